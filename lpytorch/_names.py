@@ -1,0 +1,15 @@
+"""Looking up an option by name, with one helpful error."""
+
+import difflib
+from collections.abc import Collection
+
+
+def choose(name: object, options: Collection[str], what: str) -> str:
+    """Return the option that `name` spells, in any case."""
+    if not isinstance(name, str):
+        raise TypeError(f"Expected the {what} as one of the names {', '.join(options)}; got {name!r}.")
+    if name.lower() in options:
+        return name.lower()
+    nearest = difflib.get_close_matches(name.lower(), options, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(options)}.")

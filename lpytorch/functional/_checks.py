@@ -1,0 +1,121 @@
+"""What counts as a picture, a mask or a per-image setting, and the errors for what does not."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import PIL.Image
+import torch
+from torchvision import tv_tensors
+
+from lpytorch.kernels.storage import IMAGE_DTYPES, working_dtype
+from lpytorch.pixel import Value
+from lpytorch.spaces.rgb import RGBSpace
+from lpytorch.spaces.space import ColorSpace
+
+
+def plain(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.as_subclass(torch.Tensor) if isinstance(tensor, tv_tensors.TVTensor) else tensor
+
+
+def wrap_like(result: torch.Tensor, image: torch.Tensor) -> torch.Tensor:
+    """Keep an `Image` an `Image` and a `Video` a `Video`."""
+    return tv_tensors.wrap(result, like=image) if isinstance(image, tv_tensors.TVTensor) else result
+
+
+def not_a_tensor(image: object) -> TypeError:
+    if isinstance(image, np.ndarray):
+        fix = "Convert an [H, W, C] array with torch.from_numpy(array).permute(2, 0, 1), or put v2.ToImage() first."
+        return TypeError(f"Expected a tensor of shape [..., C, H, W], got a NumPy array. {fix}")
+    if isinstance(image, PIL.Image.Image):
+        fix = "Use the transform classes, which take PIL images, or v2.functional.to_image."
+        return TypeError(f"Expected a tensor of shape [..., C, H, W], got a PIL image. {fix}")
+    return TypeError(f"Expected a tensor of shape [..., C, H, W], got {type(image).__name__}.")
+
+
+def _wrong_shape(shape: tuple[int, ...], space: ColorSpace) -> ValueError:
+    channels = "1 to 4 channels" if isinstance(space, RGBSpace) else "3 channels, or 4 with alpha"
+    problem = f"Expected a picture of shape [..., C, H, W] with {channels} in {space.name!r}, got {list(shape)}."
+    if len(shape) < 3:
+        return ValueError(f"{problem} Add a channel dimension to a gray picture with image[None].")
+    if shape[-1] <= 4 < shape[-3]:
+        return ValueError(f"{problem} It looks like [H, W, C]: use image.movedim(-1, -3) or permute(2, 0, 1).")
+    return ValueError(f"{problem} Select the colour channels first, as in image[..., :3, :, :].")
+
+
+def check_dtype(dtype: torch.dtype, space: ColorSpace) -> None:
+    if dtype not in IMAGE_DTYPES:
+        raise TypeError(
+            f"Expected uint8, uint16 or a float dtype, got {dtype}. "
+            "Use .to(torch.uint8) for values 0..255, or divide by the largest value to get floats in 0..1."
+        )
+    if not (dtype.is_floating_point or space.integer_coded):
+        raise TypeError(
+            f"Expected a float dtype for {space.name!r}, got {dtype}. "
+            "Only RGB, CMY and YCbCr have an integer coding; use float32, in the space's own units."
+        )
+
+
+def check_image(image: Any, space: ColorSpace) -> torch.Tensor:
+    """The picture as a plain tensor."""
+    if type(image) is not torch.Tensor:
+        if not isinstance(image, torch.Tensor):
+            raise not_a_tensor(image)
+        if isinstance(image, tv_tensors.TVTensor) and not isinstance(image, tv_tensors.Image | tv_tensors.Video):
+            raise TypeError(
+                f"Expected a picture, got {type(image).__name__}. The transform classes handle whole samples."
+            )
+        image = plain(image)
+    shape = image.shape
+    if len(shape) < 3 or not (1 if isinstance(space, RGBSpace) else 3) <= shape[-3] <= 4:
+        raise _wrong_shape(shape, space)
+    check_dtype(image.dtype, space)
+    checked: torch.Tensor = image
+    return checked
+
+
+def check_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+    if not isinstance(value, float | int | numbers.Real):
+        raise TypeError(f"Expected a number for {name}, got {type(value).__name__}.")
+    if not (low <= value <= high and -math.inf < value < math.inf):
+        raise ValueError(f"Expected {name} to be a finite number from {low} to {high}, got {value}.")
+    return float(value)
+
+
+def per_image(value: Any, name: str, image: torch.Tensor, low: float = -math.inf, high: float = math.inf) -> Value:
+    """A number, or a tensor that broadcasts to the picture's leading dimensions.
+
+    A tensor's dimensions line up with the first ones, so that [N] gives each clip of [N, T, C, H, W] one value. Its
+    range is not checked, since that would read it on the host.
+    """
+    if not isinstance(value, torch.Tensor):
+        return check_number(value, name, low, high)
+    leading = image.shape[:-3]
+    shape = tuple(value.shape)
+    while len(shape) > len(leading) and shape[-1] == 1:
+        shape = shape[:-1]
+    if len(shape) > len(leading) or any(
+        size != 1 and size != wanted for size, wanted in zip(shape, leading, strict=False)
+    ):
+        raise ValueError(
+            f"Expected {name} to be a number or to hold one value an image, shape {list(leading)}; got {list(value.shape)}."
+        )
+    return value.to(image.device, working_dtype(image.dtype)).reshape(shape + (1,) * (len(leading) - len(shape)))
+
+
+def check_mask(mask: Any, image: torch.Tensor) -> torch.Tensor:
+    """Weights as a one-channel picture of the image's size. An integer mask counts where it is not 0."""
+    if not isinstance(mask, torch.Tensor):
+        raise TypeError(f"Expected the mask as a tensor of shape [..., H, W], got {type(mask).__name__}.")
+    weights = plain(mask).to(image.device)
+    weights = weights.to(working_dtype(image.dtype)) if weights.is_floating_point() else weights.to(torch.bool)
+    shape = (*image.shape[:-3], 1, *image.shape[-2:])
+    if 2 <= weights.ndim < image.ndim:
+        weights = weights.unsqueeze(-3)
+    fits = all(size == 1 or size == wanted for size, wanted in zip(weights.shape[::-1], shape[::-1], strict=False))
+    if not (fits and 3 <= weights.ndim <= image.ndim):
+        raise ValueError(
+            f"Expected a mask of shape [..., H, W] or [..., 1, H, W] that broadcasts to {list(shape)}, got {list(mask.shape)}."
+        )
+    return weights.expand(shape)

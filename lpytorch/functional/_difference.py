@@ -1,0 +1,122 @@
+"""Per-pixel differences between two pictures, and their reduction to a loss."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from lpytorch._memo import memoize
+from lpytorch._names import choose
+from lpytorch.functional._checks import check_image, check_mask
+from lpytorch.functional._distances import DISTANCES
+from lpytorch.functional._light import split_alpha
+from lpytorch.kernels.pixelwise import map_pixels, sum_pixels
+from lpytorch.kernels.storage import working_dtype
+from lpytorch.pixel import Channel, Color, Value, maximum, ratio, sqrt, where
+from lpytorch.spaces.catalog import SpaceLike, color_space
+from lpytorch.spaces.space import ColorSpace
+from lpytorch.spaces.tree import route
+
+REDUCTIONS = ("mean", "sum", "none")
+NORMS = ("l1", "l2", "charbonnier", "euclidean")
+
+
+@memoize
+def lpy_distance(norm: str, relative: bool) -> Callable[..., Channel]:
+    """A distance in Lpy whose parameters are three weights, the floor and Charbonnier's epsilon."""
+
+    def distance(prediction: Color, target: Color, *settings: Channel) -> Channel:
+        *weights, floor, epsilon = settings
+        errors = [x - y for x, y in zip(prediction, target, strict=True)]
+        if relative:
+            scale = 1 / (maximum(target[0], 0.0) + floor)
+            errors = [error * scale for error in errors]
+        if norm == "l1":
+            terms = [abs(error) for error in errors]
+        elif norm == "charbonnier":  # sqrt(e² + ε²) - ε, in a form that is exactly 0 at 0.
+            terms = [error * error / (sqrt(error * error + epsilon * epsilon) + epsilon) for error in errors]
+        else:
+            terms = [error * error for error in errors]
+        total = terms[0] * weights[0] + terms[1] * weights[1] + terms[2] * weights[2]
+        return sqrt(total) if norm == "euclidean" else total / 3
+
+    return distance
+
+
+@memoize
+def _comparer(
+    distance: Callable[..., Channel], source: ColorSpace, target: ColorSpace, masked: bool, counted: bool
+) -> Callable[..., Any]:
+    steps = route(source, target)
+
+    def formula(first: Color, second: Color, *rest: Any) -> Color:
+        colors = [split_alpha(first)[0], split_alpha(second)[0]]
+        if not masked:
+            return (distance(steps(*colors[0]), steps(*colors[1]), *rest),)
+        (weight,), settings = rest[0], rest[1:]
+        # Masks often hide pixels that hold NaN, which must reach neither the value nor a gradient.
+        hidden = (weight == 0) & ~(abs(sum(colors[0]) + sum(colors[1])) < float("inf"))
+        colors = [tuple([where(hidden, 0.0, channel) for channel in color]) for color in colors]
+        value = distance(steps(*colors[0]), steps(*colors[1]), *settings) * weight
+        return (value, weight) if counted else (value,)
+
+    return formula
+
+
+def _pair(first: Any, second: Any, space: ColorSpace) -> list[torch.Tensor]:
+    a, b = check_image(first, space), check_image(second, space)
+    if a.device != b.device:
+        raise ValueError(f"Expected both pictures on one device, got {a.device} and {b.device}. Move one with .to().")
+    if a.shape == b.shape:
+        return [a, b]
+    try:
+        *leading, _, height, width = torch.broadcast_shapes(a[..., :1, :, :].shape, b[..., :1, :, :].shape)
+    except RuntimeError:
+        raise ValueError(
+            f"Expected pictures whose sizes are equal or broadcast, got {list(a.shape)} and {list(b.shape)}. Resize or crop one."
+        ) from None
+    return [image.expand(*leading, image.shape[-3], height, width) for image in (a, b)]
+
+
+def compare(
+    first: torch.Tensor,
+    second: torch.Tensor,
+    mask: torch.Tensor | None,
+    *,
+    distance: Callable[..., Channel],
+    measured_in: SpaceLike,
+    space: SpaceLike,
+    reduction: str,
+    settings: Sequence[Value] = (),
+) -> torch.Tensor:
+    """The distance between two pictures held in `space`. Alpha plays no part."""
+    space, reduction = color_space(space), choose(reduction, REDUCTIONS, "reduction")
+    images = _pair(first, second, space)
+    floats = [image.dtype for image in images if image.is_floating_point()] or [torch.float32]
+    dtype = floats[0] if floats[0] == floats[-1] else working_dtype(*floats)
+    if mask is not None:
+        images.append(check_mask(mask, images[0]))
+    formula = _comparer(distance, space, color_space(measured_in), mask is not None, reduction == "mean")
+    if reduction == "none":
+        return map_pixels(formula, images, settings, dtype).squeeze(-3)
+    sums = sum_pixels(formula, images, settings)
+    if reduction == "sum":  # Half precision could not hold it.
+        return sums.sum()
+    if mask is not None:
+        return ratio(sums[..., 0].sum(), sums[..., 1].sum()).to(dtype)
+    return (sums.sum() / torch.sym_max(images[0].numel() // images[0].shape[-3], 1)).to(dtype)
+
+
+def delta_e(a: torch.Tensor, b: torch.Tensor, *, formula: str = "ciede2000", space: SpaceLike = "srgb") -> torch.Tensor:
+    """The colour difference of each pixel, as [..., H, W]. The pictures broadcast, and alpha is ignored.
+
+    ``"cie76"``, ``"cie94"`` (`a` is the standard) and ``"ciede2000"`` are in Lab units, where black to white is 100.
+    ``"ok"`` and ``"lpy"`` are plain distances in Oklab and Lpy, where it is 1. CIEDE2000 jumps where the two hues are
+    opposite.
+
+    >>> red, orange = torch.tensor([[1.0, 0.0, 0.0], [1.0, 0.5, 0.0]]).view(2, 3, 1, 1)
+    >>> round(LF.delta_e(red, orange).item(), 2)
+    21.02
+    """
+    measured_in, distance = DISTANCES[choose(formula, DISTANCES, "formula")]
+    return compare(a, b, None, distance=distance, measured_in=measured_in, space=space, reduction="none")

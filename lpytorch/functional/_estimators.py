@@ -1,0 +1,163 @@
+"""Estimates of the colour of the light. Each gives linear RGB of any scale as [..., 3], and zeros without evidence."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from lpytorch._memo import memoize
+from lpytorch.functional._light import to_linear
+from lpytorch.functional._statistics import Features, Weighing, weighted_sums
+from lpytorch.kernels.pixelwise import map_pixels, sum_pixels
+from lpytorch.kernels.program import Formula
+from lpytorch.kernels.separable import filter_image
+from lpytorch.kernels.storage import working_dtype
+from lpytorch.kernels.taps import Blur
+from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sqrt, where
+from lpytorch.spaces.rgb import LinearRGBSpace
+from lpytorch.spaces.space import ColorSpace
+from lpytorch.spaces.steps import dot
+
+# An unusable pixel's weight. After any blur, whatever it touched still has a negative weight.
+_POISON = -1e9
+# Estimators that look at neighbours take every n-th pixel of a larger picture, to bound their memory.
+_LONGEST_SIDE = 1024
+
+
+class Scene(NamedTuple):
+    """A picture and any mask. With `is_clip`, the last leading dimension holds frames that share one estimate."""
+
+    images: list[torch.Tensor]
+    space: ColorSpace
+    is_clip: bool
+
+    def pool(self, sums: torch.Tensor) -> torch.Tensor:
+        return sums.sum(-2) if self.is_clip else sums
+
+    def sums(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
+        return self.pool(weighted_sums(features, self.images, self.space, skip_clipped))
+
+    def means(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
+        return _means(self.sums(features, skip_clipped))
+
+    def thinned(self) -> "Scene":
+        height, width = self.images[0].shape[-2:]
+        if height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
+            return self
+        step = (torch.sym_max(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
+        return Scene([image[..., ::step, ::step] for image in self.images], self.space, self.is_clip)
+
+    def map(self, finish: Callable[[Color, Channel], Color]) -> torch.Tensor:
+        """A float image of ``finish(linear colour, weight)``, in which clipped pixels weigh 0."""
+        image = self.images[0]
+        formula = _weighed(finish, Weighing(self.space, image.is_floating_point(), True))
+        return map_pixels(formula, self.images, (), working_dtype(image.dtype))
+
+
+@memoize
+def _weighed(finish: Callable[..., Color], weighing: Weighing) -> Formula:
+    def formula(pixel: Color, *masks: Color) -> Color:
+        color, weight = weighing.apply(pixel, masks)
+        return finish(to_linear(color, weighing.space), weight)
+
+    return formula
+
+
+def unit_light(light: Color, rgb: LinearRGBSpace) -> Color:
+    """Scaled to luminance 1; neutral if there is no light."""
+    luminance = dot(rgb.luminance, light)
+    return tuple([1 + ratio(channel - luminance, maximum(luminance, 0.0)) for channel in light])
+
+
+def _means(sums: torch.Tensor) -> torch.Tensor:
+    return ratio(sums[..., :-1], sums[..., -1:])
+
+
+def _root(means: torch.Tensor, order: int) -> torch.Tensor:
+    return torch.where(means > 1e-30, means.clamp(min=1e-30) ** (1 / order), 0.0)
+
+
+def _blurred(planes: torch.Tensor, count: int, sigma: float) -> torch.Tensor:
+    return filter_image(planes, Blur(planes.shape[-2], count, sigma), Blur(planes.shape[-1], count, sigma))
+
+
+def _or_mean(estimate: torch.Tensor, evidence: torch.Tensor, scene: Scene) -> torch.Tensor:
+    """A flat scene, such as a gray card, has no local contrast. Its mean colour is then all there is to go by."""
+    return torch.where(evidence[..., None], estimate, scene.means(to_linear, skip_clipped=True))
+
+
+def gray_world(scene: Scene) -> torch.Tensor:
+    return scene.sums(to_linear)[..., :3]
+
+
+def _sixth_powers(color: Color, space: ColorSpace) -> Color:
+    # The factor keeps the powers of a very dark picture within float32.
+    return tuple([(maximum(channel, 0.0) * 100) ** 6 for channel in to_linear(color, space)])
+
+
+def shades_of_gray(scene: Scene) -> torch.Tensor:
+    """The 6-norm of each channel. G. Finlayson and E. Trezzi, "Shades of gray and colour constancy"."""
+    return _root(scene.means(_sixth_powers, skip_clipped=True), 6)
+
+
+def _where_usable(color: Color, weight: Channel) -> Color:
+    return tuple([where(weight > 0, channel, 0.0) for channel in color])
+
+
+def white_patch(scene: Scene) -> torch.Tensor:
+    """The highest value of each channel."""
+    highest = scene.map(_where_usable).amax((-2, -1))
+    return highest.amax(-2) if scene.is_clip else highest
+
+
+def _with_poison(color: Color, weight: Channel) -> Color:
+    return (*color, where(weight > 0, weight, _POISON))
+
+
+def _edge_powers(left: Color, right: Color, above: Color, below: Color) -> Color:
+    weight = maximum(minimum(minimum(left[3], right[3]), minimum(above[3], below[3])), 0.0)
+    squares = [((right[c] - left[c]) * 100) ** 2 + ((below[c] - above[c]) * 100) ** 2 for c in range(3)]
+    return (*[square * square * sqrt(square) * weight for square in squares], weight)
+
+
+def gray_edge(scene: Scene) -> torch.Tensor:
+    """The 5-norm of each channel's gradient at sigma 1.
+
+    J. van de Weijer, T. Gevers and A. Gijsenij, "Edge-based color constancy".
+    """
+    scene = scene.thinned()
+    smooth = _blurred(scene.map(_with_poison), 7, 1.0)
+    neighbours = [smooth[..., 1:-1, :-2], smooth[..., 1:-1, 2:], smooth[..., :-2, 1:-1], smooth[..., 2:, 1:-1]]
+    estimate = _root(_means(scene.pool(sum_pixels(_edge_powers, neighbours))), 5)
+    return _or_mean(estimate, estimate.amax(-1) > 1e-3, scene)
+
+
+def _logarithms(color: Color, weight: Channel) -> Color:
+    lit = minimum(minimum(color[0], color[1]), color[2]) > 1e-3  # In deep shadow, the logarithm shows only noise.
+    return _with_poison(tuple([log(maximum(channel, 1e-3)) for channel in color]), where(lit, weight, 0.0))
+
+
+def _contrast_energies(own: Color, around: Color) -> Color:
+    r, g, b = (own[c] - around[c] for c in range(3))
+    shared = (r + g + b) / 3
+    return (r - shared) ** 2 + (g - shared) ** 2 + (b - shared) ** 2, shared * shared, around[3]
+
+
+def _gray_votes(logarithms: Color, energies: Color) -> Color:
+    differing, shared, weight = energies
+    grayness = shared / (shared + differing * 300 + 1e-4)
+    weight = maximum(weight, 0.0) * grayness**8
+    return (*[exp(logarithms[c]) * weight for c in range(3)], weight)
+
+
+def gray_pixel(scene: Scene) -> torch.Tensor:
+    """The mean of the pixels whose local log contrast is the same in all channels, with soft weights for the top few.
+
+    K.-F. Yang, S.-B. Gao and Y.-J. Li, "Efficient illuminant estimation for color constancy using grey pixels".
+    """
+    scene = scene.thinned()
+    logarithms = scene.map(_logarithms)
+    energies = map_pixels(_contrast_energies, [logarithms, _blurred(logarithms, 3, math.inf)], (), logarithms.dtype)
+    votes = scene.pool(sum_pixels(_gray_votes, [logarithms, _blurred(energies, 5, math.inf)]))
+    return _or_mean(_means(votes), votes[..., 3] > 1e-10, scene)

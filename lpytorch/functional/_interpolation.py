@@ -1,0 +1,22 @@
+"""torchvision's ways to name an interpolation."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from torchvision.transforms import InterpolationMode
+
+from lpytorch._names import choose
+
+Interpolation: TypeAlias = InterpolationMode | str | int
+
+RESIZE_MODES = ("nearest", "nearest-exact", "bilinear", "bicubic", "lanczos")
+WARP_MODES = ("nearest", "bilinear", "bicubic")
+_PILLOW = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5: "hamming"}
+
+
+def mode_name(interpolation: Interpolation, allowed: Sequence[str]) -> str:
+    if isinstance(interpolation, InterpolationMode):
+        interpolation = interpolation.value
+    elif isinstance(interpolation, int):
+        interpolation = _PILLOW.get(interpolation, interpolation)
+    return choose(interpolation, allowed, "interpolation")

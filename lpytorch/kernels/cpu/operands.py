@@ -1,0 +1,122 @@
+"""Vector loads and stores for each dtype and memory layout."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from llvmlite import ir
+
+from lpytorch.kernels.cpu.vectors import BYTE, F32, I32, Function, vector_of
+from lpytorch.kernels.plan import Layout
+
+_I16 = ir.IntType(16)
+_STORED = {
+    torch.bool: BYTE,
+    torch.uint8: BYTE,
+    torch.uint16: _I16,
+    torch.bfloat16: _I16,
+    torch.float16: ir.HalfType(),
+    torch.float32: F32,
+}
+
+
+def _widen(f: Function, stored: Any, dtype: torch.dtype) -> Any:
+    if dtype == torch.float32:
+        return stored
+    if dtype == torch.float16:
+        return f.fpext(stored, vector_of(F32, stored))
+    whole = f.zext(stored, vector_of(I32, stored))
+    if dtype == torch.bfloat16:
+        return f.bitcast(f.shl(whole, whole.type(16)), vector_of(F32, stored))
+    return f.sitofp(whole, vector_of(F32, stored))
+
+
+def _narrow(f: Function, value: Any, dtype: torch.dtype) -> Any:
+    stored, whole = vector_of(_STORED[dtype], value), vector_of(I32, value)
+    if dtype == torch.float32:
+        return value
+    if dtype == torch.float16:
+        return f.fptrunc(value, stored)
+    if dtype == torch.bfloat16:  # Already its bits.
+        return f.trunc(value, stored)
+    return f.trunc(f.fptosi(value, whole), stored)
+
+
+class Operand(NamedTuple):
+    """Loads and stores for one operand."""
+
+    f: Function
+    dtype: torch.dtype
+    channels: int
+    layout: Layout
+    start: Any
+    channel_stride: Any
+    pixel_stride: Any
+
+    def at(self, pixel: Any, channel: int, lane: int = 0) -> Any:
+        size = self.dtype.itemsize
+        across = {"planar": size, "interleaved": size * self.channels, "repeated": 0}.get(
+            self.layout, self.pixel_stride
+        )
+        plane = self.f.offset(self.start, channel, size if self.layout == "interleaved" else self.channel_stride)
+        return self.f.offset(self.f.offset(plane, pixel, across), lane, across)
+
+    def scalars(self, pixel: Any, channel: int, lanes: int) -> list[Any]:
+        return [self.f.read(self.at(pixel, channel, lane), _STORED[self.dtype]) for lane in range(lanes)]
+
+    def _quads(self, pixel: Any, lanes: int) -> list[list[Any]]:
+        """Interleaved floats as pointers to groups of four: for each channel's worth, one group for every four pixels."""
+        return [
+            [self.f.offset(self.at(pixel, 0, lane), part, 16) for lane in range(0, lanes, 4)]
+            for part in range(self.channels)
+        ]
+
+    def load(self, pixel: Any, channel: int, lanes: int) -> Any:
+        f, kind, count = self.f, _STORED[self.dtype], self.channels
+        if self.layout == "planar":
+            stored = f.read(self.at(pixel, channel), ir.VectorType(kind, lanes))
+        elif self.layout == "interleaved" and kind == F32 and lanes > 1:
+            parts = [
+                f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in self._quads(pixel, lanes)
+            ]
+            stored = _pick_in_quads(f, parts, [divmod(lane * count + channel, 4) for lane in range(4)])
+        elif self.layout == "interleaved":
+            block = f.read(self.at(pixel, 0), ir.VectorType(kind, lanes * count))
+            stored = f.shuffle(block, block, range(channel, lanes * count, count))
+        else:
+            stored = f.gather(self.scalars(pixel, channel, lanes))
+        return _widen(f, stored, self.dtype)
+
+    def store(self, pixel: Any, values: Sequence[Any]) -> None:
+        f, lanes, count = self.f, values[0].type.count, self.channels
+        planes = [_narrow(f, value, self.dtype) for value in values]
+        if self.layout == "planar":
+            for channel, plane in enumerate(planes):
+                f.write(self.at(pixel, channel), plane)
+        elif self.layout == "interleaved" and self.dtype == torch.float32 and lanes > 1:
+            for part, quads in enumerate(self._quads(pixel, lanes)):
+                mixed = _pick_in_quads(f, planes, [divmod(4 * part + lane, count)[::-1] for lane in range(4)])
+                for index, quad in enumerate(quads):
+                    f.write(quad, f.shuffle(mixed, mixed, range(4 * index, 4 * index + 4)))
+        elif self.layout == "interleaved":
+            joined = f.join([*planes, *[planes[0].type(ir.Undefined)] * 2][:4])
+            order = [channel * lanes + lane for lane in range(lanes) for channel in range(count)]
+            f.write(self.at(pixel, 0), f.shuffle(joined, joined, order))
+        else:
+            for channel, plane in enumerate(planes):
+                for lane in range(lanes):
+                    f.write(self.at(pixel, channel, lane), f.extract_element(plane, I32(lane)))
+
+
+def _pick_in_quads(f: Function, vectors: Sequence[Any], picks: Sequence[Sequence[int]]) -> Any:
+    """Fill each group of four lanes from the same group of `vectors`, by (vector, lane). Crossing groups is slow."""
+    lanes = vectors[0].type.count
+    result = vectors[0].type(ir.Undefined)
+    for number, vector in enumerate(vectors):
+        sources = [picks[lane % 4] for lane in range(lanes)]
+        order = [
+            lanes + lane - lane % 4 + place if source == number else lane
+            for lane, (source, place) in enumerate(sources)
+        ]
+        result = f.shuffle(result, vector, order)
+    return result

@@ -1,0 +1,104 @@
+"""Colour losses."""
+
+from collections.abc import Sequence
+
+import torch
+
+from lpytorch._names import choose
+from lpytorch.functional._checks import check_number
+from lpytorch.functional._difference import NORMS, REDUCTIONS, compare, lpy_distance
+from lpytorch.functional._distances import DISTANCES
+from lpytorch.spaces.catalog import SpaceLike, color_space
+
+__all__ = ["DeltaELoss", "LpyLoss"]
+
+
+class _ColorLoss(torch.nn.Module):
+    def __init__(self, reduction: str, space: SpaceLike) -> None:
+        super().__init__()
+        self.reduction = choose(reduction, REDUCTIONS, "reduction")
+        color_space(space)
+        self.space = space
+
+    def extra_repr(self) -> str:
+        return ", ".join(
+            f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_" and name != "training"
+        )
+
+
+class LpyLoss(_ColorLoss):
+    """The distance between two pictures in Lpy.
+
+    Lpy is linear in light, so a plain distance in it underweights shadows. With `relative`, each pixel's errors are
+    first divided by the target's luminance plus `floor`.
+
+    Args:
+        weights: Factors on the terms for L, p and y.
+        norm: A pixel's loss is the mean of its three terms for ``"l1"`` (``|e|``), ``"l2"`` (``e²``) and
+            ``"charbonnier"`` (``sqrt(e² + eps²) - eps``). For ``"euclidean"`` it is the root of the sum of ``e²``.
+        reduction: ``"mean"`` or ``"sum"`` over pixels, or ``"none"`` for [..., H, W].
+        space: What both pictures hold.
+
+    The call takes an optional `mask` of weights, [..., H, W] or [..., 1, H, W]. The mean then divides by their sum.
+
+    >>> lp.LpyLoss(norm="euclidean")(torch.zeros(3, 4, 4), torch.ones(3, 4, 4))
+    tensor(1.)
+    """
+
+    def __init__(
+        self,
+        weights: Sequence[float] = (1.0, 1.0, 1.0),
+        norm: str = "l1",
+        reduction: str = "mean",
+        *,
+        relative: bool = False,
+        floor: float = 0.01,
+        eps: float = 1e-3,
+        space: SpaceLike = "srgb",
+    ) -> None:
+        super().__init__(reduction, space)
+        if not hasattr(weights, "__len__") or len(weights) != 3:
+            raise ValueError(f"Expected three weights, for L, p and y; got {weights!r}.")
+        self.weights = tuple(check_number(float(weight), "each weight", low=0) for weight in weights)
+        self.norm = choose(norm, NORMS, "norm")
+        self.relative = relative
+        self.floor = check_number(floor, "floor", low=1e-9)
+        self.eps = check_number(eps, "eps", low=1e-9)
+
+    def forward(self, prediction: torch.Tensor, target: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor:
+        return compare(
+            prediction,
+            target,
+            mask,
+            distance=lpy_distance(self.norm, self.relative),
+            measured_in="lpy",
+            space=self.space,
+            reduction=self.reduction,
+            settings=(*self.weights, self.floor, self.eps),
+        )
+
+
+class DeltaELoss(_ColorLoss):
+    """A colour difference from `LF.delta_e` as a loss. `reduction`, `space` and the call's `mask` are as in `LpyLoss`.
+
+    The target is the standard for ``"cie94"``.
+
+    >>> lp.DeltaELoss("cie76")(torch.zeros(3, 4, 4), torch.ones(3, 4, 4))
+    tensor(100.)
+    """
+
+    def __init__(self, formula: str = "ciede2000", reduction: str = "mean", *, space: SpaceLike = "srgb") -> None:
+        super().__init__(reduction, space)
+        self.formula = choose(formula, DISTANCES, "formula")
+
+    def forward(self, prediction: torch.Tensor, target: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor:
+        measured_in, distance = DISTANCES[self.formula]
+        return compare(
+            target,
+            prediction,
+            mask,
+            distance=distance,
+            measured_in=measured_in,
+            space=self.space,
+            reduction=self.reduction,
+        )

@@ -1,0 +1,186 @@
+"""The primitives that per-pixel formulas are written in.
+
+A formula is a Python function of channels. It may use ``+ - * / **``, ``abs``, comparisons, ``& | ~`` on their
+results, and the functions here. It may not branch on a value with ``if``: use `where`. Called on tensors, it is the
+reference; called on the tracer's symbols, it becomes a kernel.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import torch
+
+__all__ = [
+    "Channel",
+    "Color",
+    "angle",
+    "clamp",
+    "copysign",
+    "cos",
+    "exp",
+    "floor",
+    "hypot",
+    "log",
+    "maximum",
+    "minimum",
+    "power",
+    "ratio",
+    "signed_power",
+    "sin",
+    "sqrt",
+    "where",
+    "with_gradient",
+]
+
+Channel: TypeAlias = torch.Tensor
+Color: TypeAlias = tuple[Channel, ...]
+Value: TypeAlias = Channel | float
+
+# Smaller magnitudes count as zero. Round trips then hold to 1e-10, and 1 / TINY² still fits in float32.
+TINY = 1e-12
+# The linear light below which a pure power law keeps a constant slope. It lies under the first 16-bit sRGB code.
+_TOE = 1e-6
+
+_Function = TypeVar("_Function", bound=Callable[..., Channel])
+
+
+class Traced:
+    """A stand-in for a channel that records what is done to it."""
+
+    def record(self, op: str, *args: Any) -> Any:
+        raise NotImplementedError
+
+
+def _primitive(on_tensors: _Function) -> _Function:
+    op = on_tensors.__name__.lstrip("_")
+
+    @functools.wraps(on_tensors)
+    def dispatch(*args: Any) -> Any:
+        for arg in args:
+            if isinstance(arg, Traced):
+                return arg.record(op, *args)
+        return on_tensors(*args)
+
+    return cast(_Function, dispatch)
+
+
+@_primitive
+def where(condition: Channel, chosen: Value, otherwise: Value, /) -> Channel:
+    """Select. Both sides are computed, so the unused one needs safe arguments or its gradient is NaN."""
+    return torch.where(condition, chosen, otherwise)
+
+
+@_primitive
+def power(base: Channel, exponent: Value, /) -> Channel:
+    """``base ** exponent`` for a positive base."""
+    return torch.pow(base, exponent)
+
+
+@_primitive
+def exp(x: Channel, /) -> Channel:
+    """``e ** x``."""
+    return torch.exp(x)
+
+
+@_primitive
+def log(x: Channel, /) -> Channel:
+    """The natural logarithm of a positive value."""
+    return torch.log(x)
+
+
+@_primitive
+def sin(radians: Channel, /) -> Channel:
+    """The sine."""
+    return torch.sin(radians)
+
+
+@_primitive
+def cos(radians: Channel, /) -> Channel:
+    """The cosine."""
+    return torch.cos(radians)
+
+
+@_primitive
+def floor(x: Channel, /) -> Channel:
+    """Round down. The gradient is zero."""
+    return torch.floor(x)
+
+
+@_primitive
+def copysign(magnitude: Channel, sign: Channel, /) -> Channel:
+    """A magnitude, which must not be negative, with the sign of another value."""
+    return torch.where(sign < 0, -magnitude, magnitude)
+
+
+@_primitive
+def with_gradient(value: Channel, surrogate: Channel, /) -> Channel:
+    """The value of the first argument with the gradient of the second."""
+    return value.detach() + (surrogate - surrogate.detach())
+
+
+@_primitive
+def tabulated(function: Callable[[Channel], Channel], x: Channel, /) -> Channel:
+    """``function(x)``. A kernel may read it from a table when x is an 8-bit code."""
+    return function(x)
+
+
+@_primitive
+def _sqrt(x: Channel, /) -> Channel:
+    return torch.sqrt(x)
+
+
+@_primitive
+def _atan2(y: Channel, x: Channel, /) -> Channel:
+    return torch.atan2(y, x)
+
+
+def maximum(a: Channel, b: Value) -> Channel:
+    """The larger value. A tie or a NaN gives `a`, so the gradient is whole on a bound."""
+    return where(a < b, b, a)
+
+
+def minimum(a: Channel, b: Value) -> Channel:
+    """The smaller value. A tie or a NaN gives `a`."""
+    return where(a > b, b, a)
+
+
+def clamp(x: Channel, low: Value, high: Value) -> Channel:
+    """Limit to a range. Unlike `torch.clamp`, values on the bounds keep their gradient."""
+    return minimum(maximum(x, low), high)
+
+
+def ratio(numerator: Value, denominator: Channel) -> Channel:
+    """Divide, giving 0 where the denominator is (almost) 0."""
+    return numerator / where(abs(denominator) < TINY, math.inf, denominator)
+
+
+def sqrt(x: Channel) -> Channel:
+    """The square root, giving 0 with a zero gradient at and below (almost) 0."""
+    return where(x < TINY**2, 0.0, _sqrt(maximum(x, TINY**2)))
+
+
+def hypot(x: Channel, y: Channel) -> Channel:
+    """The length of a vector, with a zero gradient at the origin."""
+    return sqrt(x * x + y * y)
+
+
+def angle(y: Channel, x: Channel) -> Channel:
+    """The direction of (x, y) in degrees, 0 to 360; 0 at the origin."""
+    origin = x * x + y * y < TINY**2
+    degrees = _atan2(where(origin, 0.0, y), where(origin, 1.0, x)) * (180 / math.pi)
+    return where(degrees < 0, degrees + 360, degrees)
+
+
+def signed_power(x: Channel, exponent: float) -> Channel:
+    """A power law mirrored for negative values.
+
+    Its true slope at 0 is zero or infinite, and a black pixel could not learn. So the value is exact, but the slope
+    stays constant where the light that it stands for is below 1e-6.
+    """
+    size = abs(x)
+    toe = _TOE ** (1 / exponent) if exponent > 1 else _TOE
+    value = where(size == 0, 0.0, copysign(power(size, exponent), x))
+    above_toe = copysign(power(maximum(size, toe), exponent), x)
+    return with_gradient(value, where(size < toe, x * (exponent * toe ** (exponent - 1)), above_toe))

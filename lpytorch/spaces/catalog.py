@@ -1,0 +1,39 @@
+"""The built-in spaces by name, and how spaces are pickled."""
+
+import copyreg
+from typing import Any, TypeAlias
+
+from lpytorch._names import choose
+from lpytorch.spaces import cie, hexcone, lpy, oklab, opponent, rgb
+from lpytorch.spaces.space import XYZ, ColorSpace
+
+SpaceLike: TypeAlias = str | ColorSpace
+
+SPACES = (*rgb.SPACES, XYZ, *lpy.SPACES, *cie.SPACES, *oklab.SPACES, *hexcone.SPACES, *opponent.SPACES)
+_BY_NAME = {space.name: space for space in SPACES}
+_BY_NAME["ycbcr"] = _BY_NAME["ycbcr601_full"]
+
+
+def color_space(space: SpaceLike) -> ColorSpace:
+    """The space with this name, in any case. A `ColorSpace` is returned as it is.
+
+    >>> lp.color_space("YCbCr")
+    ColorSpace('ycbcr601_full')
+    """
+    return space if isinstance(space, ColorSpace) else _BY_NAME[choose(space, _BY_NAME, "colour space")]
+
+
+def _reduce(space: ColorSpace) -> tuple[Any, ...]:
+    """Store a space as the public call that makes it, so that pickles outlive the internals."""
+    if _BY_NAME.get(space.name) is space:
+        return color_space, (space.name,)
+    for built_in in SPACES:
+        if built_in.base is space:
+            return getattr, (built_in, "base")
+    if space._recipe is not None:
+        return space._recipe
+    return ColorSpace, (space.name, space.base, space.channels, space.from_base, space.to_base, space.integer_coded)
+
+
+for _kind in (ColorSpace, rgb.RGBSpace, rgb.LinearRGBSpace):
+    copyreg.pickle(_kind, _reduce)

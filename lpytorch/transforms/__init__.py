@@ -1,0 +1,1 @@
+"""Thin `v2.Transform` classes over the functions. Use them through the names that `lpytorch` exports."""

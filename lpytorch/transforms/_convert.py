@@ -1,0 +1,137 @@
+"""Conversions between colour spaces, as transforms."""
+
+from typing import Any
+
+import PIL.Image
+import torch
+from torchvision import tv_tensors
+
+from lpytorch._names import choose
+from lpytorch.functional._checks import check_dtype
+from lpytorch.functional._convert import HUE_UNITS, convert
+from lpytorch.spaces.catalog import SpaceLike, color_space
+from lpytorch.spaces.opponent import YCBCR_STANDARDS, ycbcr_name
+from lpytorch.spaces.rgb import RGBSpace
+from lpytorch.transforms._base import Params, PictureTransform
+from lpytorch.transforms._samples import from_pil, to_pil
+
+
+class ConvertColor(PictureTransform):
+    """Convert pictures from `source` to `target`; see `LF.convert`.
+
+    A PIL image stays one if the target is RGB and `dtype` is not a float. Otherwise it becomes an `Image` tensor.
+
+    >>> lp.ConvertColor("srgb", "oklab")(torch.ones(3, 1, 1)).flatten()
+    tensor([1., 0., 0.])
+    """
+
+    def __init__(
+        self, source: SpaceLike, target: SpaceLike, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees"
+    ) -> None:
+        super().__init__()
+        color_space(source)
+        check_dtype(dtype or torch.float32, color_space(target))
+        self.source, self.target, self.dtype = source, target, dtype
+        self.hue_unit = choose(hue_unit, HUE_UNITS, "hue unit")
+
+    def _input_space(self) -> SpaceLike:
+        return self.source
+
+    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
+        return convert(image, self.source, self.target, dtype=self.dtype, hue_unit=self.hue_unit)
+
+    def _pil(self, image: PIL.Image.Image, params: Params) -> Any:
+        pixels = from_pil(image)
+        if not isinstance(color_space(self.target), RGBSpace) or (self.dtype and self.dtype.is_floating_point):
+            return tv_tensors.Image(self._picture(pixels, params))
+        return to_pil(
+            convert(pixels, self.source, self.target, dtype=self.dtype or pixels.dtype, hue_unit=self.hue_unit)
+        )
+
+
+def _ycbcr(standard: str, full_range: bool) -> str:
+    return ycbcr_name(choose(standard, YCBCR_STANDARDS, "YCbCr standard"), full_range)
+
+
+class RGBToLpy(ConvertColor):
+    """sRGB to Lpy: luminance 0..1, and the chroma axes p and y."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None) -> None:
+        super().__init__("srgb", "lpy", dtype=dtype)
+
+
+class LpyToRGB(ConvertColor):
+    """The inverse of `RGBToLpy`."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None) -> None:
+        super().__init__("lpy", "srgb", dtype=dtype)
+
+
+class RGBToLchPy(ConvertColor):
+    """sRGB to Lch(py): luminance, chroma and hue."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees") -> None:
+        super().__init__("srgb", "lchpy", dtype=dtype, hue_unit=hue_unit)
+
+
+class LchPyToRGB(ConvertColor):
+    """The inverse of `RGBToLchPy`."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees") -> None:
+        super().__init__("lchpy", "srgb", dtype=dtype, hue_unit=hue_unit)
+
+
+class RGBToHSV(ConvertColor):
+    """sRGB to hue, saturation and value."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees") -> None:
+        super().__init__("srgb", "hsv", dtype=dtype, hue_unit=hue_unit)
+
+
+class HSVToRGB(ConvertColor):
+    """The inverse of `RGBToHSV`."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees") -> None:
+        super().__init__("hsv", "srgb", dtype=dtype, hue_unit=hue_unit)
+
+
+class RGBToHSL(ConvertColor):
+    """sRGB to hue, saturation and lightness."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees") -> None:
+        super().__init__("srgb", "hsl", dtype=dtype, hue_unit=hue_unit)
+
+
+class HSLToRGB(ConvertColor):
+    """The inverse of `RGBToHSL`."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees") -> None:
+        super().__init__("hsl", "srgb", dtype=dtype, hue_unit=hue_unit)
+
+
+class RGBToLab(ConvertColor):
+    """sRGB to CIE Lab under D65, with L in 0..100."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None) -> None:
+        super().__init__("srgb", "lab", dtype=dtype)
+
+
+class LabToRGB(ConvertColor):
+    """The inverse of `RGBToLab`."""
+
+    def __init__(self, *, dtype: torch.dtype | None = None) -> None:
+        super().__init__("lab", "srgb", dtype=dtype)
+
+
+class RGBToYCbCr(ConvertColor):
+    """sRGB to YCbCr under ``"bt601"``, ``"bt709"`` or ``"bt2020"``. Floats hold code / 255."""
+
+    def __init__(self, standard: str = "bt601", full_range: bool = True, *, dtype: torch.dtype | None = None) -> None:
+        super().__init__("srgb", _ycbcr(standard, full_range), dtype=dtype)
+
+
+class YCbCrToRGB(ConvertColor):
+    """The inverse of `RGBToYCbCr`."""
+
+    def __init__(self, standard: str = "bt601", full_range: bool = True, *, dtype: torch.dtype | None = None) -> None:
+        super().__init__(_ycbcr(standard, full_range), "srgb", dtype=dtype)

@@ -1,0 +1,96 @@
+"""Transforms that blend pixels without moving them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from lpytorch.functional._blur import adjust_sharpness, gaussian_blur
+from lpytorch.functional._mix import mix_with_previous
+from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.transforms._base import Params, RandomTransform, uniform
+from lpytorch.transforms._spatial import SpatialTransform
+
+
+class GaussianBlur(SpatialTransform, RandomTransform, v2.GaussianBlur):
+    """torchvision's `GaussianBlur` in linear light; see `LF.gaussian_blur`.
+
+    >>> lp.GaussianBlur(21, sigma=3.0)(torch.tensor([[[0, 255, 0, 255]]], dtype=torch.uint8))
+    tensor([[[188, 188, 188, 188]]], dtype=torch.uint8)
+    """
+
+    def __init__(
+        self,
+        kernel_size: int | Sequence[int],
+        sigma: float | Sequence[float] = (0.1, 2.0),
+        *,
+        per_sample: bool = False,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+    ) -> None:
+        super().__init__(kernel_size, sigma)
+        self.per_sample = per_sample
+        self._set_light(space, alpha)
+
+    def _draw_once(self, flat_inputs: list[Any]) -> Params:
+        if torch.compiler.is_compiling():  # Reading the draw as a number would break the graph.
+            return {"sigma": self.sigma[0] if self.sigma[0] == self.sigma[1] else uniform(self.sigma, (), "cpu")}
+        return super()._draw_once(flat_inputs)
+
+    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
+        return {"sigma": uniform(self.sigma, count, device)}
+
+    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
+        return gaussian_blur(image, self.kernel_size, params["sigma"], **self._light())
+
+
+class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
+    """torchvision's `RandomAdjustSharpness` in linear light; see `LF.adjust_sharpness`.
+
+    >>> lp.RandomAdjustSharpness(2.0, p=1.0)(torch.rand(3, 8, 8)).shape
+    torch.Size([3, 8, 8])
+    """
+
+    def __init__(
+        self, sharpness_factor: float, p: float = 0.5, *, space: SpaceLike = "srgb", alpha: str = "straight"
+    ) -> None:
+        super().__init__(sharpness_factor, p)
+        self._set_light(space, alpha)
+
+    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
+        return adjust_sharpness(image, self.sharpness_factor, **self._light())
+
+
+class MixUp(SpatialTransform, v2.MixUp):
+    """torchvision's `MixUp` in linear light, so that a label's share is its picture's share of the light.
+
+    `alpha` is the Beta distribution's parameter, as in torchvision. `alpha_mode` says what a fourth channel is.
+
+    >>> images, labels = lp.MixUp(num_classes=10)(torch.rand(4, 3, 8, 8), torch.tensor([1, 4, 2, 7]))
+    >>> labels.shape
+    torch.Size([4, 10])
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 1.0,
+        num_classes: int | None = None,
+        labels_getter: str | Callable[[Any], Any] = "default",
+        space: SpaceLike = "srgb",
+        alpha_mode: str = "straight",
+    ) -> None:
+        super().__init__(alpha=alpha, num_classes=num_classes, labels_getter=labels_getter)
+        self._set_light(space, alpha_mode)
+
+    def transform(self, inpt: Any, params: Params) -> Any:
+        return self._annotation(inpt, params) if inpt is params["labels"] else super().transform(inpt, params)
+
+    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
+        count, clips = params["batch_size"], isinstance(image, tv_tensors.Video)
+        if image.ndim != 4 + clips or len(image) != count:
+            expected = f"[{count}, {'T, ' * clips}C, H, W]"
+            raise ValueError(f"Expected a batch of shape {expected} to go with the labels, got {list(image.shape)}.")
+        return mix_with_previous(image, params["lam"], self.space, self.alpha_mode)
