@@ -84,7 +84,7 @@ def _rational_power(x: Any, exponent: Fraction) -> Any:
     excess = shared * guess ** (q - spare // n) - 1
     estimate = shared**n * guess ** (spare % n)
     # Bits understate log2 by at most 0.086, once for x and q times for g.
-    series = fit(lambda t: np.expm1(np.log1p(t) * float(exponent - n)) / t, 0.0, 2 ** (0.082 * (q + 1)) - 1, 4 + q // 4)
+    series = fit(lambda t: np.expm1(np.log1p(t) * float(exponent - n)) / t, 0.0, 2 ** (0.082 * (q + 1)) - 1, 5 + q // 4)
     return polynomial(series, excess) * (excess * estimate) + estimate
 
 
@@ -120,6 +120,28 @@ def _divide(a: Any, b: Any) -> Any:
     return None if exact else a * (1 / b.constant)
 
 
+def _factors(x: Any) -> list[Any]:
+    node = x.graph.nodes[x.index]
+    return [Symbol(x.graph, arg) for arg in node.args] if node.op == "mul" else []
+
+
+def _add(a: Any, b: Any) -> Any:
+    """Multiplications are fused here and never by the compilers, whose choice depends on what else uses a value.
+
+    Equal colours then round alike wherever they appear, and their difference is exactly 0.
+    """
+    for product, other in ((a, b), (b, a)):
+        if _factors(product):
+            return a.graph.add("multiply_add", *_factors(product), other)
+    return None
+
+
+def _subtract(a: Any, b: Any) -> Any:
+    if _factors(a):
+        return None if b.constant is None else a + -b.constant
+    return a.graph.add("multiply_add", -_factors(b)[0], _factors(b)[1], a) if _factors(b) else None
+
+
 def _bfloat16_bits(x: Any) -> Any:
     """Rounded to nearest, ties to even. Not every processor has an instruction for it, nor has Triton's interpreter."""
     odd = _on_bits("and", _on_bits("shift_right", _bits(x), 16), 1)
@@ -136,6 +158,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "cos": lambda x: _periodic(x, lambda t: _series("cos", t * t) * (t * t) + 1),
     "atan2": _atan2,
     "bfloat16_bits": _bfloat16_bits,
+    "add": _add,
+    "sub": _subtract,
     "div": _divide,
     "mul": lambda a, b: a if b.constant == 1 else b if a.constant == 1 else None,
     "copysign": lambda size, sign: _from_bits(_on_bits("or", _bits(size), _on_bits("and", _bits(sign), -(2**31)))),

@@ -144,5 +144,5 @@ def apply_taps(images: torch.Tensor, taps: Taps, dim: int) -> torch.Tensor:
     lines = images if dim == 3 else images.transpose(2, 3)
     samples = (starts[..., None] + torch.arange(count, device=images.device)).clamp(0, length - 1)
     picked = lines.gather(3, samples.flatten(1)[:, None, None].expand(*lines.shape[:3], -1))
-    total = (picked.unflatten(3, weights.shape[1:]) * weights[:, None, None]).sum(-1)
+    total = (picked.reshape(*lines.shape[:3], *weights.shape[1:]) * weights[:, None, None]).sum(-1)
     return total if dim == 3 else total.transpose(2, 3)

@@ -15,7 +15,7 @@ from llvmlite import ir
 from lpytorch.kernels.backends import CannotRun
 from lpytorch.kernels.cpu.native import FEATURES, TRIPLE
 from lpytorch.kernels.cpu.operands import Operand
-from lpytorch.kernels.cpu.vectors import BYTE, CONTRACT, F32, F64, I32, I64, Function, vector_of
+from lpytorch.kernels.cpu.vectors import BYTE, F32, F64, I32, I64, Function, vector_of
 from lpytorch.kernels.graph import Node
 from lpytorch.kernels.plan import Layout
 from lpytorch.kernels.program import Trace
@@ -24,9 +24,10 @@ from lpytorch.kernels.program import Trace
 LANES = 16
 
 _INSTRUCTIONS: dict[str, Callable[..., Any]] = {
-    "add": lambda f, a, b: f.fadd(a, b, flags=CONTRACT),
-    "sub": lambda f, a, b: f.fsub(a, b, flags=CONTRACT),
-    "mul": lambda f, a, b: f.fmul(a, b, flags=CONTRACT),
+    "add": Function.fadd,
+    "sub": Function.fsub,
+    "mul": Function.fmul,
+    "multiply_add": Function.multiply_add,
     "div": Function.fdiv,
     "neg": Function.fneg,
     "abs": lambda f, x: f.intrinsic("fabs", x),

@@ -9,8 +9,6 @@ from llvmlite import ir
 from lpytorch.kernels.cpu.native import address_of
 
 BYTE, I32, I64, F32, F64 = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
-# Fusing a multiply and an add is the only liberty. Full fast-math would lose NaN handling.
-CONTRACT = ("contract",)
 
 
 def vector_of(kind: Any, like: Any) -> Any:
@@ -73,13 +71,12 @@ class Function(ir.IRBuilder):
         return self.shuffle_vector(single, single, ir.VectorType(I32, lanes)(None))
 
     def multiply_add(self, a: Any, b: Any, total: Any) -> Any:
-        return self.fadd(self.fmul(a, b, flags=CONTRACT), total, flags=CONTRACT)
+        return self.intrinsic("fmuladd", a, b, total)
 
-    def intrinsic(self, name: str, vector: Any) -> Any:
-        kind = vector.type
-        full_name = f"llvm.{name}.v{kind.count}f32"
-        known = self.module.globals.get(full_name) or ir.Function(self.module, ir.FunctionType(kind, [kind]), full_name)
-        return self.call(known, [vector])
+    def intrinsic(self, name: str, *vectors: Any) -> Any:
+        kind = vectors[0].type
+        full_name, signature = f"llvm.{name}.v{kind.count}f32", ir.FunctionType(kind, [kind] * len(vectors))
+        return self.call(self.module.globals.get(full_name) or ir.Function(self.module, signature, full_name), vectors)
 
     @contextlib.contextmanager
     def loop(self, start: Any, stop: Any, step: int) -> Iterator[Any]:

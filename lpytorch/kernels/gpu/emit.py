@@ -14,10 +14,11 @@ _EXPRESSIONS = {
     "add": "{} + {}",
     "sub": "{} - {}",
     "mul": "{} * {}",
+    "multiply_add": "tl.fma({}, {}, {})",
     # Plain `/` and `tl.sqrt` are approximate on a GPU, which would give grays a hue.
     "div": "tl.div_rn({}, {})",
     "sqrt": "tl.sqrt_rn({})",
-    "neg": "-{}",
+    "neg": "{} * -1.0",
     "abs": "tl.abs({})",
     "floor": "tl.floor({})",
     "less": "{} < {}",

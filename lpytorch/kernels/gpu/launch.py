@@ -81,7 +81,7 @@ def _launch(kernel: Any, programs: int, device: torch.device, *arguments: Any, *
         raise CannotRun(_failures[kernel])
     try:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](*arguments, **constants)
+            kernel[(programs,)](*arguments, **constants, enable_fp_fusion=False)
     except Exception as error:  # Building takes a C compiler, ptxas and a driver, and each fails in its own way.
         _failures[kernel] = f"a kernel did not build or launch ({type(error).__name__}: {error})"
         raise CannotRun(_failures[kernel]) from error

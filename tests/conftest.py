@@ -1,0 +1,70 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"
+os.environ.pop("LPYTORCH_BACKEND", None)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="run the kernels' tests on this device, such as cuda")
+
+
+def pytest_configure(config):
+    # Triton reads this when it is imported, so nothing above may import torchvision.
+    if config.getoption("--device") == "cpu":
+        os.environ["TRITON_INTERPRET"] = "1"
+    if not hasattr(config, "workerinput"):  # Start cold, and leave the user's cache alone.
+        folder = tempfile.TemporaryDirectory(prefix="lpytorch-cache-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["LPYTORCH_CACHE_DIR"] = folder.name
+
+
+def pytest_generate_tests(metafunc):
+    kernels = ["numba", "triton"] if metafunc.config.getoption("--device") == "cpu" else ["triton"]
+    for fixture, names in (("backend", ["reference", *kernels]), ("fused", kernels)):
+        if fixture in metafunc.fixturenames:
+            metafunc.parametrize(fixture, names, indirect=True)
+
+
+def _use(name):
+    import lpytorch as lp
+
+    if name == "triton":
+        pytest.importorskip("triton")
+    with lp.backend(name):
+        yield name
+
+
+@pytest.fixture
+def backend(request):
+    """Each back end in turn. One that is chosen by name raises rather than fall back."""
+    yield from _use(request.param)
+
+
+@pytest.fixture
+def fused(request):
+    """Each kernel back end in turn."""
+    yield from _use(request.param)
+
+
+@pytest.fixture
+def device(request):
+    return request.config.getoption("--device")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    import torch
+
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def test_data():
+    if not os.environ.get("LPYTORCH_TEST_DATA"):
+        pytest.skip("LPYTORCH_TEST_DATA is not set")
+    return Path(os.environ["LPYTORCH_TEST_DATA"])

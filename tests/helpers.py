@@ -1,0 +1,163 @@
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+import lpytorch as lp
+from lpytorch import functional as LF
+from lpytorch.spaces.catalog import SPACES
+
+ROOT = Path(__file__).parent.parent
+NAMES = [space.name for space in SPACES]
+FLOATS = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
+
+
+def pixel(*values, dtype=torch.float32):
+    return torch.tensor(values, dtype=dtype).view(-1, 1, 1)
+
+
+def row(colors, dtype=torch.float32):
+    """A list of colours as a picture one pixel high."""
+    return torch.tensor(colors, dtype=dtype).T[:, None].contiguous()
+
+
+def picture(*shape, dtype=torch.float32, device="cpu"):
+    """Random, and well inside the cube."""
+    values = torch.rand(*shape, dtype=torch.float64) * 0.7 + 0.15
+    if not dtype.is_floating_point:
+        values = (values * torch.iinfo(dtype).max).round()
+    return values.to(dtype).to(device)
+
+
+def awkward_colors(dtype=torch.float32):
+    """The cube's corners, edges and gray axis, near-grays, subnormals and pixels out of range."""
+    tiny, eps = torch.finfo(dtype).smallest_normal / 4, torch.finfo(dtype).eps
+    colors = [*itertools.product([0, 0.5, 1], repeat=3), *[(v, v, v) for v in (tiny, 1e-4, 0.04045, 0.2, 1.5, -0.2)]]
+    colors += [(tiny, 0, 0), (0, tiny, 2 * tiny), (1e-4, 0, 0), (0.5, 0.5, 0.5 + eps), (1, 1 - eps, 1), (1, 0, eps)]
+    colors += [(0, -0.1, -0.1), (-0.3, 0.5, 1.4), (2, 0, 0), (1.2, 0.8, 1), (0.1, -0.1, 0), (4, 3, -2)]
+    return row(colors, dtype)
+
+
+def as_float64(image):
+    return image.double() if image.is_floating_point() else image.double() / torch.iinfo(image.dtype).max
+
+
+def interleaved(image):
+    return image.movedim(-3, -1).contiguous().movedim(-1, -3)
+
+
+def spans(space):
+    return torch.tensor([c.high - c.low for c in lp.color_space(space).channels], dtype=torch.float64).view(3, 1, 1)
+
+
+def value_and_gradient(function, image, weights=None):
+    image = image.detach().requires_grad_()
+    result = function(image)
+    (gradient,) = torch.autograd.grad(result, image, torch.ones_like(result) if weights is None else weights.to(result))
+    return result.detach(), gradient
+
+
+def reference(function, *arguments):
+    with lp.backend("reference"):
+        return function(*arguments)
+
+
+def seeded(transform, seed=3):
+    def call(*inputs):
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            return transform(*inputs)
+
+    return call
+
+
+def run_python(*arguments, check=True, **environment):
+    """Run a fresh interpreter from the project's root. A variable set to None is removed."""
+    variables = {name: str(value) for name, value in {**os.environ, **environment}.items() if value is not None}
+    done = subprocess.run([sys.executable, *map(str, arguments)], cwd=ROOT, env=variables, capture_output=True, text=True, timeout=400)
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def _displacement(image):
+    height, width = image.shape[-2:]
+    return (torch.arange(height * width * 2.0, device=image.device).sin() * 0.11).view(1, height, width, 2)
+
+
+METHODS = ["lpy", "lab", "gray_world", "shades_of_gray", "white_patch", "gray_edge", "gray_pixel", "auto"]
+FORMULAS = ["cie76", "cie94", "ciede2000", "ok", "lpy"]
+
+# Every function from a picture to a picture, as (picture, **options).
+PER_PIXEL = {
+    "exposure": lambda x, **k: LF.adjust_exposure(x, 0.4, **k),
+    "contrast": lambda x, **k: LF.adjust_contrast(x, 1.2, **k),
+    "saturation": lambda x, **k: LF.adjust_saturation(x, 1.3, **k),
+    "hue": lambda x, **k: LF.adjust_hue(x, 0.1, **k),
+    "temperature": lambda x, **k: LF.adjust_temperature(x, 4500, 0.004, **k),
+    "daylight": lambda x, **k: LF.adjust_temperature(x, 9000, locus="daylight", **k),
+    "gamut": LF.clip_to_gamut,
+    "known_light": lambda x, **k: LF.gray_balance(x, illuminant=(1.2, 1.0, 0.7), **k),
+    **{f"balance_{m}": lambda x, m=m, **k: LF.gray_balance(x, m, **k) for m in METHODS},
+}
+SPATIAL = {
+    "shrink": lambda x, **k: LF.resize(x, (4, 7), **k),
+    "enlarge": lambda x, **k: LF.resize(x, (11, 23), "bicubic", **k),
+    "lanczos": lambda x, **k: LF.resize(x, (5, 21), "lanczos", **k),
+    "aliased": lambda x, **k: LF.resize(x, (4, 5), "bicubic", antialias=False, **k),
+    "nearest": lambda x, **k: LF.resize(x, (4, 5), "nearest", **k),
+    "crop": lambda x, **k: LF.resized_crop(x, 1, 2, 5, 6, (4, 9), **k),
+    "blur": lambda x, **k: LF.gaussian_blur(x, (5, 3), (1.1, 0.8), **k),
+    "sharpen": lambda x, **k: LF.adjust_sharpness(x, 1.1, **k),
+    "rotate": lambda x, **k: LF.rotate(x, 17, **k),
+    "half_turn": lambda x, **k: LF.rotate(x, 180, **k),
+    "affine": lambda x, **k: LF.affine(x, 9, (0.7, -0.4), 1.1, (4, -3), "bicubic", **k),
+    "perspective": lambda x, **k: LF.perspective(x, [(0, 0), (9, 0), (9, 7), (0, 7)], [(1, 0.4), (8, 1), (9, 6), (0.3, 7)], **k),
+    "elastic": lambda x, **k: LF.elastic(x, _displacement(x), **k),
+    "undistort": lambda x, **k: LF.undistort(x, -0.2, 0.03, **k),
+}
+OPERATIONS = {**PER_PIXEL, **SPATIAL}
+
+LOSSES = {
+    **{f"lpy_{norm}": lp.LpyLoss((1, 2, 0.5), norm) for norm in ("l1", "l2", "charbonnier", "euclidean")},
+    "lpy_relative": lp.LpyLoss(relative=True),
+    **{f"delta_{formula}": lp.DeltaELoss(formula) for formula in FORMULAS},
+}
+
+
+def geometric_transforms(**options):
+    return [
+        lp.RandomResizedCrop((12, 14), **options),
+        lp.RandomRotation(40, **options),
+        lp.RandomAffine(20, (0.1, 0.2), (0.8, 1.2), (-9, 9, -5, 5), **options),
+        lp.RandomPerspective(0.6, p=1.0, **options),
+        lp.ElasticTransform(40.0, 2.0, **options),
+    ]
+
+
+def random_transforms(**options):
+    return [
+        lp.ColorJitter(0.3, 0.3, 0.3, 0.05, **options),
+        lp.RandomColorTemperature(tint=0.005, **options),
+        lp.GaussianBlur(5, (0.5, 2.0), **options),
+        *geometric_transforms(**options),
+    ]
+
+
+def rgb_transforms():
+    """One of each transform that gives an RGB picture for a single one."""
+    return [
+        lp.Resize(10),
+        lp.GrayBalance(),
+        lp.ClipToGamut(),
+        lp.Grayscale(3),
+        lp.RandomAdjustSharpness(1.5, p=1.0),
+        lp.LinearLight(torch.nn.AvgPool2d(2)),
+        *random_transforms(),
+    ]
+
+
+def type_name(value):
+    return type(value).__name__

@@ -1,0 +1,164 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+from torch.testing import assert_close
+from torchvision import tv_tensors
+
+import lpytorch as lp
+from benchmarks.casts import EXPOSURES, cast, degrees, lights
+from examples.photos import SIX, photo
+from lpytorch import functional as LF
+from tests.helpers import METHODS, picture, pixel, row, value_and_gradient
+
+methods = pytest.mark.parametrize("method", METHODS)
+LINEAR = {"space": "linear_srgb"}
+NEUTRAL, WARM = torch.ones(3), torch.tensor([1.0, 0.8, 0.55])
+
+
+def tinted(*shape, device="cpu"):
+    return ((picture(*shape) * 0.3 + 0.3) * WARM.view(3, 1, 1)).to(device)
+
+
+@pytest.mark.parametrize(("method", "space", "scale"), [("lpy", "lpy", 1), ("lab", "lab", 100)])
+def test_mean_chroma_goes_to_zero_and_lightness_stays(method, space, scale, backend, device):
+    batch = tinted(2, 3, 8, 9, device=device)
+    batch[1] = batch[1].flip(0)
+    before, after = (LF.convert(x, "srgb", space) / scale for x in (batch, lp.GrayBalance(method)(batch)))
+    assert_close(after[:, 0], before[:, 0])
+    assert before[:, 1:].mean((2, 3)).abs().amax(1).min() > 0.02
+    assert after[:, 1:].mean((2, 3)).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("name", SIX)
+def test_a_photograph_keeps_its_luminance_and_stays_in_gamut(name, device):
+    image = photo(name).to(device) / 255
+    result = lp.GrayBalance()(image)
+    assert 0 <= result.min() <= result.max() <= 1
+    assert_close(LF.convert(result, "srgb", "lpy")[0], LF.convert(image, "srgb", "lpy")[0])
+
+
+def test_gray_world_scales_linear_channels(backend, device):
+    image = tinted(3, 8, 9, device=device)
+    means = image.mean((1, 2), keepdim=True)
+    assert_close(LF.gray_balance(image, "gray_world", **LINEAR), image * means.mean() / means)
+    assert_close(LF.gray_balance(image, "gray_world", 0.5, **LINEAR), image * (means.mean() / means).sqrt())
+
+
+def test_gray_world_angles_are_the_published_ones():
+    found = torch.stack([degrees(LF.estimate_illuminant(photo(name), "gray_world"), NEUTRAL) for name in SIX])
+    np.testing.assert_allclose(found, (14.9, 34.3, 22.1, 15.2, 6.6, 13.2), atol=0.05)
+
+
+def test_estimators_follow_their_definitions(backend, device):
+    image = tinted(3, 16, 18)
+    smooth = scipy.ndimage.gaussian_filter(image.double().numpy(), (0, 1, 1), mode="mirror", truncate=3)
+    edges = np.hypot(*np.gradient(smooth, axis=(1, 2)))[:, 1:-1, 1:-1]
+    for method, expected in {
+        "shades_of_gray": image.flatten(1).norm(6, dim=1),
+        "white_patch": image.amax((1, 2)),
+        "gray_edge": torch.from_numpy(edges).flatten(1).norm(5, dim=1),
+    }.items():
+        assert degrees(LF.estimate_illuminant(image.to(device), method, **LINEAR).cpu(), expected) < 1e-3, method
+
+
+def test_gray_pixel_finds_a_gray_surface_among_colors():
+    scene = picture(3, 64, 64) * torch.tensor([0.3, 1.0, 0.4]).view(3, 1, 1)
+    scene[:, 20:36, 20:36] = picture(1, 16, 16)
+    assert degrees(LF.estimate_illuminant(scene * WARM.view(3, 1, 1), "gray_pixel", **LINEAR), WARM) < 0.1
+
+
+@methods
+def test_degenerate_pictures(method, backend, device):
+    for image in (torch.zeros(3, 8, 8), torch.ones(3, 8, 8), torch.zeros(4, 8, 8), pixel(0, 0, 0), pixel(1, 1, 1)):
+        assert torch.equal(LF.gray_balance(image.to(device), method).cpu(), image)
+        assert_close(LF.estimate_illuminant(image.to(device), method).cpu(), NEUTRAL)
+    for image in (pixel(0.8, 0.3, 0.1), pixel(1, 0, 0), pixel(0, 0, 0.5).expand(3, 8, 8)):
+        assert all(x.isfinite().all() for x in value_and_gradient(lp.GrayBalance(method), image.to(device)))
+
+
+@methods
+def test_blown_highlights_and_black_stay(method, backend, device):
+    image = (tinted(3, 12, 12, device=device) * 255).to(torch.uint8)
+    image[:, 0, :2] = row([(255, 255, 255), (0, 0, 0)], torch.uint8)[:, 0]
+    result = LF.gray_balance(image, method)
+    assert torch.equal(result[:, 0, :2], image[:, 0, :2])
+    assert not torch.equal(result, image)
+
+
+@methods
+def test_transparent_masked_and_clipped_pixels_are_left_out(method, device):
+    def estimate(hidden, alpha=None, **options):
+        image = torch.cat([visible, hidden], -1)
+        image = image if alpha is None else torch.cat([image, alpha[None].float()])
+        return LF.estimate_illuminant(image, method, **options)
+
+    visible, left = tinted(3, 24, 24, device=device), (torch.arange(48, device=device) < 24).expand(24, 48)
+    one, other = picture(2, 3, 24, 24, device=device)
+    assert_close(estimate(one, left), estimate(other, left))
+    assert_close(estimate(one, mask=left), estimate(other, mask=left))
+    if method not in ("lpy", "lab", "gray_world"):
+        one[0] = other[2] = 1
+        assert_close(estimate(one), estimate(other))
+
+
+@methods
+def test_a_gray_card_turns_gray(method):
+    image, card = picture(3, 32, 32), torch.zeros(32, 32, dtype=torch.bool)
+    card[4:20, 4:20] = True
+    image[:, card] = 0.4
+    result = lp.GrayBalance(method, mask=card, **LINEAR)(image * WARM.view(3, 1, 1))[:, card]
+    assert (result.amax(0) - result.amin(0)).max() < 1e-4
+
+
+def test_a_known_light_is_divided_out():
+    scene, light = picture(2, 3, 5, 5) * 0.8, torch.stack([WARM, WARM.flip(0)])
+    lit = scene * light[..., None, None]
+    assert_close(LF.gray_balance(lit, illuminant=light, **LINEAR), scene * WARM.mean())
+    assert_close(lp.GrayBalance(illuminant=(WARM * 7).tolist(), **LINEAR)(lit[0]), scene[0] * WARM.mean())
+    settings = [light.double().requires_grad_(), torch.tensor([0.5, 0.8], dtype=torch.float64, requires_grad=True)]
+    assert torch.autograd.gradcheck(lambda e, s: LF.gray_balance(lit.double(), strength=s, illuminant=e), settings)
+
+
+@methods
+def test_a_clip_gets_one_estimate(method, device):
+    frames = tinted(2, 3, 3, 12, 12, device=device)
+    frames[:, 1] = frames[:, 1].flip(1)
+    frames[..., 0, 0] = 0.4
+    clips = tv_tensors.Video(frames)
+    assert LF.estimate_illuminant(clips, method).shape == (2, 3)
+    together, apart = lp.GrayBalance(method)(clips)[..., 0, 0], lp.GrayBalance(method)(frames)[..., 0, 0]
+    assert torch.equal(together[:, 0], together[:, 1])
+    assert not torch.equal(apart[:, 0], apart[:, 1])
+
+
+def test_auto_leaves_finished_photographs_alone():
+    moves = [degrees(LF.estimate_illuminant(photo(name), "auto"), NEUTRAL) for name in SIX]
+    assert torch.stack(moves).mean() <= 4
+
+
+@pytest.mark.parametrize("exposure", EXPOSURES)
+def test_auto_beats_every_single_method_under_casts(exposure):
+    light, errors = lights(exposure), dict.fromkeys(METHODS, 0)
+    for name in SIX:
+        batch = cast(photo(name), light)
+        for method in METHODS:
+            errors[method] += degrees(LF.estimate_illuminant(batch, method), light).mean() / len(SIX)
+    auto = errors.pop("auto")
+    assert auto < min(errors.values())
+    assert auto <= degrees(NEUTRAL, light).mean() / 2
+
+
+@pytest.mark.parametrize("color", [(0.6, 0.35, 0.25), (0.1, 0.5, 0.1), (0.1, 0.25, 0.7), (0.7, 0.02, 0.03)])
+def test_auto_holds_back_on_shades_of_one_color(color):
+    shades = photo()[1:2] / 255 * pixel(*color)
+    assert degrees(LF.estimate_illuminant(shades, "auto", **LINEAR), NEUTRAL) < 1
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="Did you mean 'gray_world'"):
+        lp.GrayBalance("grey_world")
+    with pytest.raises(ValueError, match="three positive"):
+        lp.GrayBalance(illuminant=(1, 0, 1))
+    with pytest.raises(ValueError, match="both"):
+        LF.gray_balance(picture(3, 2, 2), mask=torch.ones(2, 2), illuminant=(1, 1, 1))
