@@ -40,8 +40,6 @@ Value: TypeAlias = Channel | float
 
 # Smaller magnitudes count as zero. Round trips then hold to 1e-10, and 1 / TINY² still fits in float32.
 TINY = 1e-12
-# The linear light below which a pure power law keeps a constant slope. It lies under the first 16-bit sRGB code.
-_TOE = 1e-6
 
 _Function = TypeVar("_Function", bound=Callable[..., Channel])
 
@@ -177,10 +175,10 @@ def signed_power(x: Channel, exponent: float) -> Channel:
     """A power law mirrored for negative values.
 
     Its true slope at 0 is zero or infinite, and a black pixel could not learn. So the value is exact, but the slope
-    stays constant where the light that it stands for is below 1e-6.
+    stays constant below the first 8-bit code: under 1e-3 for an exponent above 1, and under 1e-4 for a root.
     """
     size = abs(x)
-    toe = _TOE ** (1 / exponent) if exponent > 1 else _TOE
+    toe = 1e-3 if exponent > 1 else 1e-4
     value = where(size == 0, 0.0, copysign(power(size, exponent), x))
     above_toe = copysign(power(maximum(size, toe), exponent), x)
     return with_gradient(value, where(size < toe, x * (exponent * toe ** (exponent - 1)), above_toe))

@@ -1,10 +1,12 @@
 import itertools
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import torch
+from torchvision.transforms import v2
 
 import lpytorch as lp
 from lpytorch import functional as LF
@@ -82,6 +84,15 @@ def run_python(*arguments, check=True, **environment):
     return done
 
 
+def torchrun(module, *arguments, **options):
+    """Two ranks that talk over loopback."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}")
+    loopback = "lo" if sys.platform == "linux" else "lo0"
+    return run_python(*launcher, "-m", module, *arguments, GLOO_SOCKET_IFNAME=loopback, **options)
+
+
 def _displacement(image):
     height, width = image.shape[-2:]
     return (torch.arange(height * width * 2.0, device=image.device).sin() * 0.11).view(1, height, width, 2)
@@ -121,7 +132,7 @@ SPATIAL = {
 OPERATIONS = {**PER_PIXEL, **SPATIAL}
 
 LOSSES = {
-    **{f"lpy_{norm}": lp.LpyLoss((1, 2, 0.5), norm) for norm in ("l1", "l2", "charbonnier", "euclidean")},
+    **{f"lpy_{norm}": lp.LpyLoss((1, 2, 0.5), norm, eps=0.02) for norm in ("l1", "l2", "charbonnier", "euclidean")},
     "lpy_relative": lp.LpyLoss(relative=True),
     **{f"delta_{formula}": lp.DeltaELoss(formula) for formula in FORMULAS},
 }
@@ -154,7 +165,7 @@ def rgb_transforms():
         lp.ClipToGamut(),
         lp.Grayscale(3),
         lp.RandomAdjustSharpness(1.5, p=1.0),
-        lp.LinearLight(torch.nn.AvgPool2d(2)),
+        lp.LinearLight(v2.Resize(8)),
         *random_transforms(),
     ]
 

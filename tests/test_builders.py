@@ -16,7 +16,7 @@ from lpytorch import functional as LF
 from lpytorch import pixel as P
 from tests.helpers import NAMES, picture, reference, row, value_and_gradient
 
-PROPHOTO = [(0.734699, 0.265301), (0.159597, 0.840403), (0.036598, 0.000105)]
+PROPHOTO = [(0.7347, 0.2653), (0.1596, 0.8404), (0.0366, 0.0001)]
 
 
 def to_logs(r, g, b):

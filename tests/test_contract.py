@@ -52,8 +52,10 @@ def test_conversions_agree_with_float64(space, backend, device):
 
 @operations
 def test_operations_agree_with_float64(name, backend, device):
-    # Warps place samples in float32, and the encoding magnifies that error next to a black fill.
-    space = "linear_srgb" if name in ("rotate", "affine", "perspective", "elastic") else "srgb"
+    # These take channels to nearly black, where the sRGB curve magnifies float32's rounding 13 times and its slope
+    # changes fastest. The float32 reference does no better there; docs/architecture.md has the figures.
+    near_black = ("rotate", "affine", "perspective", "elastic", "saturation", "hue", "temperature", "daylight", "balance_lab")
+    space = "linear_srgb" if name in near_black else "srgb"
     assert_agrees(lambda x: OPERATIONS[name](x, space=space), picture(2, 3, 9, 19, device=device))
 
 
@@ -76,8 +78,7 @@ def test_conversions_pass_gradcheck(space):
 def test_operations_pass_gradcheck(name):
     image = picture(4, 8, 9, dtype=torch.float64).requires_grad_()
     assert torch.autograd.gradcheck(EVERYTHING[name], image, fast_mode=True)
-    if name not in ("rotate", "affine", "perspective", "elastic", "undistort"):  # Limited by torch's grid_sample.
-        assert torch.autograd.gradgradcheck(EVERYTHING[name], image, fast_mode=True)
+    assert torch.autograd.gradgradcheck(EVERYTHING[name], image, fast_mode=True)
 
 
 @losses

@@ -21,7 +21,7 @@ def test_sharmas_pairs(test_data, device):
 
 @pytest.mark.parametrize(("formula", "method"), [("cie76", "CIE 1976"), ("cie94", "CIE 1994"), ("ciede2000", "CIE 2000")])
 def test_agrees_with_colour_science(formula, method, backend, device):
-    labs = LF.convert(torch.rand(2, 3, 1, 500, dtype=torch.float64), "srgb", "lab")
+    labs = LF.convert(torch.rand(2, 3, 1, 500), "srgb", "lab").double()
     labs[0, 1:, :, :10] = 0
     expected = colour.delta_E(*labs[:, :, 0].mT.numpy(), method=method)
     dtype, tolerance = (torch.float64, 1e-9) if backend == "reference" else (torch.float32, 1e-3)

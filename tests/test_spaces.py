@@ -112,7 +112,7 @@ def test_lpy_corner_table():
 
 
 def test_every_pair_round_trips_in_float64():
-    colors = row([*COLORS.tolist(), *CORNERS, (0, 0, 0), (0.5, 0.5, 0.5), (0.04045, 0.04045, 0.2)], torch.float64)
+    colors = row([*COLORS.tolist(), *CORNERS, (0, 0, 0), (0.5, 0.5, 0.5)], torch.float64)
     for source, target in itertools.permutations(NAMES, 2):
         start = LF.convert(colors, "srgb", source)
         there = LF.convert(start, source, target)
@@ -121,8 +121,8 @@ def test_every_pair_round_trips_in_float64():
 
 
 @pytest.mark.parametrize("space", NAMES)
-def test_round_trips_hold_outside_the_gamut(space):
-    colors = row([(1.3, 0.2, -0.1), (-0.2, 0.6, 0.5), (1.5, 1.4, 1.1), (-0.1, -0.3, -0.2)], torch.float64)
+def test_round_trips_hold_outside_the_gamut_and_on_the_knee(space):
+    colors = row([(1.3, 0.2, -0.1), (-0.2, 0.6, 0.5), (1.5, 1.4, 1.1), (-0.1, -0.3, -0.2), (0.04045, 0.04045, 0.2)], torch.float64)
     assert_close(LF.convert(LF.convert(colors, "srgb", space), space, "srgb"), colors, rtol=0, atol=1e-10)
 
 

@@ -53,29 +53,31 @@ def auto(scene: Scene) -> torch.Tensor:
     if len(scene.images) > 1:  # A mask marks what is known to be gray, so there is nothing to weigh.
         return scene.means(to_linear, skip_clipped=True)
     scene, rgb = scene.thinned(), working_space(scene.space)
+    # Each quantity below keeps a last dimension: of three for the voters, and of one for the picture.
     lights = torch.stack([white_patch(scene), gray_pixel(scene), gray_edge(scene)], -2)
     warmth, tint = _coordinates(route(rgb, LINEAR_SRGB)(*ratio(lights, lights.amax(-1, keepdim=True)).unbind(-1)))
-    brightness, *moments, unclipped = scene.sums(_moments, skip_clipped=True).unbind(-1)
+    brightness, *moments, unclipped = scene.sums(_moments, skip_clipped=True).split(1, -1)
 
-    dimness = 1 - lights[..., 0, :].amax(-1)
-    clipped = 1 - ratio(unclipped, scene.sums(_nothing)[..., 0])
-    shown = _squared(warmth[..., 0], tint[..., 0])
+    dimness = 1 - lights[..., :1, :].amax(-1)
+    clipped = 1 - ratio(unclipped, scene.sums(_nothing))
+    shown = _squared(warmth[..., :1], tint[..., :1])
     doubt = dimness**2 + sqrt(clipped) * shown / (shown + 0.5)
-    votes = torch.stack([torch.ones_like(doubt), doubt, doubt / 2], -1) / (1 + (tint / (1.6 * _TINT)) ** 4)
+    votes = torch.cat([torch.ones_like(doubt), doubt, doubt / 2], -1) / (1 + (tint / (1.6 * _TINT)) ** 4)
 
     def voted(values: torch.Tensor) -> torch.Tensor:
-        return (values * votes).sum(-1) / votes.sum(-1)
+        return (values * votes).sum(-1, keepdim=True) / votes.sum(-1, keepdim=True)
 
     mean_warmth, mean_tint = voted(warmth), voted(tint)
-    disagreement = voted(_squared(warmth - mean_warmth[..., None], tint - mean_tint[..., None]))
     real_warmth = clamp(mean_warmth, *_WARMTHS)
     reach = _TINT + 0.03 * maximum(real_warmth, 0.0)
     real_tint = clamp(mean_tint, -reach, reach)
 
-    size, implausibility = _squared(mean_warmth, mean_tint), _squared(mean_warmth - real_warmth, mean_tint - real_tint)
-    first_warmth, first_tint, second = (ratio(moment, brightness) for moment in moments)
-    variety = maximum(second - _squared(first_warmth, first_tint), 0.0)
-    confidence = ratio(size, size + 2 * disagreement) / (1 + implausibility**2) * variety**2 / (variety**2 + _ONE_COLOR**2)
+    size = _squared(mean_warmth, mean_tint)
+    agreement = ratio(size, size + 2 * voted(_squared(warmth - mean_warmth, tint - mean_tint)))
+    plausibility = 1 / (1 + _squared(mean_warmth - real_warmth, mean_tint - real_tint) ** 2)
+    usual_warmth, usual_tint, mean_square = (ratio(moment, brightness) for moment in moments)
+    variance = mean_square - _squared(usual_warmth, usual_tint)
+    confidence = agreement * plausibility * variance**2 / (variance**2 + _ONE_COLOR**2)
 
     half, green = confidence * real_warmth / 2, _locus(confidence * real_warmth) + confidence * real_tint
-    return torch.stack(route(LINEAR_SRGB, rgb)(exp(half), exp(green), exp(-half)), -1)
+    return torch.cat(route(LINEAR_SRGB, rgb)(exp(half), exp(green), exp(-half)), -1)

@@ -104,7 +104,7 @@ def estimate_illuminant(
     """
     scene = _scene(image, mask, color_space(space))
     light = METHODS[choose(method, METHODS, "method")](scene)
-    return torch.stack(unit_light(light.unbind(-1), working_space(scene.space)), -1)
+    return torch.cat(unit_light(light.split(1, -1), working_space(scene.space)), -1)
 
 
 def known_light(illuminant: Any) -> Sequence[Any]:

@@ -29,7 +29,7 @@ def whole_numbers(values: Any, name: str) -> list[int]:
     return [v if isinstance(v, int | torch.SymInt) else int(v) for v in found]
 
 
-def _output_size(height: int, width: int, size: int | Sequence[int] | None, max_size: int | None) -> tuple[int, int]:
+def output_size(height: int, width: int, size: int | Sequence[int] | None, max_size: int | None) -> tuple[int, int]:
     """torchvision's rules, except that a very thin picture keeps one pixel."""
     if height == 0 or width == 0:
         raise ValueError(f"Expected a picture with pixels to resize, got height {height} and width {width}.")
@@ -117,7 +117,7 @@ def resize(
     """
     space = color_space(space)
     pixels = check_image(image, space)
-    target = _output_size(pixels.shape[-2], pixels.shape[-1], size, max_size)
+    target = output_size(pixels.shape[-2], pixels.shape[-1], size, max_size)
     return wrap_like(_resample(pixels, target, interpolation, antialias, space, alpha), image)
 
 
@@ -184,5 +184,5 @@ def resized_crop(
         pixels = keep_layout(torch.nn.functional.pad(pixels, margins), pixels)
         left, top = left + before[0], top + before[1]
     cropped = pixels[..., top : top + height, left : left + width]
-    target = _output_size(height, width, size, None)
+    target = output_size(height, width, size, None)
     return wrap_like(_resample(cropped, target, interpolation, antialias, space, alpha), image)

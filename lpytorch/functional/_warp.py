@@ -13,6 +13,7 @@ from lpytorch.functional._grids import Frame, affine_grid, elastic_grid, homogra
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation, mode_name
 from lpytorch.functional._light import decode_image, encode_image, weights_by_alpha
 from lpytorch.kernels.layout import keep_layout
+from lpytorch.kernels.sampling import sample_grid
 from lpytorch.kernels.storage import from_storage, working_dtype
 from lpytorch.pixel import Value
 from lpytorch.spaces.catalog import SpaceLike, color_space
@@ -44,7 +45,7 @@ def _sample(values: torch.Tensor, grid: torch.Tensor, mode: str, fill: torch.Ten
     grid = grid.reshape(*grid.shape[:-3], *[1] * (len(leading) + 3 - grid.ndim), *grid.shape[-3:])
     grid = grid.to(values.dtype).expand(*leading, *grid.shape[-3:]).reshape(count, *grid.shape[-3:])
     batch = (values if fill is None else values - fill).reshape(count, *values.shape[-3:])
-    sampled = torch.nn.functional.grid_sample(batch, grid, mode, "zeros", align_corners=False)
+    sampled = sample_grid(batch, grid, mode)
     sampled = sampled.reshape(*leading, *sampled.shape[-3:])
     return sampled if fill is None else sampled + fill
 

@@ -90,11 +90,15 @@ def _load(name: str, device: torch.device) -> Kernels | str:
     return kernels
 
 
+def under_func_transform() -> bool:
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
 def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
     """Why these tensors' values cannot simply be read, if they cannot."""
     if torch.compiler.is_compiling() or torch._C._is_tracing():
         return "the call is being compiled or exported"
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if under_func_transform():
         return "the call is under torch.func or forward-mode differentiation"
     if torch._C._len_torch_dispatch_stack() and any(map(torch._C._get_dispatch_mode, _TRACING_MODES)):
         return "the call is being traced"

@@ -12,6 +12,7 @@ import numpy as np
 
 from lpytorch.kernels.graph import Graph, Symbol
 from lpytorch.kernels.polynomials import fit, polynomial
+from lpytorch.kernels.storage import TOP_CODES
 from lpytorch.pixel import clamp, copysign, where
 
 # Adding this rounds a float32 to a whole number, which then sits in the low bits of the sum.
@@ -116,7 +117,7 @@ def _atan2(y: Any, x: Any) -> Any:
 
 def _divide(a: Any, b: Any) -> Any:
     # A stored code is divided exactly: code 128 must equal the constant 128 / 255, or a gray would get a hue.
-    exact = not b.constant or a.graph.nodes[a.index].op == "input"
+    exact = not b.constant or b.constant in TOP_CODES.values()
     return None if exact else a * (1 / b.constant)
 
 

@@ -25,7 +25,7 @@ def _lanczos(distance: torch.Tensor) -> torch.Tensor:
 
 
 # By (name, antialias): the support and the function. As in torch, the cubic's parameter depends on antialiasing.
-_SHAPES: dict[tuple[str, bool], tuple[int, Callable[[torch.Tensor], torch.Tensor]]] = {
+FILTER_SHAPES: dict[tuple[str, bool], tuple[int, Callable[[torch.Tensor], torch.Tensor]]] = {
     ("bilinear", True): (1, _triangle),
     ("bilinear", False): (1, _triangle),
     ("bicubic", True): (2, lambda distance: _cubic(distance, -0.5)),
@@ -58,7 +58,7 @@ class Resampling(NamedTuple):
         return list(self.window or ())
 
     def taps(self, device: torch.device, dtype: torch.dtype) -> Taps:
-        support, function = _SHAPES[self.shape, self.antialias]
+        support, function = FILTER_SHAPES[self.shape, self.antialias]
         size = self.size
         if self.window is None:
             offset = torch.zeros(1, 1, 1, dtype=torch.int64, device=device)

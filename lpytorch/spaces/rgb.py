@@ -21,7 +21,11 @@ class RGBSpace(ColorSpace):
 class LinearRGBSpace(RGBSpace):
     """An RGB space whose values add like light."""
 
-    luminance: tuple[float, ...]
+    weights: str  # Text, for the reason given in `Matrix`.
+
+    @property
+    def luminance(self) -> tuple[float, ...]:
+        return tuple([float(word) for word in self.weights.split()])
 
 
 def linear_rgb(
@@ -37,7 +41,7 @@ def linear_rgb(
         directions.after(Matrix.diagonal(directions.inverse().times(white_xyz)))
     )
     return LinearRGBSpace(
-        name, XYZ, _CHANNELS, to_xyz.inverse(), to_xyz, integer_coded=True, luminance=luminance or to_xyz.rows[1]
+        name, XYZ, _CHANNELS, to_xyz.inverse(), to_xyz, integer_coded=True, weights=" ".join(map(repr, luminance or to_xyz.rows[1]))
     )
 
 
@@ -45,20 +49,22 @@ def encoded_rgb(name: str, linear: LinearRGBSpace, curve: Curve) -> RGBSpace:
     return RGBSpace(name, linear, _CHANNELS, PerChannel(curve.encode), PerChannel(curve.decode), integer_coded=True)
 
 
-# Lpy is defined on sRGB's four-digit weights, which differ from the derived Y row by up to 4e-5.
-LINEAR_SRGB = linear_rgb("linear_srgb", [(0.64, 0.33), (0.30, 0.60), (0.15, 0.06)], luminance=(0.2126, 0.7152, 0.0722))
-_LINEAR_P3 = linear_rgb("linear_display_p3", [(0.680, 0.320), (0.265, 0.690), (0.150, 0.060)])
-_LINEAR_ADOBE = linear_rgb("linear_adobe_rgb", [(0.64, 0.33), (0.21, 0.71), (0.15, 0.06)])
-_LINEAR_REC2020 = linear_rgb("linear_rec2020", [(0.708, 0.292), (0.170, 0.797), (0.131, 0.046)])
+PRIMARIES = {
+    "srgb": ((0.64, 0.33), (0.30, 0.60), (0.15, 0.06)),
+    "display_p3": ((0.680, 0.320), (0.265, 0.690), (0.150, 0.060)),
+    "adobe_rgb": ((0.64, 0.33), (0.21, 0.71), (0.15, 0.06)),
+    "rec2020": ((0.708, 0.292), (0.170, 0.797), (0.131, 0.046)),
+}
+_CURVES = {"display_p3": SRGB_CURVE, "adobe_rgb": gamma_curve(563 / 256), "rec2020": BT2020_CURVE}
 
+# Lpy is defined on sRGB's four-digit weights, which differ from the derived Y row by up to 4e-5.
+LINEAR_SRGB = linear_rgb("linear_srgb", PRIMARIES["srgb"], luminance=(0.2126, 0.7152, 0.0722))
 SRGB = encoded_rgb("srgb", LINEAR_SRGB, SRGB_CURVE)
 
 SPACES = (
     SRGB,
     LINEAR_SRGB,
-    encoded_rgb("display_p3", _LINEAR_P3, SRGB_CURVE),
-    encoded_rgb("adobe_rgb", _LINEAR_ADOBE, gamma_curve(563 / 256)),
-    encoded_rgb("rec2020", _LINEAR_REC2020, BT2020_CURVE),
+    *(encoded_rgb(name, linear_rgb(f"linear_{name}", PRIMARIES[name]), curve) for name, curve in _CURVES.items()),
 )
 
 

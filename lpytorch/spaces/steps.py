@@ -42,13 +42,22 @@ def cofactors(m: Sequence[Sequence[Any]]) -> list[list[Any]]:
 
 @dataclass(frozen=True)
 class Matrix:
-    """A linear step. The algebra is plain Python because `torch.compile` would trace NumPy into its graph."""
+    """A linear step.
 
-    rows: Rows
+    It is shaped for `torch.compile`, which would trace NumPy into its graph, and with ``dynamic=True`` makes a symbol of
+    every stored float. So the algebra is plain Python, and the entries are held as text, which stays constant.
+    """
+
+    text: str
 
     @staticmethod
     def of(rows: Iterable[Iterable[float]]) -> "Matrix":
-        return Matrix(tuple([tuple([_snap(float(value)) for value in row]) for row in rows]))
+        return Matrix(" ".join([repr(_snap(float(value))) for row in rows for value in row]))
+
+    @property
+    def rows(self) -> Rows:
+        entries = tuple([float(word) for word in self.text.split()])
+        return entries[:3], entries[3:6], entries[6:]
 
     @staticmethod
     def diagonal(values: Sequence[float]) -> "Matrix":
@@ -66,7 +75,7 @@ class Matrix:
         return Matrix.of([columns.times(row) for row in self.rows])
 
     def transposed(self) -> "Matrix":
-        return Matrix(tuple([tuple([row[j] for row in self.rows]) for j in range(3)]))
+        return Matrix.of(zip(*self.rows, strict=True))
 
     def inverse(self) -> "Matrix":
         minors = cofactors(self.rows)

@@ -43,7 +43,7 @@ class LinearLight(SpatialTransform):
             image = tv_tensors.Image(from_pil(items[place])) if is_pil else items[place]
             pixels = check_image(image, space)
             self._check_range(pixels)
-            sources.append((pixels.dtype, is_pil))
+            sources.append((image, is_pil))
             items[place] = wrap_like(decode_image(pixels, space, weighted), image)
 
         results, structure = tree_flatten(self.inner(*tree_unflatten(items, structure)))
@@ -55,7 +55,7 @@ class LinearLight(SpatialTransform):
                 if is_picture(result) and result.ndim >= 3 and not any(result is label for label in labels)
             ]
             sources = sources[:1] * len(places)
-        for place, (dtype, is_pil) in zip(places, sources, strict=True):
-            encoded = encode_image(check_image(results[place], working_space(space)), space, weighted, dtype)
-            results[place] = to_pil(encoded) if is_pil else wrap_like(encoded, results[place])
+        for place, (image, is_pil) in zip(places, sources, strict=True):
+            encoded = encode_image(check_image(results[place], working_space(space)), space, weighted, image.dtype)
+            results[place] = to_pil(encoded) if is_pil else wrap_like(encoded, image)
         return tree_unflatten(results, structure)

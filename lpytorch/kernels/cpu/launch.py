@@ -166,7 +166,7 @@ def filter(image: torch.Tensor, down: Filter, across: Filter, decode: Formula, e
     threads = thread_count(work)
     # Each band decodes a few rows that its neighbour decodes too, so there are only as many as the threads need.
     bands = 1 if threads == 1 else -(-2 * threads // images)
-    tile_width = min(sink.width, _STRIP) if isinstance(across, Blur) else sink.width
+    tile_width = min(sink.width, max(_STRIP, 8 * horizontal.taps)) if isinstance(across, Blur) else sink.width
     columns = tile_width + horizontal.taps if isinstance(across, Blur) else source.width + 2 * horizontal.taps
     stride = _scratch_bytes(channels, columns, tile_width, vertical, horizontal)
     scratch = torch.empty(threads * stride, dtype=torch.uint8, device="cpu")

@@ -19,7 +19,9 @@ def _probe(pixel: Color, gain: Channel) -> Color:
 
 def check(run: Callable[..., Any], filter_image: Callable[..., torch.Tensor], device: torch.device) -> None:
     """Raise unless a forward pass, a backward pass with a sum, and both kinds of filter agree on a few pixels."""
-    with torch.inference_mode(False), torch.enable_grad():
+    # The caller may be in inference mode, or under checkpointing, which counts what is saved.
+    untouched = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, torch.Tensor.detach)
+    with torch.inference_mode(False), torch.enable_grad(), untouched:
         image = (torch.arange(90, device="cpu", dtype=torch.float32) * 37 % 90 / 90).view(2, 3, 3, 5).requires_grad_()
         gain = torch.tensor([0.5, 2.0], device="cpu", dtype=torch.float32, requires_grad=True)
         result = evaluate(_probe, [image], [gain], torch.float32)

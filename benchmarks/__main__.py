@@ -1,0 +1,38 @@
+"""Time lpytorch beside its peers, after checking that their outputs agree."""
+
+import argparse
+import platform
+from importlib import metadata
+
+import torch
+
+from benchmarks.speed import SIZES, draw_chart, measure, photographs, print_results, use_threads
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=["1x512"])
+    parser.add_argument("--threads", nargs="+", type=int, default=[1])
+    parser.add_argument("--only", default="", help="run the jobs whose names hold this text")
+    parser.add_argument("--seconds", type=float, default=3.0, help="time spent on each job")
+    parser.add_argument("--chart", metavar="PNG", help="draw the first table")
+    options = parser.parse_args()
+
+    peers = ("torch", "torchvision", "kornia", "opencv-python-headless", "albumentations", "pyvips", "scikit-image")
+    print(torch.cuda.get_device_name(options.device) if "cuda" in options.device else platform.machine(), end="; ")
+    print(", ".join(f"{name} {metadata.version(name)}" for name in peers), end="\n\n")
+    for size in options.sizes:
+        codes = photographs(*SIZES[size]).to(options.device)
+        for threads in options.threads:
+            use_threads(threads)
+            title = f"{size} on {options.device}, {threads} thread{'s' * (threads > 1)}"
+            print(f"{title}. Pairs are planar / interleaved.\n")
+            results = list(measure(codes, options.only, options.seconds))
+            print_results(results)
+            if options.chart:
+                draw_chart(results, title, options.chart)
+                options.chart = None
+
+
+main()

@@ -1,0 +1,40 @@
+"""Timing contenders in turn, so that a noisy machine treats them alike, and printing tables."""
+
+import statistics
+import time
+from collections.abc import Callable, Sequence
+
+import torch
+
+
+def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5) -> list[float]:
+    """Each call's median time over rounds that take about `seconds` in all, and at least five.
+
+    Each turn starts with an untimed call, if it is short, so that no contender is timed with another's data in cache.
+    """
+
+    def timed(call: Callable[[], object]) -> float:
+        start = time.perf_counter()
+        call()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        return time.perf_counter() - start
+
+    for call in calls:
+        call()
+    samples: list[list[float]] = [[] for _ in calls]
+    end = time.perf_counter() + seconds
+    while len(samples[0]) < 5 or time.perf_counter() < end:
+        for call, times in zip(calls, samples, strict=True):
+            first = timed(call)
+            times.append(timed(call) if first < 0.05 else first)
+    return [statistics.median(times) for times in samples]
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """As Markdown."""
+    cells = [[str(cell) for cell in line] for line in (header, *rows)]
+    widths = [max(len(line[column]) for line in cells) for column in range(len(header))]
+    for line in (cells[0], ["-" * width for width in widths], *cells[1:]):
+        print("|", " | ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)), "|")
+    print(flush=True)

@@ -1,0 +1,3 @@
+from lpytorch.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The ``lpytorch`` command. Internal: only its command line is public."""

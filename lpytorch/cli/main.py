@@ -1,0 +1,120 @@
+"""The command line."""
+
+import argparse
+import math
+import os
+import platform
+import re
+import sys
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+
+import torch
+
+import lpytorch
+from lpytorch.cli.edits import Balance, Blur, Edit, Resize
+from lpytorch.functional._balance import METHODS
+from lpytorch.functional._interpolation import RESIZE_MODES
+from lpytorch.kernels.backends import default_backend
+from lpytorch.kernels.cache import cache_folder
+
+
+def _number(low: float, high: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high:
+            raise argparse.ArgumentTypeError(f"expected a number from {low:g} to {high:g}, got {text!r}")
+        return value
+
+    return parse
+
+
+def _size(text: str) -> tuple[int, ...]:
+    match = re.fullmatch(r"([1-9][0-9]*)(?:[xX×]([1-9][0-9]*))?", text)
+    if match is None:
+        raise argparse.ArgumentTypeError(f"expected the shorter side, as 512, or WIDTHxHEIGHT, as 640x480; got {text!r}")
+    return (int(match[2]), int(match[1])) if match[2] else (int(match[1]),)
+
+
+def _device(text: str) -> torch.device:
+    try:
+        device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if text == "cuda" else text)
+        torch.zeros(1, device=device).cpu()
+    except Exception as error:  # Each missing device has its own exception.
+        cause = str(error).partition("\n")[0]
+        raise argparse.ArgumentTypeError(f"cannot compute on {text!r} ({cause}); use --device cpu") from None
+    return device
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("lpytorch", description="Correct, resize and blur photographs in linear light.")
+    parser.add_argument("--version", action="version", version=f"lpytorch {lpytorch.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def editing(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary)
+        add = command.add_argument
+        add("inputs", nargs="+", type=Path, metavar="INPUT", help="JPEG, PNG, TIFF or WebP files, or folders of them")
+        add("-o", "--output", required=True, type=Path, metavar="DIR", help="where to write; subfolders are kept")
+        add("--device", type=_device, default="cpu", help="cpu (the default), cuda, cuda:1, ...")
+        add("--overwrite", action="store_true", help="replace outputs that exist instead of skipping them")
+        add("--preview", action="store_true", help="also write a before-and-after sheet, DIR/lpytorch-preview.png")
+        add("--quality", type=_number(1, 100), default=95, metavar="Q", help="for JPEG and lossy WebP (default 95)")
+        return command
+
+    balance = editing("balance", "remove colour casts")
+    balance.add_argument("--method", choices=METHODS, default="auto", help="how to find the cast (default auto)")
+    balance.add_argument("--strength", type=_number(0, 2), default=1.0, metavar="S", help="0 changes nothing (default 1)")
+    resize = editing("resize", "resize in linear light")
+    resize.add_argument("--size", type=_size, required=True, metavar="N|WxH", help="the shorter side, or width and height")
+    resize.add_argument("--interpolation", choices=RESIZE_MODES, default="bilinear", help="(default bilinear)")
+    blur = editing("blur", "Gaussian blur in linear light")
+    blur.add_argument("--sigma", type=_number(0.01, 500), required=True, metavar="S", help="in pixels")
+    commands.add_parser("info", help="show versions and the back end in use")
+    return parser
+
+
+def _info() -> None:
+    facts = {"lpytorch": lpytorch.__version__, "python": platform.python_version()}
+    for package in ("torch", "torchvision", "numba", "llvmlite", "triton", "pyvips"):
+        try:
+            facts[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            facts[package] = "not installed"
+    facts["back end on cpu"] = f"{default_backend(torch.device('cpu'))}, {torch.get_num_threads()} threads"
+    facts["back end on cuda"] = "no GPU found"
+    if torch.cuda.is_available():
+        facts["back end on cuda"] = f"{default_backend(torch.device('cuda', 0))}, {torch.cuda.get_device_name(0)}"
+    facts["kernel cache"] = str(cache_folder())
+    for name, fact in facts.items():
+        print(f"{name:18}{fact}")
+
+
+def _edit(options: argparse.Namespace) -> Edit:
+    if options.command == "balance":
+        return Balance(options.method, options.strength)
+    return Resize(options.size, options.interpolation) if options.command == "resize" else Blur(options.sigma)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 if every file was written or skipped, 1 if any failed, 2 for wrong usage, 130 if interrupted."""
+    options = _parser().parse_args(arguments)
+    if options.command == "info":
+        _info()
+        return 0
+    try:
+        from lpytorch.cli.batch import Batch
+    except (ImportError, OSError) as error:
+        print(f"lpytorch: the file commands need the 'cli' extra ({error}).", file=sys.stderr)
+        print('Install it with: pip install "pyvips[binary]" tqdm', file=sys.stderr)
+        return 2
+    batch = Batch(_edit(options), options.output, options.device, options.overwrite, round(options.quality))
+    try:
+        return batch.run(options.inputs, options.preview)
+    except KeyboardInterrupt:
+        print("lpytorch: interrupted. Run the same command again to go on.", file=sys.stderr)
+        return 130

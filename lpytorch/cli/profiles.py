@@ -1,0 +1,122 @@
+"""From a file's stored values to pixels in a known space, and back."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pyvips
+import torch
+
+from lpytorch import functional as LF
+from lpytorch.cli.errors import FileProblem
+from lpytorch.kernels.storage import from_storage, to_storage
+from lpytorch.spaces.builders import rgb_space
+from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.spaces.rgb import PRIMARIES
+from lpytorch.spaces.white import D65
+
+PROFILE = "icc-profile-data"
+_SIGNATURES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
+_DEVICE_SPACES = {1: ("b-w", "grey16"), 3: ("srgb", "rgb16"), 4: ("cmyk", "cmyk")}
+
+
+class Coding(NamedTuple):
+    """`decode` gives pixels in `space`, and `encode` turns them back into what the file stores."""
+
+    space: SpaceLike
+    decode: Callable[[torch.Tensor], torch.Tensor] = lambda stored: stored
+    encode: Callable[[torch.Tensor], torch.Tensor] = lambda pixels: pixels
+
+
+def to_tensor(image: Any) -> torch.Tensor:
+    return torch.from_numpy(image.numpy().reshape(image.height, image.width, image.bands)).permute(2, 0, 1)
+
+
+def to_vips(pixels: torch.Tensor, interpretation: str) -> Any:
+    return pyvips.Image.new_from_array(pixels.permute(1, 2, 0).contiguous().numpy(), interpretation=interpretation)
+
+
+def _tagged(pixels: torch.Tensor, interpretation: str, profile: bytes) -> Any:
+    image = to_vips(pixels, interpretation).copy()
+    image.set_type(pyvips.GValue.blob_type, PROFILE, profile)
+    return image
+
+
+def _import(stored: torch.Tensor, profile: bytes) -> torch.Tensor:
+    """XYZ under D65, by the colour engine in libvips."""
+    image = _tagged(stored, _DEVICE_SPACES[len(stored)][stored.dtype == torch.uint16], profile)
+    return to_tensor(image.icc_import(embedded=True, pcs="xyz", intent="relative")) / 100
+
+
+@functools.lru_cache(maxsize=16)
+def _matching_space(profile: bytes, bands: int) -> SpaceLike | None:
+    """The space with primaries and one curve that behaves like the profile on a lattice of colours, if there is one."""
+
+    def measured(colors: torch.Tensor) -> torch.Tensor:
+        return _import(to_storage(colors, torch.uint16).to(torch.uint16), profile)
+
+    # The engine clips negative XYZ, which a wide primary can have, so every colour here holds some white.
+    lattice = torch.cartesian_prod(*[torch.linspace(0.2, 1, 5)] * bands).view(-1, bands).T
+    lattice = torch.cat([lattice, torch.linspace(0, 1, 33).expand(bands, -1)], 1)[:, None]
+    gray = measured(torch.full((bands, 1, 1), 0.5))
+    middle = float(gray[1])
+    if not 0 < middle < 1:
+        return None
+    primaries, white = PRIMARIES["srgb"], D65
+    if bands == 3:
+        corners = (measured(torch.cat([torch.eye(3), torch.ones(3, 1)], 1)[:, None] / 2 + 0.5) - gray)[:, 0]
+        *primaries, white = (corners[:2] / corners.sum(0)).T.tolist()  # type: ignore[assignment]
+    curves: list[Any] = ["srgb", "linear", round(math.log(middle, 0.5), 2), "bt709"]
+    candidates = ["srgb", "display_p3", "adobe_rgb", *[rgb_space("profile", primaries, white, curve) for curve in curves]]
+    expected = measured(lattice)
+    for space in candidates:
+        if ((LF.convert(lattice, space, "xyz") - expected).abs() <= 5e-4 + 4e-3 * expected).all():
+            return space
+    return None
+
+
+def _fractions(stored: torch.Tensor) -> torch.Tensor:
+    return from_storage(stored.float(), stored.dtype)
+
+
+def _codes(values: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    return to_storage(values, dtype).to(dtype)
+
+
+def _through_engine(profile: bytes, bands: int, dtype: torch.dtype) -> Coding:
+    """For print profiles and others made of tables. Rec. 2020 holds their gamuts."""
+
+    def decode(stored: torch.Tensor) -> torch.Tensor:
+        return LF.convert(torch.cat([_import(stored[:bands], profile), _fractions(stored[bands:])]), "xyz", "rec2020")
+
+    def encode(pixels: torch.Tensor) -> torch.Tensor:
+        xyz = _tagged(LF.convert(pixels[:3], "rec2020", "xyz") * 100, "xyz", profile)
+        device = xyz.icc_export(pcs="xyz", intent="relative", depth=8 * dtype.itemsize)
+        return torch.cat([to_tensor(device), _codes(pixels[3:], dtype)])
+
+    return Coding("rec2020", decode, encode)
+
+
+def _plain_cmyk(dtype: torch.dtype) -> Coding:
+    """Without a profile, each ink takes its share off sRGB, and black takes as much as it can."""
+
+    def decode(stored: torch.Tensor) -> torch.Tensor:
+        inks = _fractions(stored)
+        return torch.cat([(1 - inks[:3]) * (1 - inks[3:4]), inks[4:]])
+
+    def encode(pixels: torch.Tensor) -> torch.Tensor:
+        paper = pixels[:3].amax(0, keepdim=True)
+        return _codes(torch.cat([(paper - pixels[:3]) / paper.clamp(min=1e-6), 1 - paper, pixels[3:]]), dtype)
+
+    return Coding("srgb", decode, encode)
+
+
+def coding_of(profile: bytes | None, bands: int, dtype: torch.dtype, untagged: Callable[[], SpaceLike]) -> Coding:
+    """`bands` counts the colour channels. A profile for another kind of picture is ignored, as viewers do."""
+    if profile is None or profile[16:20] != _SIGNATURES[bands]:
+        return _plain_cmyk(dtype) if bands == 4 else Coding(untagged())
+    space = None if bands == 4 else _matching_space(profile, bands)
+    if space is None and dtype.is_floating_point:
+        raise FileProblem("it has floating-point values and a profile made of tables. Export it with 16 bits")
+    return _through_engine(profile, bands, dtype) if space is None else Coding(space)
