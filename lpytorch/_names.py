@@ -8,6 +8,8 @@ def choose(name: object, options: Collection[str], what: str) -> str:
     """Return the option that `name` spells, in any case."""
     if not isinstance(name, str):
         raise TypeError(f"Expected the {what} as one of the names {', '.join(options)}; got {name!r}.")
+    if name in options:
+        return name
     if name.lower() in options:
         return name.lower()
     nearest = difflib.get_close_matches(name.lower(), options, n=1, cutoff=0.5)

@@ -117,5 +117,8 @@ class Batch:
             skipped = len(mine) - len(todo)
             hint = " (they exist; --overwrite replaces them)" if skipped else ""
             prefix = f"rank {rank}: " if ranks > 1 else ""
-            print(f"{prefix}{len(todo) - len(failed)} written, {skipped} skipped{hint}, {self.failures} failed", flush=True)
+            print(
+                f"{prefix}{len(todo) - len(failed)} written, {skipped} skipped{hint}, {self.failures} failed",
+                flush=True,
+            )
         return 1 if self.failures else 0

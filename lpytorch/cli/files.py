@@ -16,12 +16,29 @@ from lpytorch.spaces.catalog import SpaceLike
 
 MAX_PIXELS = 500_000_000
 
-_MAGIC = {"jpeg": rb"\xff\xd8\xff", "png": rb"\x89PNG\r\n\x1a\n", "tiff": rb"II[*+]\0|MM\0[*+]", "webp": rb"RIFF.{4}WEBP"}
+_MAGIC = {
+    "jpeg": rb"\xff\xd8\xff",
+    "png": rb"\x89PNG\r\n\x1a\n",
+    "tiff": rb"II[*+]\0|MM\0[*+]",
+    "webp": rb"RIFF.{4}WEBP",
+}
 _DTYPES = {"uchar": torch.uint8, "ushort": torch.uint16, "float": torch.float32}
 _COLOR_BANDS = {"b-w": 1, "grey16": 1, "srgb": 3, "rgb": 3, "rgb16": 3, "scrgb": 3, "cmyk": 4}
 # Fields that describe the old pixels or their coding. The thumbnail would show the picture before the edit.
 _STALE = {
-    *("width", "height", "bands", "format", "coding", "interpretation", "xoffset", "yoffset", "xres", "yres", "filename"),
+    *(
+        "width",
+        "height",
+        "bands",
+        "format",
+        "coding",
+        "interpretation",
+        "xoffset",
+        "yoffset",
+        "xres",
+        "yres",
+        "filename",
+    ),
     *("palette", "bits-per-sample", "jpeg-thumbnail-data", "vips-sequential"),
 }
 # libjpeg calls lost data a warning, and says the same of harmless quirks that many cameras have.

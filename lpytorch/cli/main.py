@@ -36,7 +36,9 @@ def _number(low: float, high: float) -> Callable[[str], float]:
 def _size(text: str) -> tuple[int, ...]:
     match = re.fullmatch(r"([1-9][0-9]*)(?:[xX×]([1-9][0-9]*))?", text)
     if match is None:
-        raise argparse.ArgumentTypeError(f"expected the shorter side, as 512, or WIDTHxHEIGHT, as 640x480; got {text!r}")
+        raise argparse.ArgumentTypeError(
+            f"expected the shorter side, as 512, or WIDTHxHEIGHT, as 640x480; got {text!r}"
+        )
     return (int(match[2]), int(match[1])) if match[2] else (int(match[1]),)
 
 
@@ -68,9 +70,13 @@ def _parser() -> argparse.ArgumentParser:
 
     balance = editing("balance", "remove colour casts")
     balance.add_argument("--method", choices=METHODS, default="auto", help="how to find the cast (default auto)")
-    balance.add_argument("--strength", type=_number(0, 2), default=1.0, metavar="S", help="0 changes nothing (default 1)")
+    balance.add_argument(
+        "--strength", type=_number(0, 2), default=1.0, metavar="S", help="0 changes nothing (default 1)"
+    )
     resize = editing("resize", "resize in linear light")
-    resize.add_argument("--size", type=_size, required=True, metavar="N|WxH", help="the shorter side, or width and height")
+    resize.add_argument(
+        "--size", type=_size, required=True, metavar="N|WxH", help="the shorter side, or width and height"
+    )
     resize.add_argument("--interpolation", choices=RESIZE_MODES, default="bilinear", help="(default bilinear)")
     blur = editing("blur", "Gaussian blur in linear light")
     blur.add_argument("--sigma", type=_number(0.01, 500), required=True, metavar="S", help="in pixels")

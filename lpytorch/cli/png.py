@@ -44,7 +44,9 @@ def space_of(chunks: dict[bytes, bytes]) -> SpaceLike:
     content = {name: chunk[8:-4] for name, chunk in chunks.items()}
     if len(codes := content.get(b"cICP", b"")) == 4:
         if codes[0] not in _CICP_PRIMARIES or codes[1] not in _CICP_CURVES:
-            raise FileProblem(f"its colour coding (cICP {codes[0]}/{codes[1]}, such as HDR) is not supported. Export it as sRGB")
+            raise FileProblem(
+                f"its colour coding (cICP {codes[0]}/{codes[1]}, such as HDR) is not supported. Export it as sRGB"
+            )
         return rgb_space("png", PRIMARIES[_CICP_PRIMARIES[codes[0]]], D65, _CICP_CURVES[codes[1]])
     if b"sRGB" in content:
         return "srgb"

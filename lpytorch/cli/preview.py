@@ -38,7 +38,10 @@ def sheet(jobs: Sequence[Job]) -> bytes:
         job = jobs[place * len(jobs) // count]
         name = job.source.name.encode(errors="replace").decode()[-36:]
         for side, (path, caption) in enumerate(zip(job, (f"before: {name}", "after"), strict=True)):
-            left, top = place % columns * cell_width + _GAP + side * (_SIDE + _GAP), place // columns * cell_height + _GAP
+            left, top = (
+                place % columns * cell_width + _GAP + side * (_SIDE + _GAP),
+                place // columns * cell_height + _GAP,
+            )
             picture = _thumbnail(path)
             PIL.ImageDraw.Draw(page).text((left, top), caption, fill="white", font_size=13)
             page.paste(picture, (left, top + _CAPTION), picture)

@@ -68,7 +68,12 @@ def _matching_space(profile: bytes, bands: int) -> SpaceLike | None:
         corners = (measured(torch.cat([torch.eye(3), torch.ones(3, 1)], 1)[:, None] / 2 + 0.5) - gray)[:, 0]
         *primaries, white = (corners[:2] / corners.sum(0)).T.tolist()  # type: ignore[assignment]
     curves: list[Any] = ["srgb", "linear", round(math.log(middle, 0.5), 2), "bt709"]
-    candidates = ["srgb", "display_p3", "adobe_rgb", *[rgb_space("profile", primaries, white, curve) for curve in curves]]
+    candidates = [
+        "srgb",
+        "display_p3",
+        "adobe_rgb",
+        *[rgb_space("profile", primaries, white, curve) for curve in curves],
+    ]
     expected = measured(lattice)
     for space in candidates:
         if ((LF.convert(lattice, space, "xyz") - expected).abs() <= 5e-4 + 4e-3 * expected).all():

@@ -17,16 +17,16 @@ from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace
 
 Window = tuple[torch.Tensor, torch.Tensor] | None
+_SEQUENCES = (list, tuple)
+_INTEGERS: tuple[Any, ...] = (int, torch.SymInt, numbers.Integral)
 
 
 def whole_numbers(values: Any, name: str) -> list[int]:
     """One or two positive integers, as a list."""
-    found = list(values) if isinstance(values, Sequence) else [values]
-    if not (
-        1 <= len(found) <= 2 and all(isinstance(v, int | torch.SymInt | numbers.Integral) and v > 0 for v in found)
-    ):
+    found: list[Any] = list(values) if isinstance(values, _SEQUENCES) else [values]
+    if not (1 <= len(found) <= 2 and all(isinstance(value, _INTEGERS) and value > 0 for value in found)):
         raise ValueError(f"Expected {name} as one or two positive integers, got {values!r}.")
-    return [v if isinstance(v, int | torch.SymInt) else int(v) for v in found]
+    return [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in found]
 
 
 def output_size(height: int, width: int, size: int | Sequence[int] | None, max_size: int | None) -> tuple[int, int]:
@@ -49,7 +49,7 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
             raise ValueError(f"Expected max_size to be greater than size={short}, got {max_size}.")
         if max_size is not None and long > max_size:
             short, long = max_size * short // long, max_size
-    short = torch.sym_max(short, 1)
+    short = short if short > 0 else 1
     return (long, short) if width <= height else (short, long)
 
 

@@ -40,7 +40,7 @@ class Kernels(Protocol):
     ) -> tuple[list[torch.Tensor], torch.Tensor | None]:
         """The program's output images, and its sums as [images, sums]."""
 
-    def filter(
+    def filter_image(
         self, image: torch.Tensor, down: Filter, across: Filter, decode: Formula, encode: Formula
     ) -> torch.Tensor:
         """Decode, filter along both axes, and encode."""

@@ -53,19 +53,23 @@ def _fused(
     if len(leading) > 1:
         images = [image.flatten(0, -4) for image in images]
     if len(tensors) > len(images):
-        parameters = [
-            value.to(first.device, torch.float32).expand(leading).reshape(-1)
-            if isinstance(value, torch.Tensor)
-            else value
-            for value in parameters
-        ]
+        parameters = [_one_for_each(v, first.device, leading) if isinstance(v, torch.Tensor) else v for v in parameters]
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         result: torch.Tensor = _Differentiable.apply(backend, program, len(images), *images, *parameters)
     else:
         result = _forward(backend.kernels, program, images, parameters)
     if program.dtype is None:
-        return result.view(*leading, -1)
+        return result if len(leading) == 1 else result.view(*leading, -1)
     return keep_layout(result.unflatten(0, leading), first) if len(leading) > 1 else result
+
+
+def _one_for_each(value: torch.Tensor, device: torch.device, leading: torch.Size) -> torch.Tensor:
+    """Each step is skipped where it would do nothing, since it would still cost microseconds."""
+    if value.dtype != torch.float32 or value.device != device:
+        value = value.to(device, torch.float32)
+    if value.shape != leading:
+        value = value.expand(leading)
+    return value if len(leading) == 1 else value.reshape(-1)
 
 
 def _forward(

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import torch
 
@@ -53,7 +53,7 @@ class Plan:
 
 
 @functools.lru_cache(maxsize=1024)
-def plan(program: Program, views: tuple[tuple, ...], parameter_count: int, tables: bool) -> Plan:
+def plan(program: Program, views: tuple[tuple[Any, ...], ...], parameter_count: int, tables: bool) -> Plan:
     """`views` holds each input's (dtype, shape, strides). Outputs take the layout of the first."""
     inputs = [View(*view) for view in views]
     traced = trace(program, tuple(Format(view.dtype, view.shape[-3]) for view in inputs), parameter_count, tables)

@@ -32,7 +32,7 @@ def filter_image(
 
     def fused(backend: Backend) -> torch.Tensor:
         if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (image, *settings))):
-            return backend.kernels.filter(image, down, across, decode, encode)
+            return backend.kernels.filter_image(image, down, across, decode, encode)
         # A learned sigma, and windows that differ between images, have no transposed filter for a kernel to run.
         transposable = not any(tensor.requires_grad or not tensor.is_floating_point() for tensor in settings)
         return staged(backend.kernels if transposable else None)
@@ -64,7 +64,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, image: torch.Tensor, kernels: Kernels, down: Filter, across: Filter) -> torch.Tensor:
         ctx.kernels, ctx.axes = kernels, (_transposed(down), _transposed(across))
-        return kernels.filter(image, down, across, unchanged, unchanged)
+        return kernels.filter_image(image, down, across, unchanged, unchanged)
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:

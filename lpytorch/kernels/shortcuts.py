@@ -22,7 +22,7 @@ def decoding_table(curve: Callable[[Channel], Channel]) -> bytes:
 
 
 class FittedEncoding(NamedTuple):
-    """Codes before truncation: a line up to the knee, then a polynomial in the square root, centred for precision.
+    """Codes before truncation: a line up to the knee, then a polynomial in the square root.
 
     On the CPU this ran in two thirds of the time of a table, whose loads do not vectorise.
     """
@@ -33,8 +33,10 @@ class FittedEncoding(NamedTuple):
     coefficients: list[float]
 
     def code(self, linear: Any) -> Any:
-        inside = minimum(where(linear > 0, linear, 0.0), 1.0)
-        curved = polynomial(self.coefficients, inside.record("sqrt", inside) - 0.5)
+        inside: Any = minimum(where(linear > 1e-9, linear, 1e-9), 1.0)
+        root = inside.record("sqrt", inside)
+        # Horner's scheme: here the square roots set the pace, and it needs fewer registers than Estrin's.
+        curved = functools.reduce(lambda total, coefficient: total * root + coefficient, reversed(self.coefficients))
         return where(inside <= self.knee, inside * self.slope + self.black, curved)
 
 
@@ -53,9 +55,9 @@ def fit_encoding(curve: Callable[[Channel], Channel]) -> FittedEncoding | None:
     top = np.argmax(exact == 255)
     if not 16 <= bent < top or codes(-linear).max() >= 1 or codes(1 + linear).min() < 255:
         return None
-    for degree in range(3, 12):
-        coefficients = fit(lambda x: codes((x + 0.5) ** 2), roots[bent] - 0.5, roots[top - 1] - 0.5, degree)
-        fitted = polynomial(coefficients, roots - 0.5)
+    for degree in range(3, 10):
+        coefficients = fit(lambda root: codes(root**2), roots[bent], roots[top - 1], degree)
+        fitted = polynomial(coefficients, roots)
         if abs(fitted - exact)[bent:top].max() < _TOLERANCE and fitted[top:].max() < 255.9:
             return FittedEncoding(exact[0], slope, linear[bent], coefficients)
     return None

@@ -41,7 +41,13 @@ def linear_rgb(
         directions.after(Matrix.diagonal(directions.inverse().times(white_xyz)))
     )
     return LinearRGBSpace(
-        name, XYZ, _CHANNELS, to_xyz.inverse(), to_xyz, integer_coded=True, weights=" ".join(map(repr, luminance or to_xyz.rows[1]))
+        name,
+        XYZ,
+        _CHANNELS,
+        to_xyz.inverse(),
+        to_xyz,
+        integer_coded=True,
+        weights=" ".join(map(repr, luminance or to_xyz.rows[1])),
     )
 
 

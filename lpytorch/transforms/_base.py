@@ -17,6 +17,7 @@ from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.transforms._samples import batch_of, from_pil, is_picture, refuse_arrays, to_pil
 
 Params = dict[str, Any]
+_TENSOR_PICTURES = (torch.Tensor, tv_tensors.Image, tv_tensors.Video)
 
 
 class PictureTransform(v2.Transform):
@@ -27,6 +28,8 @@ class PictureTransform(v2.Transform):
 
     space: SpaceLike
     _range_checked = False
+    # False where torchvision's `forward` does more than walk the sample.
+    _always_applies = True
     # A first float picture beyond these bounds is probably normalised, or in 0..255.
     _plausible = (-0.5, 8.0)
 
@@ -47,14 +50,22 @@ class PictureTransform(v2.Transform):
         result = self._picture(from_pil(image), params)
         return to_pil(result) if isinstance(color_space(self.space), RGBSpace) else tv_tensors.Image(result)
 
+    def forward(self, *inputs: Any) -> Any:
+        # Taking a sample apart costs as much as converting a small picture, and a lone tensor does not need it.
+        if len(inputs) == 1 and type(inputs[0]) in _TENSOR_PICTURES and self._always_applies:
+            self.check_inputs(list(inputs))
+            return self.transform(inputs[0], self.make_params(list(inputs)))
+        return super().forward(*inputs)
+
     def check_inputs(self, flat_inputs: list[Any]) -> None:
         refuse_arrays(flat_inputs)
 
     def transform(self, inpt: Any, params: Params) -> Any:
-        if isinstance(inpt, PIL.Image.Image):
-            return self._pil(inpt, params)
-        if not is_picture(inpt):
-            return self._annotation(inpt, params)
+        if type(inpt) not in _TENSOR_PICTURES:
+            if isinstance(inpt, PIL.Image.Image):
+                return self._pil(inpt, params)
+            if not is_picture(inpt):
+                return self._annotation(inpt, params)
         self._check_range(inpt)
         return self._picture(inpt, params)
 

@@ -53,6 +53,8 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
     torch.Size([3, 8, 8])
     """
 
+    _always_applies = False
+
     def __init__(
         self, sharpness_factor: float, p: float = 0.5, *, space: SpaceLike = "srgb", alpha: str = "straight"
     ) -> None:
@@ -72,6 +74,8 @@ class MixUp(SpatialTransform, v2.MixUp):
     >>> labels.shape
     torch.Size([4, 10])
     """
+
+    _always_applies = False
 
     def __init__(
         self,

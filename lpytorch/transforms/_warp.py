@@ -145,6 +145,8 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
     torch.Size([3, 16, 16])
     """
 
+    _always_applies = False
+
     def __init__(
         self,
         distortion_scale: float = 0.5,

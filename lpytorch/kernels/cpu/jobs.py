@@ -6,7 +6,8 @@ Each thread runs the same loop and claims tiles from `next_tile`, so results do 
 from typing import NamedTuple
 
 BLOCK = 64  # Floats that `mix_lines` handles at a time.
-GROUP = 8  # Outputs, and taps, that `resample_line` handles at a time.
+GROUP = 8  # Outputs, and taps, that `resample_lines` handles at a time.
+PITCH = 16  # The planes of a decoded row start at multiples of this many floats.
 MAX_OPERANDS = 64
 
 
@@ -57,4 +58,4 @@ class FilterJob(NamedTuple):
     tile_rows: int
     tile_width: int
     mix_lines: int
-    resample_line: int
+    resample_lines: int

@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lpytorch.kernels.cpu.jobs import BLOCK, MAX_OPERANDS, Axis, FilterJob, Image, MapJob
+from lpytorch.kernels.cpu.jobs import BLOCK, MAX_OPERANDS, PITCH, Axis, FilterJob, Image, MapJob
 
 _I64 = ir.IntType(64)
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
@@ -137,7 +137,7 @@ def filter_tiles(address: int) -> None:
     source, target = _image(address + _FILTER_JOB), _image(address + _FILTER_JOB + _IMAGE)
     down, across = _axis(address + _FILTER_JOB + 2 * _IMAGE), _axis(address + _FILTER_JOB + 2 * _IMAGE + _AXIS)
     channels, slots = job.channels, down.taps
-    # This thread's scratch memory: `scratch_bytes` in launch.py adds up the same parts.
+    # This thread's scratch memory: `_scratch_bytes` in separable.py adds up the same parts.
     lines = job.scratch + _claim(address + 8, 1) * job.scratch_stride
     factors = lines + 8 * _whole_blocks(slots)
     held = _integers(factors + 4 * _whole_blocks(slots))
@@ -155,7 +155,7 @@ def filter_tiles(address: int) -> None:
         # Columns first..last are read. Of those, low..high exist.
         first, last = _start(across, image, left), _start(across, image, right - 1) + across.taps
         low, high = first if first > 0 else 0, last if last < source.width else source.width
-        pitch = (last - first + 15) & -16
+        pitch = (last - first + PITCH - 1) & -PITCH
         slot_size = _whole_blocks(channels * pitch)
         ring = line + 4 * slot_size
         for slot in range(slots):
@@ -168,35 +168,34 @@ def filter_tiles(address: int) -> None:
                     plane[x] = 0
 
         for y in range(top, bottom):
-            start, weights, used = _start(down, image, y), _floats(_weights(down, image, y)), 0
+            start, column, used = _start(down, image, y), _floats(_weights(down, image, y)), 0
             for tap in range(slots):
-                if weights[tap] != 0:
+                if column[tap] != 0:
                     row = _mirror(start + tap, source.rows)
-                    slot = np.uint32(row) % np.uint32(slots)
+                    slot = row % slots
                     decoded = ring + 4 * slot * slot_size
                     if held[slot] != row:
                         held[slot] = row
                         _transfer(source, image, row, low, high - low, decoded + 4 * (low - first), pitch, 0)
-                    _integers(lines)[used], _floats(factors)[used] = decoded, weights[tap]
+                    _integers(lines)[used], _floats(factors)[used] = decoded, column[tap]
                     used += 1
             _call(job.mix_lines, (lines, factors, used, line, slot_size))
 
-            for channel in range(channels):
-                origin, result = line + 4 * (channel * pitch - first), finished + 4 * channel * out_pitch
-                if across.starts:
-                    starts = across.starts + image * across.starts_image_stride + 8 * left
-                    _call(
-                        job.resample_line,
-                        (origin, starts, _weights(across, image, left), across.taps, result, right - left),
-                    )
-                    continue
-                for x in range(first, low):
-                    _floats(origin)[x] = _floats(origin)[_mirror(x, source.width)]
-                for x in range(high, last):
-                    _floats(origin)[x] = _floats(origin)[_mirror(x, source.width)]
-                for tap in range(across.taps):
-                    _integers(shifts)[tap] = origin + 4 * (first + tap)
-                _call(job.mix_lines, (shifts, _weights(across, image, left), across.taps, result, right - left))
+            weights = _weights(across, image, left)
+            if across.starts:
+                starts = across.starts + image * across.starts_image_stride + 8 * left
+                arguments = (line - 4 * first, pitch, starts, weights, across.taps, finished, out_pitch, right - left)
+                _call(job.resample_lines, arguments)
+            else:
+                for channel in range(channels):
+                    origin, result = line + 4 * (channel * pitch - first), finished + 4 * channel * out_pitch
+                    for x in range(first, low):
+                        _floats(origin)[x] = _floats(origin)[_mirror(x, source.width)]
+                    for x in range(high, last):
+                        _floats(origin)[x] = _floats(origin)[_mirror(x, source.width)]
+                    for tap in range(across.taps):
+                        _integers(shifts)[tap] = origin + 4 * (first + tap)
+                    _call(job.mix_lines, (shifts, weights, across.taps, result, right - left))
             _transfer(target, image, y, left, right - left, finished, out_pitch, 1)
 
 

@@ -11,7 +11,7 @@ _CPU = torch.device("cpu")
 _madvise = ctypes.CDLL(None).madvise if sys.platform == "linux" else None
 
 
-def allocate(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+def allocate(dtype: torch.dtype, shape: tuple[int, ...], strides: tuple[int, ...]) -> torch.Tensor:
     """An ordinary tensor. A large one asks for huge pages, since its page faults would cost more than the arithmetic."""
     tensor = torch.empty_strided(shape, strides, dtype=dtype, device=_CPU)
     if tensor.nbytes >= 2 * _HUGE_PAGE and _madvise:

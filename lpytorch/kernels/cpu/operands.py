@@ -64,21 +64,17 @@ class Operand(NamedTuple):
     def scalars(self, pixel: Any, channel: int, lanes: int) -> list[Any]:
         return [self.f.read(self.at(pixel, channel, lane), _STORED[self.dtype]) for lane in range(lanes)]
 
-    def _quads(self, pixel: Any, lanes: int) -> list[list[Any]]:
-        """Interleaved floats as pointers to groups of four: for each channel's worth, one group for every four pixels."""
-        return [
-            [self.f.offset(self.at(pixel, 0, lane), part, 16) for lane in range(0, lanes, 4)]
-            for part in range(self.channels)
-        ]
+    def _quad(self, pixel: Any, lane: int, part: int) -> Any:
+        """Four interleaved pixels fill one group of four floats for each channel. This points to one of the groups."""
+        return self.f.offset(self.at(pixel, 0, lane), part, 16)
 
     def load(self, pixel: Any, channel: int, lanes: int) -> Any:
         f, kind, count = self.f, _STORED[self.dtype], self.channels
         if self.layout == "planar":
             stored = f.read(self.at(pixel, channel), ir.VectorType(kind, lanes))
         elif self.layout == "interleaved" and kind == F32 and lanes > 1:
-            parts = [
-                f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in self._quads(pixel, lanes)
-            ]
+            quads = [[self._quad(pixel, lane, part) for lane in range(0, lanes, 4)] for part in range(count)]
+            parts = [f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in quads]
             stored = _pick_in_quads(f, parts, [divmod(lane * count + channel, 4) for lane in range(4)])
         elif self.layout == "interleaved":
             block = f.read(self.at(pixel, 0), ir.VectorType(kind, lanes * count))
@@ -94,10 +90,11 @@ class Operand(NamedTuple):
             for channel, plane in enumerate(planes):
                 f.write(self.at(pixel, channel), plane)
         elif self.layout == "interleaved" and self.dtype == torch.float32 and lanes > 1:
-            for part, quads in enumerate(self._quads(pixel, lanes)):
-                mixed = _pick_in_quads(f, planes, [divmod(4 * part + lane, count)[::-1] for lane in range(4)])
-                for index, quad in enumerate(quads):
-                    f.write(quad, f.shuffle(mixed, mixed, range(4 * index, 4 * index + 4)))
+            picks = [[divmod(4 * part + lane, count)[::-1] for lane in range(4)] for part in range(count)]
+            parts = [_pick_in_quads(f, planes, pick) for pick in picks]
+            for lane in range(0, lanes, 4):  # In the order of their addresses, so that the stores combine.
+                for part, mixed in enumerate(parts):
+                    f.write(self._quad(pixel, lane, part), f.shuffle(mixed, mixed, range(lane, lane + 4)))
         elif self.layout == "interleaved":
             joined = f.join([*planes, *[planes[0].type(ir.Undefined)] * 2][:4])
             order = [channel * lanes + lane for lane in range(lanes) for channel in range(count)]

@@ -5,6 +5,7 @@ and Numba's kills a forked child.
 """
 
 import ctypes
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from lpytorch.kernels.process import is_forked
 
 # Waking a thread costs about as much as this many arithmetic operations on pixels.
 _WORK_PER_THREAD = 1_000_000
-_Loop = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_as_function = functools.cache(lambda address: ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address))
 
 
 def _torch_team() -> Callable[..., Any] | None:
@@ -42,15 +43,15 @@ def thread_count(work: int) -> int:
 def run_loop(loop: int, job: int, threads: int) -> None:
     """Call the function at address `loop` on each thread, without the GIL, and wait for all of them."""
     if threads == 1:
-        _Loop(loop)(job)
+        _as_function(loop)(job)
     elif _start_team:
         _start_team(loop, job, threads, 0)
     else:
-        helpers = [threading.Thread(target=_Loop(loop), args=(job,)) for _ in range(threads - 1)]
+        helpers = [threading.Thread(target=_as_function(loop), args=(job,)) for _ in range(threads - 1)]
         for helper in helpers:
             helper.start()
         try:
-            _Loop(loop)(job)
+            _as_function(loop)(job)
         finally:
             for helper in helpers:
                 helper.join()

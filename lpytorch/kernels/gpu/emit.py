@@ -71,7 +71,9 @@ def pixel_kernel(
         arguments += [f"setting{i}", f"setting_step{i}: tl.int64"] if is_tensor else [f"setting{i}: tl.float32"]
 
     def place(operand: int, channel: int) -> str:
-        return f"at{operand} + {channel}" + ("" if layouts[operand] == "interleaved" else f" * channel_step{operand}.to(tl.int64)")
+        return f"at{operand} + {channel}" + (
+            "" if layouts[operand] == "interleaved" else f" * channel_step{operand}.to(tl.int64)"
+        )
 
     for number, node in trace.nodes.items():
         match node.op:

@@ -159,6 +159,6 @@ def _filter(image: torch.Tensor, down: Filter, across: Filter, decode: Formula, 
     return filtered if encode is unchanged else _run(Program(encode, image.dtype), [filtered], ())[0][0]
 
 
-def filter(image: torch.Tensor, down: Filter, across: Filter, decode: Formula, encode: Formula) -> torch.Tensor:
+def filter_image(image: torch.Tensor, down: Filter, across: Filter, decode: Formula, encode: Formula) -> torch.Tensor:
     _require_check(image.device)
     return _filter(image, down, across, decode, encode)
