@@ -162,6 +162,12 @@ def blur(codes: torch.Tensor) -> Job:
     )
 
 
+def rotate(codes: torch.Tensor) -> Job:
+    theirs = layouts(lambda x: TF.rotate(x, 20, v2.InterpolationMode.BILINEAR), codes)
+    peer = Peer("torchvision (encoded)", theirs, None, 0.05, lambda: LF.rotate(codes, 20, space="linear_srgb"))
+    return Job(layouts(lambda x: LF.rotate(x, 20), codes), [peer])
+
+
 def jitter(codes: torch.Tensor) -> Job:
     """Fixed factors make the results comparable. They differ by design, so only a gross difference is caught."""
     factors = ((0.85, 0.85), (1.15, 1.15), (0.8, 0.8), (0.03, 0.03))
@@ -202,6 +208,7 @@ JOBS: dict[str, Callable[[torch.Tensor], Job]] = {
     "CIEDE2000 from sRGB": ciede2000,
     "uint8 resize": resize,
     "uint8 9×9 blur": blur,
+    "uint8 rotation": rotate,
     "uint8 ColorJitter": jitter,
     "uint8 GrayBalance": gray_balance,
 }

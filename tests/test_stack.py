@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 import lpytorch as lp
 from lpytorch import functional as LF
 from tests.helpers import (
-    FORMULAS, LOSSES, METHODS, NAMES, OPERATIONS, awkward_colors, picture, random_transforms, rgb_transforms, type_name,
+    FORMULAS, LOSSES, METHODS, NAMES, OPERATIONS, awkward_colors, picture, random_transforms, reference, rgb_transforms, type_name,
     value_and_gradient,
 )
 
@@ -61,7 +61,7 @@ def test_compiles_to_one_graph_for_every_size(name, device):
     compiled = torch.compile(COMPILED[name], backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True, dynamic=True)
     for shape in ((2, 3, 10, 13), (5, 3, 12, 17)):
         image = picture(*shape, device=device)
-        assert_same(compiled(image), COMPILED[name](image))
+        assert_same(compiled(image), reference(COMPILED[name], image))
     assert len(graphs) == 1
 
 

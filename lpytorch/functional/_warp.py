@@ -1,6 +1,5 @@
 """Geometric warps in linear light."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -9,11 +8,17 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch.functional._checks import check_image, check_number, per_image, wrap_like
-from lpytorch.functional._grids import Frame, affine_grid, elastic_grid, homography, perspective_grid, radial_grid
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation, mode_name
-from lpytorch.functional._light import decode_image, encode_image, weights_by_alpha
+from lpytorch.functional._light import decode_image, encoder, weights_by_alpha
+from lpytorch.functional._mappings import (
+    affine_mapping,
+    elastic_mapping,
+    homography,
+    perspective_mapping,
+    radial_mapping,
+)
 from lpytorch.kernels.layout import keep_layout
-from lpytorch.kernels.sampling import sample_grid
+from lpytorch.kernels.sampling import Frame, Mapping, sample, warp_image
 from lpytorch.kernels.storage import from_storage, working_dtype
 from lpytorch.pixel import Value
 from lpytorch.spaces.catalog import SpaceLike, color_space
@@ -23,7 +28,7 @@ Fill: TypeAlias = float | Sequence[float] | None
 
 
 def frame_of(image: torch.Tensor) -> Frame:
-    """Grids are never built in half precision, which could not tell neighbouring pixels apart."""
+    """Positions are never computed in half precision, which could not tell neighbouring pixels apart."""
     return Frame(image.shape[-2], image.shape[-1], image.device, working_dtype(image.dtype))
 
 
@@ -39,38 +44,24 @@ def _fill_pixel(values: list[float], frame: Frame) -> torch.Tensor:
     return torch.stack([one * value for value in values])
 
 
-def _sample(values: torch.Tensor, grid: torch.Tensor, mode: str, fill: torch.Tensor | None) -> torch.Tensor:
-    """Sampling ``values - fill`` over zeros counts the coverage of an edge pixel once, and has a gradient."""
-    leading, count = values.shape[:-3], math.prod(values.shape[:-3])
-    grid = grid.reshape(*grid.shape[:-3], *[1] * (len(leading) + 3 - grid.ndim), *grid.shape[-3:])
-    grid = grid.to(values.dtype).expand(*leading, *grid.shape[-3:]).reshape(count, *grid.shape[-3:])
-    batch = (values if fill is None else values - fill).reshape(count, *values.shape[-3:])
-    sampled = sample_grid(batch, grid, mode)
-    sampled = sampled.reshape(*leading, *sampled.shape[-3:])
-    return sampled if fill is None else sampled + fill
-
-
 def warp(
-    image: torch.Tensor, grid: torch.Tensor, interpolation: Interpolation, fill: Fill, space: SpaceLike, alpha: str
+    image: torch.Tensor, mapping: Mapping, interpolation: Interpolation, fill: Fill, space: SpaceLike, alpha: str
 ) -> torch.Tensor:
-    """Read a picture at a grid, whose leading dimensions line up with the picture's first ones."""
     space, mode, weighted = color_space(space), mode_name(interpolation, WARP_MODES), weights_by_alpha(alpha)
     pixels = check_image(image, space)
     stored, background = _fill_values(fill, pixels.shape[-3]), None
     if any(value != 0 for value in stored) or not isinstance(space, RGBSpace):
         background = decode_image(from_storage(_fill_pixel(stored, frame_of(pixels)), pixels.dtype), space, weighted)
-    sampled = _sample(decode_image(pixels, space, weighted), grid, mode, background)
-    return wrap_like(keep_layout(encode_image(sampled, space, weighted, pixels.dtype), pixels), image)
+    linear = decode_image(pixels, space, weighted)
+    return wrap_like(warp_image(linear, mapping, mode, background, encoder(space, weighted), pixels), image)
 
 
-def warp_labels(labels: torch.Tensor, grid: torch.Tensor, fill: Fill) -> torch.Tensor:
-    """Read [N, C, H, W] labels at the nearest pixel of an [N, H, W, 2] grid."""
+def warp_labels(labels: torch.Tensor, mapping: Mapping, fill: Fill) -> torch.Tensor:
+    """Read [N, C, H, W] labels at the nearest pixel."""
     frame = frame_of(labels)
-    coverage = _sample(torch.ones_like(labels[:, :1], dtype=frame.dtype), grid, "nearest", None)
+    covered = sample(torch.ones_like(labels[:, :1], dtype=frame.dtype), mapping, "nearest") > 0
     background = _fill_pixel(_fill_values(fill, labels.shape[-3]), frame)
-    return torch.where(coverage > 0, _sample(labels.to(frame.dtype), grid, "nearest", None), background).to(
-        labels.dtype
-    )
+    return torch.where(covered, sample(labels.to(frame.dtype), mapping, "nearest"), background).to(labels.dtype)
 
 
 def _pair(values: Any, name: str, image: torch.Tensor) -> list[Value]:
@@ -119,7 +110,7 @@ def affine(
         return image.clone()
     center = None if center is None else _pair(center, "center", pixels)
     return warp(
-        image, affine_grid(frame_of(pixels), angle, translate, scale, shear, center), interpolation, fill, space, alpha
+        image, affine_mapping(frame_of(pixels), angle, translate, scale, shear, center), interpolation, fill, space, alpha
     )
 
 
@@ -159,7 +150,7 @@ def rotate(
         # Asking torchvision keeps the size equal to that of the masks which it rotates.
         nothing = torch.empty(0, 1, frame.height, frame.width, device="cpu", dtype=torch.float32)
         size = tv_functional.rotate(nothing, angle, expand=True, center=center).shape[-2:]
-    return warp(image, affine_grid(frame, -angle, center=center, size=size), interpolation, fill, space, alpha)
+    return warp(image, affine_mapping(frame, -angle, center=center, size=size), interpolation, fill, space, alpha)
 
 
 def _corners(points: Any, name: str, image: torch.Tensor) -> list[list[Value]]:
@@ -196,7 +187,7 @@ def perspective(
         if len(parts) != 8 or startpoints is not None or endpoints is not None:
             raise ValueError("Expected either startpoints and endpoints, or eight coefficients with both set to None.")
         matrix = [*[per_image(part, "coefficients", pixels) for part in parts], 1.0]
-    return warp(image, perspective_grid(frame_of(pixels), matrix), interpolation, fill, space, alpha)
+    return warp(image, perspective_mapping(frame_of(pixels), matrix), interpolation, fill, space, alpha)
 
 
 def elastic(
@@ -224,7 +215,7 @@ def elastic(
         raise ValueError(
             f"Expected displacement as a tensor of shape {expected}, got {shape or type(displacement).__name__}."
         )
-    return warp(image, elastic_grid(frame, displacement.squeeze(0)), interpolation, fill, space, alpha)
+    return warp(image, elastic_mapping(frame, displacement.squeeze(0)), interpolation, fill, space, alpha)
 
 
 def undistort(
@@ -257,4 +248,4 @@ def undistort(
     half_diagonal = (frame.height**2 + frame.width**2) ** 0.5 / 2
     focal = half_diagonal if focal_length is None else per_image(focal_length, "focal_length", pixels, low=1e-9)
     center = None if center is None else _pair(center, "center", pixels)
-    return warp(image, radial_grid(frame, coefficients, center, focal), interpolation, fill, space, alpha)
+    return warp(image, radial_mapping(frame, coefficients, center, focal), interpolation, fill, space, alpha)

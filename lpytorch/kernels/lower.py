@@ -150,6 +150,16 @@ def _bfloat16_bits(x: Any) -> Any:
     return _on_bits("shift_right", where(x == x, rounded, x.graph.add("integer", value=0x7FC00000)), 16)
 
 
+def _fetch(first_pixel: Any, row: Any, row_step: Any, column: Any, pixel_step: Any) -> Any:
+    """Load from an input's memory, at an offset in elements."""
+    graph = row.graph
+    down, across = (
+        graph.add("int_mul", graph.add("to_integer", index), graph.add("to_integer", step))
+        for index, step in ((row, row_step), (column, pixel_step))
+    )
+    return graph.add("load", graph.add("int_add", down, across), value=graph.nodes[first_pixel.index].value)
+
+
 # A rule that gives None keeps the operation.
 _RULES: dict[str, Callable[..., Any]] = {
     "power": _power,
@@ -161,6 +171,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "bfloat16_bits": _bfloat16_bits,
     "add": _add,
     "sub": _subtract,
+    "fetch": _fetch,
     "div": _divide,
     "mul": lambda a, b: a if b.constant == 1 else b if a.constant == 1 else None,
     "copysign": lambda size, sign: _from_bits(_on_bits("or", _bits(size), _on_bits("and", _bits(sign), -(2**31)))),

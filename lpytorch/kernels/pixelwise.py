@@ -53,7 +53,7 @@ def _fused(
     if len(leading) > 1:
         images = [image.flatten(0, -4) for image in images]
     if len(tensors) > len(images):
-        parameters = [_one_for_each(v, first.device, leading) if isinstance(v, torch.Tensor) else v for v in parameters]
+        parameters = one_for_each(parameters, first.device, leading)
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         result: torch.Tensor = _Differentiable.apply(backend, program, len(images), *images, *parameters)
     else:
@@ -63,13 +63,17 @@ def _fused(
     return keep_layout(result.unflatten(0, leading), first) if len(leading) > 1 else result
 
 
-def _one_for_each(value: torch.Tensor, device: torch.device, leading: torch.Size) -> torch.Tensor:
-    """Each step is skipped where it would do nothing, since it would still cost microseconds."""
-    if value.dtype != torch.float32 or value.device != device:
-        value = value.to(device, torch.float32)
-    if value.shape != leading:
-        value = value.expand(leading)
-    return value if len(leading) == 1 else value.reshape(-1)
+def one_for_each(parameters: Sequence[Value], device: torch.device, leading: torch.Size) -> list[Value]:
+    """Tensors as kernels take them. A step that would do nothing is skipped, since it would still cost microseconds."""
+    prepared = []
+    for value in parameters:
+        if isinstance(value, torch.Tensor):
+            if value.dtype != torch.float32 or value.device != device:
+                value = value.to(device, torch.float32)
+            value = value if value.shape == leading else value.expand(leading)
+            value = value if len(leading) == 1 else value.reshape(-1)
+        prepared.append(value)
+    return prepared
 
 
 def _forward(

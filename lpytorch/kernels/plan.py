@@ -54,11 +54,11 @@ class Plan:
 
 @functools.lru_cache(maxsize=1024)
 def plan(program: Program, views: tuple[tuple[Any, ...], ...], parameter_count: int, tables: bool) -> Plan:
-    """`views` holds each input's (dtype, shape, strides). Outputs take the layout of the first."""
+    """`views` holds each input's (dtype, shape, strides)."""
     inputs = [View(*view) for view in views]
     traced = trace(program, tuple(Format(view.dtype, view.shape[-3]) for view in inputs), parameter_count, tables)
     *leading, _, rows, width = inputs[0].shape
-    order = dim_order(inputs[0].shape, inputs[0].strides)
+    order = list(program.order or dim_order(inputs[0].shape, inputs[0].strides))
     shapes = [(*leading, channels, rows, width) for _, channels in traced.outputs]
     outputs = [View(out.dtype, s, dense_strides(s, order)) for out, s in zip(traced.outputs, shapes, strict=True)]
 

@@ -42,6 +42,7 @@ class Program(NamedTuple):
     formula: Formula
     dtype: torch.dtype | None
     wanted: tuple[bool, ...] | None = None
+    order: tuple[int, ...] | None = None  # The outputs' dimensions in memory, if not as in the first image.
 
 
 @dataclass(frozen=True, eq=False)

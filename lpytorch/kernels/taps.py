@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 
-from lpytorch.pixel import Value
+from lpytorch.pixel import Value, where
 
 
 def _triangle(distance: torch.Tensor) -> torch.Tensor:
@@ -16,7 +16,7 @@ def _triangle(distance: torch.Tensor) -> torch.Tensor:
 def _cubic(distance: torch.Tensor, a: float) -> torch.Tensor:
     """R. Keys, "Cubic convolution interpolation for digital image processing"."""
     near = ((a + 2) * distance - (a + 3)) * distance * distance + 1
-    return torch.where(distance < 1, near, a * (distance - 1) * (distance - 2) ** 2)
+    return where(distance < 1, near, a * (distance - 1) * (distance - 2) ** 2)
 
 
 def _lanczos(distance: torch.Tensor) -> torch.Tensor:

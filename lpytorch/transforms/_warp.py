@@ -10,10 +10,11 @@ from torchvision.transforms import InterpolationMode, v2
 
 from lpytorch.functional._blur import gaussian_blur
 from lpytorch.functional._checks import plain, wrap_like
-from lpytorch.functional._grids import Frame, affine_grid, elastic_grid, homography, perspective_grid
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation
+from lpytorch.functional._mappings import affine_mapping, elastic_mapping, homography, perspective_mapping
 from lpytorch.functional._warp import Fill, affine, elastic, perspective, rotate, warp, warp_labels
 from lpytorch.kernels.layout import keep_layout
+from lpytorch.kernels.sampling import Frame, Mapping
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import Params, RandomTransform, uniform
 from lpytorch.transforms._samples import batch_of, is_picture, picture_places
@@ -23,12 +24,12 @@ Fills = Fill | dict[type | str, Fill]
 
 
 class _Warp(SpatialTransform, RandomTransform):
-    """Per-sample draws become one grid, which pictures and masks both follow."""
+    """Per-sample draws become one mapping, which pictures and masks both follow."""
 
     fill: Fills
     interpolation: InterpolationMode
 
-    def _draw_grids(self, frame: Frame, count: int) -> Params:
+    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
         raise NotImplementedError
 
     def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
@@ -36,7 +37,7 @@ class _Warp(SpatialTransform, RandomTransform):
 
     def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
         height, width = v2.query_size(flat_inputs)
-        return self._draw_grids(Frame(height, width, device, torch.float32), count)
+        return {"mapping": self._draw_mapping(Frame(height, width, device, torch.float32), count), "count": count}
 
     def _fill_for(self, kind: type) -> Fill:
         return self.fill.get(kind, self.fill.get("others")) if isinstance(self.fill, dict) else self.fill
@@ -46,21 +47,16 @@ class _Warp(SpatialTransform, RandomTransform):
         return super()._pil(image, {**params, "fill": self._fill_for(kind)})
 
     def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        arguments = {
-            "fill": self._fill_for(type(image)),
-            "interpolation": self.interpolation,
-            **self._light(),
-            **params,
-        }
-        return warp(image, **arguments) if "grid" in params else self._warp_all(image, **arguments)
+        arguments = {"fill": self._fill_for(type(image)), "interpolation": self.interpolation, **self._light()}
+        if "mapping" in params:
+            return warp(image, params["mapping"], **arguments)
+        return self._warp_all(image, **{**arguments, **params})
 
     def _annotation(self, inpt: Any, params: Params) -> Any:
-        if "grid" not in params:
+        if "mapping" not in params:
             return super()._annotation(inpt, params)
-        grid = params["grid"]
-        return move_masks(
-            inpt, len(grid), lambda masks: warp_labels(masks, grid.to(masks.device), self._fill_for(type(inpt)))
-        )
+        fill = self._fill_for(type(inpt))
+        return move_masks(inpt, params["count"], lambda masks: warp_labels(masks, params["mapping"], fill))
 
 
 class RandomRotation(_Warp, v2.RandomRotation):
@@ -90,8 +86,8 @@ class RandomRotation(_Warp, v2.RandomRotation):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_grids(self, frame: Frame, count: int) -> Params:
-        return {"grid": affine_grid(frame, -uniform(self.degrees, count, frame.device), center=self.center)}
+    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
+        return affine_mapping(frame, -uniform(self.degrees, count, frame.device), center=self.center)
 
     def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
         return rotate(image, expand=self.expand, center=self.center, **arguments)
@@ -122,7 +118,7 @@ class RandomAffine(_Warp, v2.RandomAffine):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_grids(self, frame: Frame, count: int) -> Params:
+    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
         def draw(*bounds: float) -> torch.Tensor:
             return uniform(bounds, count, frame.device)
 
@@ -132,7 +128,7 @@ class RandomAffine(_Warp, v2.RandomAffine):
         shears = [*(self.shear or ()), 0, 0, 0, 0]
         angle, translate = draw(*self.degrees), [draw(-pixels, pixels).round() for pixels in reach]
         scale, shear = draw(*(self.scale or (1, 1))), [draw(*shears[:2]), draw(*shears[2:4])]
-        return {"grid": affine_grid(frame, angle, translate, scale, shear, self.center)}
+        return affine_mapping(frame, angle, translate, scale, shear, self.center)
 
     def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
         return affine(image, center=self.center, **arguments)
@@ -169,20 +165,22 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
                 return v2.Transform.forward(self, *inputs)
         return super().forward(*inputs)
 
-    def _draw_grids(self, frame: Frame, count: int) -> Params:
+    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
         def inset(size: int) -> torch.Tensor:
             return torch.randint(int(self.distortion_scale * (size // 2)) + 1, (count,), device=frame.device).float()
 
         right, bottom = frame.width - 1, frame.height - 1
         corners = [(0, 0), (right, 0), (right, bottom), (0, bottom)]
         moved = [((x - inset(frame.width)).abs(), (y - inset(frame.height)).abs()) for x, y in corners]
-        chosen = uniform((0, 1), count, frame.device) < self.p
-        return {"grid": perspective_grid(frame, homography(corners, moved)), "chosen": chosen}
+        return perspective_mapping(frame, homography(corners, moved))
+
+    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
+        return {**super()._draw_each(flat_inputs, count, device), "chosen": uniform((0, 1), count, device) < self.p}
 
     def transform(self, inpt: Any, params: Params) -> Any:
         if "chosen" not in params:
             return super().transform(inpt, params)
-        warped, original = plain(super().transform(inpt, {"grid": params["grid"]})), plain(inpt)
+        warped, original = plain(super().transform(inpt, params)), plain(inpt)
         chosen = params["chosen"].to(original.device).view(-1, *[1] * (original.ndim - 1))
         return wrap_like(keep_layout(torch.where(chosen, warped, original), original), inpt)
 
@@ -230,8 +228,8 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
         height, width = v2.query_size(flat_inputs)
         return {"displacement": self._displacements(height, width, 1, torch.device("cpu"))}
 
-    def _draw_grids(self, frame: Frame, count: int) -> Params:
-        return {"grid": elastic_grid(frame, self._displacements(frame.height, frame.width, count, frame.device))}
+    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
+        return elastic_mapping(frame, self._displacements(frame.height, frame.width, count, frame.device))
 
     def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
         return elastic(image, **arguments)

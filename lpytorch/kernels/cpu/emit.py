@@ -42,6 +42,7 @@ _INSTRUCTIONS: dict[str, Callable[..., Any]] = {
     "xor": Function.xor,
     "not": Function.not_,
     "int_add": Function.add,
+    "int_mul": Function.mul,
     "shift_left": Function.shl,
     "shift_right": Function.ashr,
     "bits": lambda f, x: f.bitcast(x, vector_of(I32, x)),
@@ -118,6 +119,10 @@ class _Row:
             case "input":
                 operand, channel = node.value
                 return self.images[operand].load(pixel, channel, lanes)
+            case "load":
+                first = self.images[node.value[0]].at(pixel, node.value[1])
+                offsets = [f.zext(f.extract_element(args[0], I32(lane)), I64) for lane in range(lanes)]
+                return f.gather([f.read(f.offset(first, offset, 4), F32) for offset in offsets])
             case "decode":
                 operand, channel, entries = node.value
                 table = self._table(entries)

@@ -56,7 +56,9 @@ def _prepare(program: Program, views: tuple[View, ...], parameter_strides: tuple
         outer += [0, 0, 0, 8 * len(traced.sums)]
     # Long runs of tiles keep each thread on its own pages, and short ones even out the load.
     operands, claim = len(outer) // 4, max(1, images * tiles // 16)
-    header = MapJob(0, claim, row_function(traced, planned.layouts), operands, images, rows, width, tile_rows, tile_width)
+    header = MapJob(
+        0, claim, row_function(traced, planned.layouts), operands, images, rows, width, tile_rows, tile_width
+    )
     job = array("q", [*header, *[0] * operands, *outer, *inner])
     sums_shape = (images, tiles, len(traced.sums)) if traced.sums else None
     return _Prepared(job, planned.outputs, sums_shape, images * rows * width * len(traced.nodes))

@@ -30,6 +30,7 @@ _EXPRESSIONS = {
     "xor": "{} ^ {}",
     "not": "~{}",
     "int_add": "{} + {}",
+    "int_mul": "{} * {}",
     "shift_left": "{} << {}",
     "shift_right": "{} >> {}",
     "bits": "{}.to(tl.int32, bitcast=True)",
@@ -87,6 +88,8 @@ def pixel_kernel(
                 value = f"tl.full([{block}], 1.0, tl.float32) * {scalar}"
             case "input":
                 value = f"tl.load({place(*node.value)}, mask=inside).to(tl.float32)"
+            case "load":
+                value = f"tl.load({place(*node.value)} + v{node.args[0]}, mask=inside)"
             case _:
                 value = _EXPRESSIONS[node.op].format(*(f"v{arg}" for arg in node.args))
         body.append(f"v{number} = {value}")
