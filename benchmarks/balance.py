@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+import cv2
 import PIL.Image
 import torch
 from torchvision.transforms.v2 import functional as TF
@@ -19,8 +20,8 @@ Method = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]
 
 
 def opencv_gray_world(batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    import cv2
-
+    if not hasattr(cv2, "xphoto"):
+        raise SystemExit("OpenCV's gray world is in opencv-contrib-python-headless, which `make setup` installs.")
     balancer = cv2.xphoto.createGrayworldWB()
     arrays = batch.permute(0, 2, 3, 1).contiguous().numpy()
     corrected = torch.stack([torch.from_numpy(balancer.balanceWhite(array)) for array in arrays]).permute(0, 3, 1, 2)

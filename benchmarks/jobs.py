@@ -90,7 +90,10 @@ def kornia_lpy(device: torch.device) -> Callable[[torch.Tensor], torch.Tensor]:
 def lpy_loss(codes: torch.Tensor) -> Job:
     x, target, to_lpy = codes / 255, codes.flip(-1) / 255, kornia_lpy(codes.device)
     theirs = with_backward(lambda x, y: torch.nn.functional.l1_loss(to_lpy(x), to_lpy(y)))
-    return Job(layouts(with_backward(lp.LpyLoss()), x, target), [Peer("kornia", layouts(theirs, x, target), 10, 0.01 / x.numel())])
+    return Job(
+        layouts(with_backward(lp.LpyLoss()), x, target),
+        [Peer("kornia", layouts(theirs, x, target), 10, 0.01 / x.numel())],
+    )
 
 
 def hsv(codes: torch.Tensor) -> Job:
@@ -99,7 +102,13 @@ def hsv(codes: torch.Tensor) -> Job:
         layouts(lambda x: LF.convert(x, "srgb", "hsv"), x),
         [
             Peer("OpenCV", on_arrays(lambda a: cv2.cvtColor(a, cv2.COLOR_RGB2HSV), x), 1, 0.001),
-            Peer("kornia", layouts(K.rgb_to_hsv, x), None, 0.001, lambda: LF.convert(x, "srgb", "hsv", hue_unit="radians")),
+            Peer(
+                "kornia",
+                layouts(K.rgb_to_hsv, x),
+                None,
+                0.001,
+                lambda: LF.convert(x, "srgb", "hsv", hue_unit="radians"),
+            ),
         ],
     )
 
@@ -132,7 +141,9 @@ def resize(codes: torch.Tensor) -> Job:
         return (K.linear_rgb_to_rgb(linear) * 255).round().to(torch.uint8)
 
     def vips(array: np.ndarray) -> np.ndarray:
-        linear = pyvips.Image.new_from_memory(array.data, width, height, 3, "uchar").copy(interpretation="srgb").sRGB2scRGB()
+        linear = (
+            pyvips.Image.new_from_memory(array.data, width, height, 3, "uchar").copy(interpretation="srgb").sRGB2scRGB()
+        )
         return linear.resize(side / width, vscale=side / height, kernel="linear").scRGB2sRGB().numpy()
 
     encoded = layouts(lambda x: TF.resize(x, size), codes)
@@ -142,7 +153,13 @@ def resize(codes: torch.Tensor) -> Job:
             Peer("libvips", on_arrays(vips, codes), 5, 1.5),
             Peer("kornia + torchvision", layouts(around_torchvision, codes), 10, 0.05),
             *[
-                Peer(f"torchvision (encoded, {name})", [call], 0.5, 0.5, lambda: LF.resize(codes, size, space="linear_srgb"))
+                Peer(
+                    f"torchvision (encoded, {name})",
+                    [call],
+                    0.5,
+                    0.5,
+                    lambda: LF.resize(codes, size, space="linear_srgb"),
+                )
                 for name, call in zip(("planar", "interleaved"), encoded, strict=True)
             ],
         ],
@@ -156,8 +173,12 @@ def blur(codes: torch.Tensor) -> Job:
     return Job(
         layouts(lambda x: LF.gaussian_blur(x, 9, 1.7), codes),
         [
-            Peer("torchvision (encoded)", layouts(lambda x: TF.gaussian_blur(x, [9, 9], [1.7]), codes), 5, 0.05, encoded),
-            Peer("OpenCV (encoded)", on_arrays(lambda a: cv2.GaussianBlur(a, (9, 9), 1.7), codes), 1 / 1.5, 0.5, encoded),
+            Peer(
+                "torchvision (encoded)", layouts(lambda x: TF.gaussian_blur(x, [9, 9], [1.7]), codes), 5, 0.05, encoded
+            ),
+            Peer(
+                "OpenCV (encoded)", on_arrays(lambda a: cv2.GaussianBlur(a, (9, 9), 1.7), codes), 1 / 1.5, 0.5, encoded
+            ),
         ],
     )
 

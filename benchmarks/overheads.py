@@ -71,13 +71,17 @@ def calls() -> None:
         (tiny,) = medians([run(small, repeats=100)])
         one, two = medians([run(batch), run(batch, threads=2)], 3)
         ordinary, tenfold = medians([run(large), run(larger)])
-        rows.append([name, f"{tiny * 1e4:.0f}", f"{one / two:.2f}", f"{tenfold / ordinary:.1f}", extra_memory(call, larger)])
-    print_table(["uint8 call", "8×8, µs", "Gain from two threads", "240 MP over 24 MP", "Peak memory over output"], rows)
+        rows.append(
+            [name, f"{tiny * 1e4:.0f}", f"{one / two:.2f}", f"{tenfold / ordinary:.1f}", extra_memory(call, larger)]
+        )
+    print_table(
+        ["uint8 call", "8×8, µs", "Gain from two threads", "240 MP over 24 MP", "Peak memory over output"], rows
+    )
 
 
 def start_up() -> None:
     def fresh(transform: str, cache: str) -> list[float]:
-        environment = {**os.environ, "LPYTORCH_CACHE_DIR": cache}
+        environment = {**os.environ, "LPYTORCH_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}  # As when installed.
         output = subprocess.check_output([sys.executable, "-c", START_UP.format(transform)], env=environment)
         return [float(word) for word in output.split()]
 
@@ -96,7 +100,9 @@ class Photos(torch.utils.data.Dataset):
     """Decoded photographs, interleaved as a decoder leaves them."""
 
     def __init__(self, library: object) -> None:
-        self.images = [tv_tensors.Image(photo(name).permute(1, 2, 0).contiguous().permute(2, 0, 1)) for name in SIX + EXTRA]
+        self.images = [
+            tv_tensors.Image(photo(name).permute(1, 2, 0).contiguous().permute(2, 0, 1)) for name in SIX + EXTRA
+        ]
         steps = [library.RandomResizedCrop(224), v2.RandomHorizontalFlip(), library.ColorJitter(0.4, 0.4, 0.4, 0.1)]
         self.chain = v2.Compose([*steps, v2.ToDtype(torch.float32, scale=True)])
 
@@ -110,7 +116,10 @@ class Photos(torch.utils.data.Dataset):
 def loader() -> None:
     rows = []
     for workers in (1, 2):
-        loaders = [torch.utils.data.DataLoader(Photos(library), 32, num_workers=workers, persistent_workers=True) for library in (lp, v2)]
+        loaders = [
+            torch.utils.data.DataLoader(Photos(library), 32, num_workers=workers, persistent_workers=True)
+            for library in (lp, v2)
+        ]
         ours, theirs = medians([lambda loader=loader: sum(map(len, loader)) for loader in loaders])
         rows.append([workers, f"{512 / ours:.0f}", f"{512 / theirs:.0f}", f"{theirs / ours:.1f}"])
     print_table(["DataLoader workers", "Ours, images/s", "torchvision, images/s", "Speed-up"], rows)

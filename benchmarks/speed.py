@@ -67,7 +67,9 @@ def measure(codes: torch.Tensor, only: str, seconds: float) -> Iterator[Result]:
             job = build(codes)
             check_agreement(name, job)
             peers = [peer for peer in job.peers if peer.calls]
-            planar, interleaved, *times = medians([*job.ours, *[call for peer in peers for call in peer.calls]], seconds)
+            planar, interleaved, *times = medians(
+                [*job.ours, *[call for peer in peers for call in peer.calls]], seconds
+            )
             for peer in peers:
                 own, times = times[: len(peer.calls)], times[len(peer.calls) :]
                 yield Result(name, planar, interleaved, peer.name, min(own), peer.target)
@@ -80,10 +82,24 @@ def print_results(results: list[Result]) -> None:
     for result in results:
         ratios, target = result.ratios(), result.target
         met = [target is not None and ratio >= target for ratio in ratios]
-        verdict = "met" if all(met) else "**missed**" if not any(met) else f"**{'planar' if met[0] else 'interleaved'} only**"
-        times = [f"{seconds * 1e3:.3g}" if seconds < 0.1 else f"{seconds * 1e3:.0f}" for seconds in (result.planar, result.interleaved, result.theirs)]
+        verdict = (
+            "met" if all(met) else "**missed**" if not any(met) else f"**{'planar' if met[0] else 'interleaved'} only**"
+        )
+        times = [
+            f"{seconds * 1e3:.3g}" if seconds < 0.1 else f"{seconds * 1e3:.0f}"
+            for seconds in (result.planar, result.interleaved, result.theirs)
+        ]
         speedups = " / ".join(f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios)
-        rows.append([result.job, f"{times[0]} / {times[1]}", result.peer, times[2], speedups, f"{target:.2g}: {verdict}" if target else ""])
+        rows.append(
+            [
+                result.job,
+                f"{times[0]} / {times[1]}",
+                result.peer,
+                times[2],
+                speedups,
+                f"{target:.2g}: {verdict}" if target else "",
+            ]
+        )
     print_table(["Job", "Ours, ms", "Peer", "Peer, ms", "Speed-up", "Target"], rows)
 
 

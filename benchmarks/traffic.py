@@ -62,7 +62,10 @@ def passes(function: Callable[[torch.Tensor], torch.Tensor]) -> list[str]:
     image = torch.rand(1, 3, SIDE, SIDE, device=DEVICE, requires_grad=True)
     result = function(image)
     gradient = torch.rand_like(result)
-    return [count(lambda: function(image.detach())), count(lambda: torch.autograd.grad(result, image, gradient, retain_graph=True))]
+    return [
+        count(lambda: function(image.detach())),
+        count(lambda: torch.autograd.grad(result, image, gradient, retain_graph=True)),
+    ]
 
 
 def kornia_resize(image: torch.Tensor) -> torch.Tensor:

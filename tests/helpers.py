@@ -79,7 +79,9 @@ def seeded(transform, seed=3):
 def run_python(*arguments, check=True, **environment):
     """Run a fresh interpreter from the project's root. A variable set to None is removed."""
     variables = {name: str(value) for name, value in {**os.environ, **environment}.items() if value is not None}
-    done = subprocess.run([sys.executable, *map(str, arguments)], cwd=ROOT, env=variables, capture_output=True, text=True, timeout=400)
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=ROOT, env=variables, capture_output=True, text=True, timeout=400
+    )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
 
@@ -125,7 +127,9 @@ SPATIAL = {
     "rotate": lambda x, **k: LF.rotate(x, 17, **k),
     "half_turn": lambda x, **k: LF.rotate(x, 180, **k),
     "affine": lambda x, **k: LF.affine(x, 9, (0.7, -0.4), 1.1, (4, -3), "bicubic", **k),
-    "perspective": lambda x, **k: LF.perspective(x, [(0, 0), (9, 0), (9, 7), (0, 7)], [(1, 0.4), (8, 1), (9, 6), (0.3, 7)], **k),
+    "perspective": lambda x, **k: LF.perspective(
+        x, [(0, 0), (9, 0), (9, 7), (0, 7)], [(1, 0.4), (8, 1), (9, 6), (0.3, 7)], **k
+    ),
     "elastic": lambda x, **k: LF.elastic(x, _displacement(x), **k),
     "undistort": lambda x, **k: LF.undistort(x, -0.2, 0.03, **k),
 }

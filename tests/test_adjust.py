@@ -33,7 +33,9 @@ def lsh(image):
 def test_luminance_is_kept(adjust, backend, device):
     colors = lattice(device)
     for amount in ADJUSTMENTS[adjust][1]:
-        assert (LF.convert(adjust(colors, amount), "srgb", "lpy") - LF.convert(colors, "srgb", "lpy"))[0].abs().max() < 1e-5
+        assert (LF.convert(adjust(colors, amount), "srgb", "lpy") - LF.convert(colors, "srgb", "lpy"))[
+            0
+        ].abs().max() < 1e-5
 
 
 @adjustments
@@ -123,7 +125,9 @@ def test_temperature_is_bradford_adaptation(kelvin, locus):
     xyz = LF.convert(pixel(0.5, 0.45, 0.4, dtype=torch.float64), "srgb", "xyz")
     expected = colour.adaptation.chromatic_adaptation_VonKries(xyz.flatten(), white(6504), white(kelvin), "Bradford")
     found = LF.adjust_temperature(xyz, kelvin, locus=locus, space="xyz").flatten()
-    np.testing.assert_allclose(colour.XYZ_to_xy(found), colour.XYZ_to_xy(expected), atol=5e-4 if locus == "planckian" else 1e-6)
+    np.testing.assert_allclose(
+        colour.XYZ_to_xy(found), colour.XYZ_to_xy(expected), atol=5e-4 if locus == "planckian" else 1e-6
+    )
 
 
 def test_tint_is_duv():
@@ -139,10 +143,16 @@ def test_tint_is_duv():
 def test_random_temperatures_are_even_in_mireds():
     transform = lp.RandomColorTemperature((2500, 10000), per_sample=True)
     mireds = 1e6 / transform.make_params([torch.empty(20000, 3, 1, 1)])["kelvin"]
-    assert_close(mireds.quantile(torch.tensor([0, 0.25, 0.5, 1])), torch.tensor([100.0, 175, 250, 400]), rtol=0.02, atol=0)
+    assert_close(
+        mireds.quantile(torch.tensor([0, 0.25, 0.5, 1])), torch.tensor([100.0, 175, 250, 400]), rtol=0.02, atol=0
+    )
 
 
-@pytest.mark.parametrize("setting", [{"brightness": (0.7, 0.7)}, {"contrast": (1.3, 1.3)}, {"saturation": (0.7, 0.7)}, {"hue": (0.05, 0.05)}], ids=str)
+@pytest.mark.parametrize(
+    "setting",
+    [{"brightness": (0.7, 0.7)}, {"contrast": (1.3, 1.3)}, {"saturation": (0.7, 0.7)}, {"hue": (0.05, 0.05)}],
+    ids=str,
+)
 def test_jitter_is_about_as_strong_as_torchvisions(setting):
     def strength(transform):
         return sum(LF.delta_e(transform(image), image).mean() for image in map(photo, SIX))
@@ -174,7 +184,7 @@ def test_a_wide_space_keeps_its_own_gamut():
 
 
 def test_bad_settings():
-    with pytest.raises(ValueError, match="saturation.*from 0"):
+    with pytest.raises(ValueError, match=r"saturation.*from 0"):
         LF.adjust_saturation(picture(3, 2, 2), -1)
     with pytest.raises(ValueError, match="4000"):
         LF.adjust_temperature(picture(3, 2, 2), 3000, locus="daylight")

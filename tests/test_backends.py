@@ -17,7 +17,7 @@ from tests.helpers import LOSSES, OPERATIONS, picture, run_python, torchrun, val
 USE = """
 import sys, torch, lpytorch as lp
 image = torch.full((3, 8, 8), 0.5)
-print(round(lp.RGBToLab()(lp.Resize(4)(image))[0, 0, 0].item(), 2), "numba" in sys.modules and sys.modules["numba"] is not None)
+print(round(lp.RGBToLab()(lp.Resize(4)(image))[0, 0, 0].item(), 2), sys.modules.get("numba") is not None)
 """
 
 
@@ -56,7 +56,7 @@ def test_the_environment_chooses_and_the_context_overrules(monkeypatch):
     with pytest.raises(AssertionError, match="the reference ran"):
         lp.RGBToLab()(picture(3, 2, 2))
     monkeypatch.setenv("LPYTORCH_BACKEND", "nmba")
-    with pytest.raises(ValueError, match="LPYTORCH_BACKEND.*Did you mean 'numba'"):
+    with pytest.raises(ValueError, match=r"LPYTORCH_BACKEND.*Did you mean 'numba'"):
         lp.RGBToLab()(picture(3, 2, 2))
 
 
@@ -95,7 +95,13 @@ def test_a_damaged_shared_or_unusable_cache_only_costs_a_compilation(tmp_path, m
 
 
 def test_new_sizes_and_draws_compile_nothing(monkeypatch):
-    chain = torch.nn.Sequential(lp.RandomResizedCrop(20), lp.GaussianBlur(3), lp.ColorJitter(0.3, 0.3, 0.3, 0.1), lp.GrayBalance(), lp.RGBToLpy())
+    chain = torch.nn.Sequential(
+        lp.RandomResizedCrop(20),
+        lp.GaussianBlur(3),
+        lp.ColorJitter(0.3, 0.3, 0.3, 0.1),
+        lp.GrayBalance(),
+        lp.RGBToLpy(),
+    )
     chain(picture(3, 40, 50, dtype=torch.uint8))
     monkeypatch.setattr(emit, "_Row", refuse)
     for size in range(21, 60, 3):

@@ -86,6 +86,12 @@ def test_blown_highlights_and_black_stay(method, backend, device):
     assert not torch.equal(result, image)
 
 
+def test_a_highlight_with_one_clipped_channel_does_not_change_sides():
+    light = (1.8, 0.85, 0.3)
+    red, green, blue = LF.gray_balance(pixel(1, 0.8, 0.25), illuminant=light, **LINEAR).flatten()
+    assert red >= green > blue
+
+
 @methods
 def test_transparent_masked_and_clipped_pixels_are_left_out(method, device):
     def estimate(hidden, alpha=None, **options):

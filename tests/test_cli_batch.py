@@ -70,15 +70,31 @@ def test_problems_are_named_and_the_rest_go_on(tmp_path, capsys):
     fill(tmp_path, ["one/same.png", "two/same.png", "one/fine.png", "moving.gif"])
     (tmp_path / "two" / "empty.jpg").touch()
     (tmp_path / "bare").mkdir()
-    assert balance(*[tmp_path / name for name in ("one", "two", "missing.jpg", "bare", "moving.gif")], "-o", tmp_path / "out") == 1
+    assert (
+        balance(
+            *[tmp_path / name for name in ("one", "two", "missing.jpg", "bare", "moving.gif")], "-o", tmp_path / "out"
+        )
+        == 1
+    )
     assert list(contents(tmp_path / "out")) == ["fine.png"]
     errors = capsys.readouterr().err
-    for message in ("would share the output", "empty.jpg: the file is empty", "missing.jpg: no such", "bare: holds no", "moving.gif: it is not"):
+    for message in (
+        "would share the output",
+        "empty.jpg: the file is empty",
+        "missing.jpg: no such",
+        "bare: holds no",
+        "moving.gif: it is not",
+    ):
         assert message in errors
 
 
 def test_preview(tmp_path):
-    assert balance(fill(tmp_path / "in", ["a.png", "б.jpg", "c.tif"]), "-o", tmp_path / "out", "--preview", "--method", "lpy") == 0
+    assert (
+        balance(
+            fill(tmp_path / "in", ["a.png", "б.jpg", "c.tif"]), "-o", tmp_path / "out", "--preview", "--method", "lpy"
+        )
+        == 0
+    )
     with PIL.Image.open(tmp_path / "out" / "lpytorch-preview.png") as sheet:
         before, after = (TF.pil_to_tensor(sheet.crop((left, 30, left + 280, 200))) for left in (10, 318))
     assert LF.estimate_illuminant(before)[0] > 1.3
@@ -87,7 +103,11 @@ def test_preview(tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(["resize", "--size", "0"], "WIDTHxHEIGHT"), (["blur", "--sigma", "nan"], "from 0.01"), (["balance", "--device", "cuda:99"], "--device cpu")],
+    [
+        (["resize", "--size", "0"], "WIDTHxHEIGHT"),
+        (["blur", "--sigma", "nan"], "from 0.01"),
+        (["balance", "--device", "cuda:99"], "--device cpu"),
+    ],
 )
 def test_wrong_usage(arguments, message, tmp_path, capsys):
     with pytest.raises(SystemExit, match="2"):

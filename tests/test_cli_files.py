@@ -61,7 +61,9 @@ def test_lossless_files_hold_the_librarys_result(suffix, options, mode, edit, tm
         image.putalpha(PIL.Image.linear_gradient("L").resize(IMAGE.size))
     image.save(path, **options)
     stored = pixels_of(path)
-    assert torch.equal(pixels_of(edit(path, "balance", "--method", "lpy", "--strength", "0.5")), LF.gray_balance(stored, "lpy", 0.5))
+    assert torch.equal(
+        pixels_of(edit(path, "balance", "--method", "lpy", "--strength", "0.5")), LF.gray_balance(stored, "lpy", 0.5)
+    )
     assert torch.equal(pixels_of(edit(path, "resize", "--size", "20")), LF.resize(stored, 20))
     assert torch.equal(pixels_of(edit(path, "blur", "--sigma", "1")), LF.gaussian_blur(stored, 9, 1.0))
 
@@ -77,7 +79,9 @@ def test_sixteen_bits_are_kept(suffix, channels, edit, tmp_path):
 
 def test_a_float_tiff_is_linear(edit, tmp_path):
     cv2.imwrite(str(tmp_path / "in.tif"), np.array([[[0.0] * 3, [4.0] * 3]], np.float32))
-    assert cv2.imread(str(edit(tmp_path / "in.tif", "resize", "--size", "1x1")), cv2.IMREAD_UNCHANGED).tolist() == [[[2.0] * 3]]
+    assert cv2.imread(str(edit(tmp_path / "in.tif", "resize", "--size", "1x1")), cv2.IMREAD_UNCHANGED).tolist() == [
+        [[2.0] * 3]
+    ]
 
 
 def test_pngsuite(test_data, edit):
@@ -86,17 +90,33 @@ def test_pngsuite(test_data, edit):
     for path in paths:
         same = edit(path, "balance", "--strength", "0")
         assert_close(pixels_of(same, "RGBA"), pixels_of(path, "RGBA"), rtol=0, atol=0, msg=path.name)
-        for output in (same, edit(path, "balance"), edit(path, "blur", "--sigma", "2"), edit(path, "resize", "--size", "9")):
+        for output in (
+            same,
+            edit(path, "balance"),
+            edit(path, "blur", "--sigma", "2"),
+            edit(path, "resize", "--size", "9"),
+        ):
             assert output.read_bytes()[24] == max(path.read_bytes()[24], 8), path.name
             with PIL.Image.open(output) as after, PIL.Image.open(path) as before:
                 assert after.info.get("gamma") == before.info.get("gamma")
 
 
-@pytest.mark.parametrize(("chunks", "middle"), [({}, 188), ({b"gAMA": struct.pack(">I", 100000)}, 128), ({b"gAMA": struct.pack(">I", 55556)}, 174), ({b"cICP": bytes([12, 8, 0, 1])}, 128)])
+@pytest.mark.parametrize(
+    ("chunks", "middle"),
+    [
+        ({}, 188),
+        ({b"gAMA": struct.pack(">I", 100000)}, 128),
+        ({b"gAMA": struct.pack(">I", 55556)}, 174),
+        ({b"cICP": bytes([12, 8, 0, 1])}, 128),
+    ],
+)
 def test_png_color_chunks_are_obeyed_and_kept(chunks, middle, edit, tmp_path):
     buffer = io.BytesIO()
     PIL.Image.fromarray(np.array([[[0] * 3, [255] * 3]], np.uint8)).save(buffer, "PNG")
-    added = b"".join(struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body)) for name, body in chunks.items())
+    added = b"".join(
+        struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+        for name, body in chunks.items()
+    )
     (tmp_path / "in.png").write_bytes(buffer.getvalue()[:33] + added + buffer.getvalue()[33:])
     output = edit(tmp_path / "in.png", "resize", "--size", "1x1")
     assert pixels_of(output).flatten().tolist() == [middle] * 3
@@ -109,7 +129,9 @@ def test_rotation_and_metadata(suffix, orientation, edit, tmp_path):
     exif, path = PIL.Image.Exif(), tmp_path / f"in.{suffix}"
     exif[0x0112], exif[0x010E] = orientation, "A cup"
     xmp = b'<x:xmpmeta xmlns:x="adobe:ns:meta/">rated</x:xmpmeta>'
-    IMAGE.save(path, exif=exif, xmp=xmp, dpi=(300, 300), quality=100, **({"compression": "jpeg"} if suffix == "tif" else {}))
+    IMAGE.save(
+        path, exif=exif, xmp=xmp, dpi=(300, 300), quality=100, **({"compression": "jpeg"} if suffix == "tif" else {})
+    )
     with PIL.Image.open(path) as before, PIL.Image.open(edit(path, "resize", "--size", "30x24")) as after:
         assert (after.format, after.getexif()[0x010E]) == (before.format, "A cup")
         assert after.info.get("xmp") == before.info.get("xmp")
@@ -124,13 +146,20 @@ def test_display_p3_is_edited_in_its_own_gamut(suffix, edit, tmp_path):
     IMAGE.save(path, icc_profile=profile, lossless=True, subsampling=0)
     with PIL.Image.open(edit(path, "balance", "--method", "lpy", "--quality", "100")) as after:
         assert after.info["icc_profile"] == profile
-        assert_close(TF.pil_to_tensor(after), LF.gray_balance(pixels_of(path), space="display_p3"), rtol=0, atol=4 * (suffix == "jpg"))
+        assert_close(
+            TF.pil_to_tensor(after),
+            LF.gray_balance(pixels_of(path), space="display_p3"),
+            rtol=0,
+            atol=4 * (suffix == "jpg"),
+        )
 
 
 def test_profiles_are_recognised_by_what_they_do(edit, tmp_path):
     srgb = PIL.ImageCms.ImageCmsProfile(PIL.ImageCms.createProfile("sRGB")).tobytes()
     assert _matching_space(srgb, 3) == "srgb"
-    PIL.Image.fromarray(np.array([[[0] * 3, [255] * 3]], np.uint8)).save(tmp_path / "in.png", icc_profile=with_gamma(srgb, 1.8))
+    PIL.Image.fromarray(np.array([[[0] * 3, [255] * 3]], np.uint8)).save(
+        tmp_path / "in.png", icc_profile=with_gamma(srgb, 1.8)
+    )
     assert pixels_of(edit(tmp_path / "in.png", "resize", "--size", "1x1")).flatten().tolist() == [174] * 3
 
 
@@ -150,7 +179,9 @@ def test_cmyk_stays_cmyk_and_looks_the_same(suffix, tagged, edit, tmp_path):
     press, screen = PIL.ImageCms.ImageCmsProfile(io.BytesIO(profile)), PIL.ImageCms.createProfile("sRGB")
 
     def look(image):
-        return TF.pil_to_tensor(PIL.ImageCms.profileToProfile(image, press, screen, 1, "RGB") if tagged else image.convert("RGB"))
+        return TF.pil_to_tensor(
+            PIL.ImageCms.profileToProfile(image, press, screen, 1, "RGB") if tagged else image.convert("RGB")
+        )
 
     inks = PIL.ImageCms.profileToProfile(IMAGE, screen, press, 1, "CMYK") if tagged else IMAGE.convert("CMYK")
     inks.save(path, **({"icc_profile": profile} if tagged else {}))

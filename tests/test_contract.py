@@ -8,8 +8,21 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from tests.helpers import (
-    FLOATS, FORMULAS, LOSSES, NAMES, OPERATIONS, PER_PIXEL, SPATIAL, as_float64, awkward_colors, interleaved, picture,
-    reference, row, spans, value_and_gradient,
+    FLOATS,
+    FORMULAS,
+    LOSSES,
+    NAMES,
+    OPERATIONS,
+    PER_PIXEL,
+    SPATIAL,
+    as_float64,
+    awkward_colors,
+    interleaved,
+    picture,
+    reference,
+    row,
+    spans,
+    value_and_gradient,
 )
 
 spaces = pytest.mark.parametrize("space", NAMES)
@@ -40,7 +53,7 @@ def assert_agrees(function, image, scale=1.0):
 def colorful(device):
     """Random colours away from the gray axis, where hue is singular."""
     colors = torch.rand(3, 400) * 0.96 + 0.02
-    return colors[:, colors.amax(0) - colors.amin(0) > 0.15][:, :7 * 37].reshape(3, 7, 37).to(device)
+    return colors[:, colors.amax(0) - colors.amin(0) > 0.15][:, : 7 * 37].reshape(3, 7, 37).to(device)
 
 
 @spaces
@@ -54,7 +67,17 @@ def test_conversions_agree_with_float64(space, backend, device):
 def test_operations_agree_with_float64(name, backend, device):
     # These take channels to nearly black, where the sRGB curve magnifies float32's rounding 13 times and its slope
     # changes fastest. The float32 reference does no better there; docs/architecture.md has the figures.
-    near_black = ("rotate", "affine", "perspective", "elastic", "saturation", "hue", "temperature", "daylight", "balance_lab")
+    near_black = (
+        "rotate",
+        "affine",
+        "perspective",
+        "elastic",
+        "saturation",
+        "hue",
+        "temperature",
+        "daylight",
+        "balance_lab",
+    )
     space = "linear_srgb" if name in near_black else "srgb"
     assert_agrees(lambda x: OPERATIONS[name](x, space=space), picture(2, 3, 9, 19, device=device))
 
@@ -216,7 +239,9 @@ def test_any_layout_gives_the_same_values_and_is_kept(name, backend, device):
         image = arrange(picture(2, 3, 9, 19, device=device))
         before = image.clone()
         found = EVERYTHING[name](image)
-        assert_close(found, EVERYTHING[name](image.contiguous()), rtol=0, atol=2e-6 * float(found.abs().max()), msg=layout)
+        assert_close(
+            found, EVERYTHING[name](image.contiguous()), rtol=0, atol=2e-6 * float(found.abs().max()), msg=layout
+        )
         assert order_in_memory(found) == order_in_memory(image), layout
         assert torch.equal(image, before)
         assert found.data_ptr() != image.data_ptr()

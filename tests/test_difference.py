@@ -19,7 +19,9 @@ def test_sharmas_pairs(test_data, device):
         assert_close(LF.delta_e(first, second, space="lab"), table[6], rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize(("formula", "method"), [("cie76", "CIE 1976"), ("cie94", "CIE 1994"), ("ciede2000", "CIE 2000")])
+@pytest.mark.parametrize(
+    ("formula", "method"), [("cie76", "CIE 1976"), ("cie94", "CIE 1994"), ("ciede2000", "CIE 2000")]
+)
 def test_agrees_with_colour_science(formula, method, backend, device):
     labs = LF.convert(torch.rand(2, 3, 1, 500), "srgb", "lab").double()
     labs[0, 1:, :, :10] = 0
@@ -62,13 +64,17 @@ def test_masks(kind, backend, device):
     assert_close(kind(reduction="sum")(a, b, mask[0]), (each * mask[0]).sum())
     assert kind()(a, b, mask & False) == 0
     holes = torch.where(mask[:, None], b, torch.nan)
-    assert_close(value_and_gradient(lambda x: kind()(x, holes, mask), a), value_and_gradient(lambda x: kind()(x, b, mask), a))
+    assert_close(
+        value_and_gradient(lambda x: kind()(x, holes, mask), a), value_and_gradient(lambda x: kind()(x, b, mask), a)
+    )
 
 
 def test_pictures_may_differ_in_dtype_alpha_and_batch(backend, device):
     prediction, target = picture(2, 4, 5, 7, device=device), picture(3, 5, 7, dtype=torch.uint8, device=device)
     found = value_and_gradient(lambda x: lp.LpyLoss()(x, target), prediction)
-    assert_close(found, value_and_gradient(lambda x: lp.LpyLoss()(x[:, :3], (target / 255).expand(2, -1, -1, -1)), prediction))
+    assert_close(
+        found, value_and_gradient(lambda x: lp.LpyLoss()(x[:, :3], (target / 255).expand(2, -1, -1, -1)), prediction)
+    )
     assert lp.LpyLoss()(prediction[:0], target) == 0
 
 

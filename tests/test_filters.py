@@ -50,7 +50,9 @@ def test_lanczos_is_pillows(backend, device):
     image = picture(1, 23, 31, device=device)
     for height, width in ((7, 9), (30, 40)):
         expected = PIL.Image.fromarray(image[0].cpu().numpy()).resize((width, height), PIL.Image.Resampling.LANCZOS)
-        assert_close(LF.resize(image, (height, width), PIL.Image.Resampling.LANCZOS, **LINEAR).cpu(), TF.pil_to_tensor(expected))
+        assert_close(
+            LF.resize(image, (height, width), PIL.Image.Resampling.LANCZOS, **LINEAR).cpu(), TF.pil_to_tensor(expected)
+        )
 
 
 def test_nearest_picks_torchvisions_pixels_at_every_size():
@@ -60,7 +62,9 @@ def test_nearest_picks_torchvisions_pixels_at_every_size():
             assert torch.equal(LF.resize(ramp, (3, size), mode), TF.resize(ramp, (3, size), mode)), (source, size, mode)
 
 
-@pytest.mark.parametrize(("size", "max_size"), [(10, None), ([10], None), ((7, 9), None), (10, 12), (None, 15), (17, 99)])
+@pytest.mark.parametrize(
+    ("size", "max_size"), [(10, None), ([10], None), ((7, 9), None), (10, 12), (None, 15), (17, 99)]
+)
 @pytest.mark.parametrize("shape", [(20, 33), (33, 20), (17, 17)])
 def test_size_rules_are_torchvisions(size, max_size, shape):
     image = picture(3, *shape)
@@ -86,7 +90,10 @@ def test_resized_crop_is_torchvisions(box, backend, device):
 def test_each_image_may_have_its_own_box(mode, backend, device):
     batch, boxes = picture(3, 3, 13, 21, device=device), [(0, 0, 13, 21), (5, 9, 3, 4), (4, 1, 9, 15)]
     found = value_and_gradient(lambda x: LF.resized_crop(x, *torch.tensor(boxes).T, (6, 7), mode), batch)
-    one_by_one = lambda x: torch.stack([LF.resized_crop(a, *box, (6, 7), mode) for a, box in zip(x, boxes, strict=True)])  # noqa: E731
+
+    def one_by_one(images):
+        return torch.stack([LF.resized_crop(x, *box, (6, 7), mode) for x, box in zip(images, boxes, strict=True)])
+
     assert_close(found, value_and_gradient(one_by_one, batch))
     assert_close(LF.resized_crop(batch, *torch.tensor(boxes).T, (6, 7), mode), found[0])
 
@@ -99,7 +106,9 @@ def test_blur_is_torchvisions_on_linear_values(size, sigma, backend, device):
 
 def test_sigma_may_be_a_learned_tensor(backend, device):
     batch, sigma = picture(2, 3, 7, 9, device=device), torch.tensor([0.6, 1.7], device=device)
-    expected = torch.stack([LF.gaussian_blur(image, 5, value) for image, value in zip(batch, sigma.tolist(), strict=True)])
+    expected = torch.stack(
+        [LF.gaussian_blur(image, 5, value) for image, value in zip(batch, sigma.tolist(), strict=True)]
+    )
     assert_close(LF.gaussian_blur(batch, 5, sigma), expected)
     found = value_and_gradient(lambda s: LF.gaussian_blur(batch, 5, s), sigma)[1]
     exact = reference(value_and_gradient, lambda s: LF.gaussian_blur(batch.double(), 5, s), sigma.double())[1]
@@ -117,15 +126,26 @@ def test_random_sizes_agree_with_the_reference(device):
     draw = random.Random(0)
     for _ in range(150):
         torch.set_num_threads(draw.choice([1, 2]))
-        height, width, rows, columns = (draw.choice([1, 2, 3, draw.randint(4, 40), draw.randint(250, 530)]) for _ in range(4))
-        image = draw.choice([interleaved, torch.clone])(picture(draw.randint(1, 2), draw.choice([1, 3]), height, width, device=device))
-        mode, kernel = draw.choice(["bilinear", "bicubic", "lanczos"]), (draw.choice([1, 3, 9, 65]), draw.choice([1, 5, 21]))
+        height, width, rows, columns = (
+            draw.choice([1, 2, 3, draw.randint(4, 40), draw.randint(250, 530)]) for _ in range(4)
+        )
+        image = draw.choice([interleaved, torch.clone])(
+            picture(draw.randint(1, 2), draw.choice([1, 3]), height, width, device=device)
+        )
+        mode, kernel = (
+            draw.choice(["bilinear", "bicubic", "lanczos"]),
+            (draw.choice([1, 3, 9, 65]), draw.choice([1, 5, 21])),
+        )
         function = draw.choice([
             lambda x: LF.resize(x, (rows, columns), mode, antialias=mode == "lanczos" or rows % 2 == 0, **LINEAR),  # noqa: B023
             lambda x: LF.gaussian_blur(x, kernel, **LINEAR),  # noqa: B023
         ])  # fmt: skip
         weights = torch.rand_like(function(image))
-        for found, expected in zip(value_and_gradient(function, image, weights), reference(value_and_gradient, function, image.double(), weights), strict=True):
+        for found, expected in zip(
+            value_and_gradient(function, image, weights),
+            reference(value_and_gradient, function, image.double(), weights),
+            strict=True,
+        ):
             assert (found - expected).abs().max() <= 1e-5 * expected.abs().max()
 
 

@@ -47,7 +47,9 @@ class Samples(torch.utils.data.Dataset):
 def test_samples_pass_through_workers(method):
     torch.set_num_threads(2)
     LF.convert(torch.rand(3, 512, 512), "srgb", "lab")
-    loader = torch.utils.data.DataLoader(Samples(), batch_size=None, num_workers=1 + (method == "fork"), multiprocessing_context=method, timeout=120)
+    loader = torch.utils.data.DataLoader(
+        Samples(), batch_size=None, num_workers=1 + (method == "fork"), multiprocessing_context=method, timeout=120
+    )
     torch.manual_seed(1)
     first, second = list(loader), list(loader)
     torch.manual_seed(1)

@@ -53,7 +53,9 @@ def test_masks_follow_their_images(transform, device):
     transform = copy.deepcopy(transform)
     transform.interpolation = "nearest"
     image, flat, stacked = transform(
-        tv_tensors.Image(labels[:, None].to(torch.uint8)), tv_tensors.Mask(labels), tv_tensors.Mask(labels[:, None].expand(4, 2, 30, 36))
+        tv_tensors.Image(labels[:, None].to(torch.uint8)),
+        tv_tensors.Mask(labels),
+        tv_tensors.Mask(labels[:, None].expand(4, 2, 30, 36)),
     )
     assert (type(flat), flat.dtype) == (tv_tensors.Mask, torch.int64)
     assert torch.equal(flat, image[:, 0].long())
@@ -62,7 +64,9 @@ def test_masks_follow_their_images(transform, device):
 
 def test_masks_have_their_own_fill():
     transform = lp.RandomRotation((40, 50), fill={tv_tensors.Mask: 255, "others": 0}, per_sample=True)
-    image, mask = transform(tv_tensors.Image(torch.ones(2, 3, 9, 9)), tv_tensors.Mask(torch.ones(2, 9, 9, dtype=torch.uint8)))
+    image, mask = transform(
+        tv_tensors.Image(torch.ones(2, 3, 9, 9)), tv_tensors.Mask(torch.ones(2, 9, 9, dtype=torch.uint8))
+    )
     assert (image[..., 0, 0] == 0).all()
     assert mask.unique().tolist() == [1, 255]
 
@@ -79,7 +83,9 @@ def test_boxes_need_a_single_item(transform):
 
 @pytest.mark.parametrize("index", range(5))
 def test_per_sample_draws_are_distributed_like_torchvisions(index):
-    ramps = torch.stack([*torch.meshgrid(torch.linspace(0, 1, 20), torch.linspace(0, 1, 26), indexing="ij"), torch.ones(20, 26)])
+    ramps = torch.stack(
+        [*torch.meshgrid(torch.linspace(0, 1, 20), torch.linspace(0, 1, 26), indexing="ij"), torch.ones(20, 26)]
+    )
     together = geometric_transforms(per_sample=True)[index](ramps.expand(1000, -1, -1, -1))
     single = geometric_transforms()[index]
     apart = torch.stack([single(ramps) for _ in range(1000)])

@@ -44,7 +44,10 @@ def by_colour_ycbcr(standard, full):
 
 
 def rec2020(colors):
-    return colour.models.oetf_BT2020(np.array(by_coloraide("rec2020-linear")(colors)), constants=colour.models.rgb.transfer_functions.itur_bt_2020.CONSTANTS_BT2020_PRECISE)
+    return colour.models.oetf_BT2020(
+        np.array(by_coloraide("rec2020-linear")(colors)),
+        constants=colour.models.rgb.transfer_functions.itur_bt_2020.CONSTANTS_BT2020_PRECISE,
+    )
 
 
 ORACLES = {
@@ -122,7 +125,10 @@ def test_every_pair_round_trips_in_float64():
 
 @pytest.mark.parametrize("space", NAMES)
 def test_round_trips_hold_outside_the_gamut_and_on_the_knee(space):
-    colors = row([(1.3, 0.2, -0.1), (-0.2, 0.6, 0.5), (1.5, 1.4, 1.1), (-0.1, -0.3, -0.2), (0.04045, 0.04045, 0.2)], torch.float64)
+    colors = row(
+        [(1.3, 0.2, -0.1), (-0.2, 0.6, 0.5), (1.5, 1.4, 1.1), (-0.1, -0.3, -0.2), (0.04045, 0.04045, 0.2)],
+        torch.float64,
+    )
     assert_close(LF.convert(LF.convert(colors, "srgb", space), space, "srgb"), colors, rtol=0, atol=1e-10)
 
 

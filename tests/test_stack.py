@@ -12,7 +12,17 @@ from torch.utils._pytree import tree_leaves
 import lpytorch as lp
 from lpytorch import functional as LF
 from tests.helpers import (
-    FORMULAS, LOSSES, METHODS, NAMES, OPERATIONS, awkward_colors, picture, random_transforms, reference, rgb_transforms, type_name,
+    FORMULAS,
+    LOSSES,
+    METHODS,
+    NAMES,
+    OPERATIONS,
+    awkward_colors,
+    picture,
+    random_transforms,
+    reference,
+    rgb_transforms,
+    type_name,
     value_and_gradient,
 )
 
@@ -58,7 +68,9 @@ def assert_same(found, expected):
 def test_compiles_to_one_graph_for_every_size(name, device):
     graphs = []
     torch.compiler.reset()
-    compiled = torch.compile(COMPILED[name], backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True, dynamic=True)
+    compiled = torch.compile(
+        COMPILED[name], backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True, dynamic=True
+    )
     for shape in ((2, 3, 10, 13), (5, 3, 12, 17)):
         image = picture(*shape, device=device)
         assert_same(compiled(image), reference(COMPILED[name], image))
@@ -67,14 +79,19 @@ def test_compiles_to_one_graph_for_every_size(name, device):
 
 def test_inductor_trains_through_a_chain(device):
     torch.compiler.reset()
+
     def step(image):
         return LF.convert(LF.resize(image, (6, 7)), "srgb", "lpy").square().mean()
 
     image = picture(2, 3, 10, 13, device=device)
-    assert_close(value_and_gradient(torch.compile(step, fullgraph=True, dynamic=True), image), value_and_gradient(step, image))
+    assert_close(
+        value_and_gradient(torch.compile(step, fullgraph=True, dynamic=True), image), value_and_gradient(step, image)
+    )
 
 
-@pytest.mark.parametrize("transform", [*DETERMINISTIC, Call(FUNCTIONS["delta_ciede2000"]), Call(FUNCTIONS["rotate"])], ids=type_name)
+@pytest.mark.parametrize(
+    "transform", [*DETERMINISTIC, Call(FUNCTIONS["delta_ciede2000"]), Call(FUNCTIONS["rotate"])], ids=type_name
+)
 def test_export(transform):
     sizes = {0: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}
     program = torch.export.export(Call(transform), (picture(2, 3, 10, 13),), dynamic_shapes=(sizes,))
@@ -89,7 +106,9 @@ def test_vmap_grad_and_jvp(name):
     assert_same(torch.func.vmap(function)(batch), expected)
     assert_same(torch.func.vmap(torch.func.grad(lambda x: function(x).sum()))(batch), gradients)
     tangent = torch.rand(3, 8, 9)
-    assert_close(torch.func.jvp(function, (batch[0],), (tangent,))[1].sum(), (gradients[0] * tangent).sum(), rtol=1e-3, atol=1e-3)
+    assert_close(
+        torch.func.jvp(function, (batch[0],), (tangent,))[1].sum(), (gradients[0] * tangent).sum(), rtol=1e-3, atol=1e-3
+    )
 
 
 class Spy(TorchDispatchMode):
@@ -133,12 +152,16 @@ def test_checkpointing_and_saved_tensors(fused, device):
         LF.convert(image, "srgb", "lab")
     assert [tensor.data_ptr() for tensor in saved] == [image.data_ptr()]
     function = FUNCTIONS["balance_lpy"]
-    checkpointed = value_and_gradient(lambda x: torch.utils.checkpoint.checkpoint(function, x, use_reentrant=False), image)
+    checkpointed = value_and_gradient(
+        lambda x: torch.utils.checkpoint.checkpoint(function, x, use_reentrant=False), image
+    )
     assert_close(checkpointed, value_and_gradient(function, image))
 
 
 EXPORTED = {
-    "conversions": lambda x: torch.cat([LF.convert(x, "srgb", s) for s in ("lchpy", "lab", "oklab", "hsv", "hsl", "ycbcr709")], 1),
+    "conversions": lambda x: torch.cat(
+        [LF.convert(x, "srgb", s) for s in ("lchpy", "lab", "oklab", "hsv", "hsl", "ycbcr709")], 1
+    ),
     "inverses": lambda x: torch.cat([LF.convert(x, s, "srgb") for s in ("lchpy", "lab", "hsv", "ycbcr709")], 1),
     "uint8": lambda x: LF.convert((x.clamp(0, 1) * 255).to(torch.uint8), "srgb", "lpy"),
     **{method: lp.GrayBalance(method) for method in METHODS[:4]},
@@ -148,7 +171,9 @@ EXPORTED = {
 @pytest.mark.parametrize("name", EXPORTED)
 def test_onnx(name):
     sizes = {0: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}
-    program = torch.onnx.export(Call(EXPORTED[name]).eval(), (picture(2, 3, 10, 13),), dynamic_shapes=(sizes,), dynamo=True, verbose=False)
+    program = torch.onnx.export(
+        Call(EXPORTED[name]).eval(), (picture(2, 3, 10, 13),), dynamic_shapes=(sizes,), dynamo=True, verbose=False
+    )
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString(), providers=["CPUExecutionProvider"])
     image = picture(3, 3, 4, 27)
     image[0, :, :1] = awkward_colors()[..., :27]

@@ -26,13 +26,19 @@ rgb = pytest.mark.parametrize("transform", rgb_transforms(), ids=type_name)
 def annotations(height=30, width=40):
     return {
         "mask": tv_tensors.Mask(torch.randint(5, (height, width), dtype=torch.uint8)),
-        "boxes": tv_tensors.BoundingBoxes([[4.0, 5, 20, 22], [15, 2, 33, 17]], format="XYXY", canvas_size=(height, width)),
+        "boxes": tv_tensors.BoundingBoxes(
+            [[4.0, 5, 20, 22], [15, 2, 33, 17]], format="XYXY", canvas_size=(height, width)
+        ),
         "points": tv_tensors.KeyPoints([[10.0, 12], [25, 20]], canvas_size=(height, width)),
     }
 
 
 def test_these_checks_cover_every_transform():
-    public = {name for name in lp.__all__ if isinstance(getattr(lp, name), type) and issubclass(getattr(lp, name), v2.Transform)}
+    public = {
+        name
+        for name in lp.__all__
+        if isinstance(getattr(lp, name), type) and issubclass(getattr(lp, name), v2.Transform)
+    }
     covered = {type_name(transform) for transform in (*rgb_transforms(), *CONVERSIONS)}
     assert public == covered | {f"{name}ToRGB" for name in SHORTHANDS} | {"MixUp"}
 
@@ -66,7 +72,7 @@ def test_pickle_copy_and_repr(transform):
 
 @every
 def test_torchscript_is_refused_rather_than_swapped_for_torchvision(transform):
-    with pytest.raises(RuntimeError, match="torch.compile"), warnings.catch_warnings(action="ignore"):
+    with pytest.raises(RuntimeError, match=r"torch\.compile"):
         torch.jit.script(transform)
 
 
@@ -85,16 +91,17 @@ def test_labels_pass_and_arrays_are_refused(transform):
 def test_warns_once_about_the_range(transform, scale, offset, cause):
     transform = copy.deepcopy(transform)
     vars(transform).pop("_range_checked", None)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         for _ in range(2):
             transform(picture(3, 16, 18) * scale + offset)
     expected = 0 if isinstance(transform, lp.ClipToGamut) and offset else 1
     assert [cause in str(warning.message) for warning in caught] == [True] * expected
 
 
+@pytest.mark.filterwarnings("error")
 def test_other_ranges_do_not_warn():
-    with warnings.catch_warnings(action="error"):
-        assert lp.LabToRGB()(lp.RGBToLab()(picture(3, 4, 4))).max() < 1
+    assert lp.LabToRGB()(lp.RGBToLab()(picture(3, 4, 4))).max() < 1
 
 
 @rgb
@@ -115,7 +122,11 @@ def test_pil_depth_transparency_and_conversions():
     assert lp.Resize(2)(palette).mode == "RGBA"
     red = PIL.Image.new("RGB", (2, 2), (255, 0, 0))
     assert lp.ConvertColor("srgb", "display_p3")(red).getpixel((0, 0)) == (234, 51, 35)
-    assert type(lp.RGBToLpy()(red)) is type(lp.ConvertColor("srgb", "linear_srgb", dtype=torch.float32)(red)) is tv_tensors.Image
+    assert (
+        type(lp.RGBToLpy()(red))
+        is type(lp.ConvertColor("srgb", "linear_srgb", dtype=torch.float32)(red))
+        is tv_tensors.Image
+    )
 
 
 @pytest.mark.parametrize(("name", "space"), SHORTHANDS.items())
@@ -134,7 +145,16 @@ def test_ycbcr_options():
 
 @pytest.mark.parametrize(
     "transform",
-    [lp.ColorJitter(0.3), lp.RandomColorTemperature(), lp.GrayBalance(), lp.ClipToGamut(), lp.Grayscale(), lp.GaussianBlur(3), lp.RandomAdjustSharpness(2, 1), lp.RGBToLab()],
+    [
+        lp.ColorJitter(0.3),
+        lp.RandomColorTemperature(),
+        lp.GrayBalance(),
+        lp.ClipToGamut(),
+        lp.Grayscale(),
+        lp.GaussianBlur(3),
+        lp.RandomAdjustSharpness(2, 1),
+        lp.RGBToLab(),
+    ],
     ids=type_name,
 )
 def test_annotations_are_left_alone(transform):
@@ -153,7 +173,10 @@ BILINEAR = {"interpolation": InterpolationMode.BILINEAR}
         ("RandomResizedCrop", {"size": (12, 14)}),
         ("RandomRotation", {"degrees": 170, **BILINEAR}),
         ("RandomRotation", {"degrees": 170, "expand": True, "fill": {tv_tensors.Mask: 255, "others": 0.5}, **BILINEAR}),
-        ("RandomAffine", {"degrees": 30, "translate": (0.1, 0.2), "scale": (0.8, 1.3), "shear": (-9, 9, -5, 5), **BILINEAR}),
+        (
+            "RandomAffine",
+            {"degrees": 30, "translate": (0.1, 0.2), "scale": (0.8, 1.3), "shear": (-9, 9, -5, 5), **BILINEAR},
+        ),
         ("RandomPerspective", {"p": 0.7}),
         ("ElasticTransform", {"alpha": 30.0, "sigma": 3.0}),
         ("GaussianBlur", {"kernel_size": 5}),
@@ -162,7 +185,10 @@ BILINEAR = {"interpolation": InterpolationMode.BILINEAR}
 )
 @pytest.mark.parametrize("seed", range(4))
 def test_the_same_seed_gives_torchvisions_geometry(name, arguments, seed):
-    ours, theirs = seeded(getattr(lp, name)(**arguments, space="linear_srgb"), seed), seeded(getattr(v2, name)(**arguments), seed)
+    ours, theirs = (
+        seeded(getattr(lp, name)(**arguments, space="linear_srgb"), seed),
+        seeded(getattr(v2, name)(**arguments), seed),
+    )
     image, targets = tv_tensors.Image(picture(3, 30, 40)), annotations()
     (found, moved), (expected, their_moved) = ours(image, targets), theirs(image, targets)
     for key in targets:
@@ -180,7 +206,9 @@ def test_mixup_mixes_light_and_labels_alike(backend, device):
     expected, their_mixed = seeded(v2.MixUp(num_classes=3))(LF.convert(batch, "srgb", "linear_srgb"), labels)
     assert torch.equal(mixed, their_mixed)
     assert_close(found, LF.convert(expected, "linear_srgb", "srgb"))
-    clips, _ = pickle.loads(pickle.dumps(lp.MixUp(num_classes=3)))(tv_tensors.Video(picture(4, 2, 3, 5, 6, dtype=torch.uint16, device=device)), labels)
+    clips, _ = pickle.loads(pickle.dumps(lp.MixUp(num_classes=3)))(
+        tv_tensors.Video(picture(4, 2, 3, 5, 6, dtype=torch.uint16, device=device)), labels
+    )
     assert (type(clips), clips.dtype) == (tv_tensors.Video, torch.uint16)
     with pytest.raises(ValueError, match=r"\[4, C, H, W\]"):
         lp.MixUp(num_classes=3)(batch[:3], labels)

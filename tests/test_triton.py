@@ -75,7 +75,7 @@ def test_the_guard_catches_wrong_results(as_default, monkeypatch, device):
         results = [LF.convert(image, "srgb", "lab"), LF.resize(image, 2)]
     assert len(caught) == 1
     assert_close(results, [reference(LF.convert, image, "srgb", "lab"), reference(LF.resize, image, 2)])
-    with lp.backend("triton"), pytest.raises(RuntimeError, match="chosen by name.*disagrees"):
+    with lp.backend("triton"), pytest.raises(RuntimeError, match=r"chosen by name.*disagrees"):
         LF.convert(image, "srgb", "lab")
 
 

@@ -50,7 +50,9 @@ def exercise(height, width, amount):
 
 
 def main(capability):
-    utilities = types.SimpleNamespace(load_binary=load_binary, get_device_properties=lambda _: {"max_shared_mem": 2**16})
+    utilities = types.SimpleNamespace(
+        load_binary=load_binary, get_device_properties=lambda _: {"max_shared_mem": 2**16}
+    )
     driver = types.SimpleNamespace(
         get_current_device=lambda: 0,
         get_current_stream=lambda _: STREAM,

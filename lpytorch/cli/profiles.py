@@ -68,7 +68,7 @@ def _matching_space(profile: bytes, bands: int) -> SpaceLike | None:
         corners = (measured(torch.cat([torch.eye(3), torch.ones(3, 1)], 1)[:, None] / 2 + 0.5) - gray)[:, 0]
         *primaries, white = (corners[:2] / corners.sum(0)).T.tolist()  # type: ignore[assignment]
     curves: list[Any] = ["srgb", "linear", round(math.log(middle, 0.5), 2), "bt709"]
-    candidates = [
+    candidates: list[SpaceLike] = [
         "srgb",
         "display_p3",
         "adobe_rgb",

@@ -1,12 +1,15 @@
 """The light in a finished photograph: a weighted vote that holds back when the evidence is weak.
 
 1. The highlights (`white_patch`) have one vote. In a finished photograph they are nearly always white.
+   Clipping hides part of their cast, so it counts for up to a third more.
 2. `gray_pixel` and `gray_edge` get votes as far as the highlights are in doubt: when they are dim, or when they show a
    cast and clipping hides how strong it is.
 3. A vote shrinks with its distance from the colours of real lights, and the result is kept among those colours.
-4. The correction shrinks when the votes disagree, when none is plausible, and when the picture has only one colour.
+4. The correction shrinks when the votes disagree in a dim picture, when none is plausible, and when the picture has
+   only one colour.
 
 Colours are compared in linear sRGB as warmth, log(R / B), and tint, the log excess of G over that of a real light.
+The factors are round values near a fit to photographs under known casts; docs/gray-balance.md says which.
 """
 
 import torch
@@ -59,10 +62,11 @@ def auto(scene: Scene) -> torch.Tensor:
     brightness, *moments, unclipped = scene.sums(_moments, skip_clipped=True).split(1, -1)
 
     dimness = 1 - lights[..., :1, :].amax(-1)
-    clipped = 1 - ratio(unclipped, scene.sums(_nothing))
+    clipping = sqrt(1 - ratio(unclipped, scene.sums(_nothing)))
     shown = _squared(warmth[..., :1], tint[..., :1])
-    doubt = dimness**2 + sqrt(clipped) * shown / (shown + 0.5)
-    votes = torch.cat([torch.ones_like(doubt), doubt, doubt / 2], -1) / (1 + (tint / (1.6 * _TINT)) ** 4)
+    doubt = 1.5 * dimness**2 + clipping * shown / (shown + 0.02)
+    votes = torch.cat([torch.ones_like(doubt), doubt, doubt / 4], -1) / (1 + (tint / (1.6 * _TINT)) ** 4)
+    warmth = torch.cat([warmth[..., :1] * (1 + clipping / 3), warmth[..., 1:]], -1)
 
     def voted(values: torch.Tensor) -> torch.Tensor:
         return (values * votes).sum(-1, keepdim=True) / votes.sum(-1, keepdim=True)
@@ -73,7 +77,7 @@ def auto(scene: Scene) -> torch.Tensor:
     real_tint = clamp(mean_tint, -reach, reach)
 
     size = _squared(mean_warmth, mean_tint)
-    agreement = ratio(size, size + 2 * voted(_squared(warmth - mean_warmth, tint - mean_tint)))
+    agreement = ratio(size, size + 6 * dimness * voted(_squared(warmth - mean_warmth, tint - mean_tint)))
     plausibility = 1 / (1 + _squared(mean_warmth - real_warmth, mean_tint - real_tint) ** 2)
     usual_warmth, usual_tint, mean_square = (ratio(moment, brightness) for moment in moments)
     variance = mean_square - _squared(usual_warmth, usual_tint)

@@ -76,7 +76,13 @@ def _scale_channels(rgb: LinearRGBSpace, color: Color, strength: Channel, *light
     average = (light[0] + light[1] + light[2]) / 3
     fade = clamp((1 - minimum(minimum(color[0], color[1]), color[2])) / (1 - _HIGHLIGHT), 0.0, 1.0)
     extra = [power(average / channel, strength) - 1 for channel in light]
-    return clip_color(tuple([channel + channel * fade * more for channel, more in zip(color, extra, strict=True)]), rgb)
+    scaled = [channel + channel * fade * more for channel, more in zip(color, extra, strict=True)]
+    # A clipped channel was really brighter. Scaling it below the others would turn a warm highlight green.
+    highest = maximum(maximum(scaled[0], scaled[1]), scaled[2])
+    for place, channel in enumerate(color):
+        clipped = clamp((channel - _HIGHLIGHT) / (0.98 - _HIGHLIGHT), 0.0, 1.0)
+        scaled[place] = scaled[place] + clipped * maximum(minimum(channel, highest) - scaled[place], 0.0)
+    return clip_color(tuple(scaled), rgb)
 
 
 @memoize
@@ -94,9 +100,10 @@ def _scene(image: torch.Tensor, mask: torch.Tensor | None, space: ColorSpace) ->
 def estimate_illuminant(
     image: torch.Tensor, method: str = "lpy", *, mask: torch.Tensor | None = None, space: SpaceLike = "srgb"
 ) -> torch.Tensor:
-    """The colour of the light in each picture, as linear RGB of luminance 1, [..., 3]. See `gray_balance` for the methods.
+    """The colour of the light in each picture, as linear RGB of luminance 1, [..., 3].
 
-    A `Video` gets one estimate for all its frames. Without any evidence, as in a black picture, the light is (1, 1, 1).
+    See `gray_balance` for the methods. A `Video` gets one estimate for all its frames. Without any evidence, as in
+    a black picture, the light is (1, 1, 1).
 
     >>> warm = torch.tensor([0.6, 0.5, 0.3]).view(3, 1, 1)
     >>> LF.estimate_illuminant(warm, "gray_world", space="linear_srgb")

@@ -14,6 +14,8 @@ from lpytorch.pixel import Value
 from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.spaces.space import ColorSpace
 
+_NUMBERS: tuple[Any, ...] = (float, int, numbers.Real)
+
 
 def plain(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.as_subclass(torch.Tensor) if isinstance(tensor, tv_tensors.TVTensor) else tensor
@@ -76,7 +78,7 @@ def check_image(image: Any, space: ColorSpace) -> torch.Tensor:
 
 
 def check_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
-    if not isinstance(value, float | int | numbers.Real):
+    if not isinstance(value, _NUMBERS):
         raise TypeError(f"Expected a number for {name}, got {type(value).__name__}.")
     if not (low <= value <= high and -math.inf < value < math.inf):
         raise ValueError(f"Expected {name} to be a finite number from {low} to {high}, got {value}.")
@@ -99,7 +101,8 @@ def per_image(value: Any, name: str, image: torch.Tensor, low: float = -math.inf
         size != 1 and size != wanted for size, wanted in zip(shape, leading, strict=False)
     ):
         raise ValueError(
-            f"Expected {name} to be a number or to hold one value an image, shape {list(leading)}; got {list(value.shape)}."
+            f"Expected {name} to be a number or to hold one value an image, shape {list(leading)}; "
+            f"got {list(value.shape)}."
         )
     return value.to(image.device, working_dtype(image.dtype)).reshape(shape + (1,) * (len(leading) - len(shape)))
 
@@ -116,6 +119,7 @@ def check_mask(mask: Any, image: torch.Tensor) -> torch.Tensor:
     fits = all(size == 1 or size == wanted for size, wanted in zip(weights.shape[::-1], shape[::-1], strict=False))
     if not (fits and 3 <= weights.ndim <= image.ndim):
         raise ValueError(
-            f"Expected a mask of shape [..., H, W] or [..., 1, H, W] that broadcasts to {list(shape)}, got {list(mask.shape)}."
+            f"Expected a mask of shape [..., H, W] or [..., 1, H, W] that broadcasts to {list(shape)}, "
+            f"got {list(mask.shape)}."
         )
     return weights.expand(shape)

@@ -59,8 +59,8 @@ def convert(
     """Convert a picture of shape [..., C, H, W] between any two spaces, in one pass.
 
     Floats keep their dtype and integers become float32, unless `dtype` says otherwise. Floats are never clipped;
-    integers are clipped and rounded. Alpha is passed on. Gray stays one channel between RGB spaces and otherwise becomes
-    three. Hue is 0 for gray, and in `hue_unit`: ``"degrees"``, ``"radians"`` or ``"turns"``.
+    integers are clipped and rounded. Alpha is passed on. Gray stays one channel between RGB spaces and otherwise
+    becomes three. Hue is 0 for gray, and in `hue_unit`: ``"degrees"``, ``"radians"`` or ``"turns"``.
 
     >>> red = torch.tensor([255, 0, 0], dtype=torch.uint8).view(3, 1, 1)
     >>> LF.convert(red, "srgb", "lpy").flatten()

@@ -9,7 +9,7 @@ from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.functional._checks import check_image, check_mask
 from lpytorch.functional._distances import DISTANCES
-from lpytorch.functional._light import split_alpha
+from lpytorch.functional._light import all_finite, split_alpha
 from lpytorch.kernels.pixelwise import map_pixels, sum_pixels
 from lpytorch.kernels.storage import working_dtype
 from lpytorch.pixel import Channel, Color, Value, maximum, ratio, sqrt, where
@@ -55,7 +55,7 @@ def _comparer(
             return (distance(steps(*colors[0]), steps(*colors[1]), *rest),)
         (weight,), settings = rest[0], rest[1:]
         # Masks often hide pixels that hold NaN, which must reach neither the value nor a gradient.
-        hidden = (weight == 0) & ~(abs(sum(colors[0]) + sum(colors[1])) < float("inf"))
+        hidden = (weight == 0) & ~all_finite(*colors[0], *colors[1])
         colors = [tuple([where(hidden, 0.0, channel) for channel in color]) for color in colors]
         value = distance(steps(*colors[0]), steps(*colors[1]), *settings) * weight
         return (value, weight) if counted else (value,)
@@ -73,7 +73,8 @@ def _pair(first: Any, second: Any, space: ColorSpace) -> list[torch.Tensor]:
         *leading, _, height, width = torch.broadcast_shapes(a[..., :1, :, :].shape, b[..., :1, :, :].shape)
     except RuntimeError:
         raise ValueError(
-            f"Expected pictures whose sizes are equal or broadcast, got {list(a.shape)} and {list(b.shape)}. Resize or crop one."
+            f"Expected pictures whose sizes are equal or broadcast, got {list(a.shape)} and {list(b.shape)}. "
+            "Resize or crop one."
         ) from None
     return [image.expand(*leading, image.shape[-3], height, width) for image in (a, b)]
 
@@ -104,7 +105,8 @@ def compare(
         return sums.sum()
     if mask is not None:
         return ratio(sums[..., 0].sum(), sums[..., 1].sum()).to(dtype)
-    return (sums.sum() / torch.sym_max(images[0].numel() // images[0].shape[-3], 1)).to(dtype)
+    pixels = images[0].numel() // images[0].shape[-3]
+    return (sums.sum() / (pixels if pixels > 0 else 1)).to(dtype)
 
 
 def delta_e(a: torch.Tensor, b: torch.Tensor, *, formula: str = "ciede2000", space: SpaceLike = "srgb") -> torch.Tensor:

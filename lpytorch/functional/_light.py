@@ -1,5 +1,6 @@
 """Formulas between stored pixels and linear light. The one place that knows about gray and alpha channels."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -24,6 +25,10 @@ def split_alpha(pixel: Color) -> tuple[Color, Color]:
     if len(pixel) < 3:
         return (pixel[0], pixel[0], pixel[0]), pixel[1:]
     return pixel[:3], pixel[3:]
+
+
+def all_finite(first: Channel, *others: Channel) -> Channel:
+    return abs(sum(others, first)) < math.inf
 
 
 def to_linear(pixel: Color, space: ColorSpace) -> Color:
@@ -74,7 +79,7 @@ def encoder(space: ColorSpace, weighted: bool) -> Formula:
     def encode(pixel: Color) -> Color:
         color, alpha = split_alpha(pixel)
         if alpha and weighted:
-            coverage = where(alpha[0] < _TRANSPARENT, float("inf"), alpha[0])
+            coverage = where(alpha[0] < _TRANSPARENT, math.inf, alpha[0])
             color = tuple([channel / coverage for channel in color])
         return (*route(working_space(space), space)(*color)[: 1 if len(pixel) < 3 else 3], *alpha)
 

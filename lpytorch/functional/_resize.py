@@ -54,7 +54,7 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
 
 
 def pick_nearest(values: torch.Tensor, size: Sequence[int], mode: str, windows: Sequence[Window]) -> torch.Tensor:
-    """Nearest-neighbour resizing of [..., C, H, W] in any dtype. It picks the pixels that torch's `interpolate` picks."""
+    """Nearest-neighbour resizing of [..., C, H, W] in any dtype, picking the pixels that torch picks."""
     picked = values.view(torch.int16) if values.dtype == torch.uint16 else values
     for dim, count, window in zip((-2, -1), size, windows, strict=True):
         if window is None:
@@ -108,8 +108,8 @@ def resize(
 ) -> torch.Tensor:
     """Resize in linear light, with torchvision's arguments: `size` is (height, width) or the shorter side.
 
-    `interpolation` is nearest, nearest-exact, bilinear, bicubic or Lanczos. The last two overshoot at edges: floats keep
-    that, and integers clip. Colours are weighted by alpha, unless ``alpha="data"``.
+    `interpolation` is nearest, nearest-exact, bilinear, bicubic or Lanczos. The last two overshoot at edges: floats
+    keep that, and integers clip. Colours are weighted by alpha, unless ``alpha="data"``.
 
     >>> checkerboard = torch.tensor([[[0, 255], [255, 0]]], dtype=torch.uint8)
     >>> LF.resize(checkerboard, 1)
@@ -125,8 +125,7 @@ def crop_windows(image: torch.Tensor, top: Any, left: Any, height: Any, width: A
     """Each image's (offset, length) down and across, moved inside the picture."""
 
     def whole(value: Any, name: str) -> torch.Tensor:
-        value = per_image(value, name, image)
-        spread = torch.zeros(image.shape[:-3], device=image.device) + value
+        spread = torch.zeros(image.shape[:-3], device=image.device) + per_image(value, name, image)
         return spread.detach().round().long().reshape(-1)
 
     def window(offset: torch.Tensor, length: torch.Tensor, limit: int) -> Window:

@@ -1,13 +1,12 @@
 """Weighted sums over each picture of a batch."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
 from lpytorch._memo import memoize
-from lpytorch.functional._light import split_alpha, to_linear
+from lpytorch.functional._light import all_finite, split_alpha, to_linear
 from lpytorch.kernels.pixelwise import sum_pixels
 from lpytorch.pixel import Color, Value, maximum, where
 from lpytorch.spaces.space import ColorSpace
@@ -30,7 +29,7 @@ class Weighing(NamedTuple):
         color, alpha = split_alpha(pixel)
         weight: Value = alpha[0] if alpha else 1.0
         if self.floats:
-            finite = abs(color[0] + color[1] + color[2] + weight) < math.inf
+            finite = all_finite(*pixel)
             color, weight = tuple([where(finite, channel, 0.0) for channel in color]), where(finite, weight, 0.0)
         if self.skip_clipped:
             linear = to_linear(color, self.space)

@@ -110,7 +110,12 @@ def affine(
         return image.clone()
     center = None if center is None else _pair(center, "center", pixels)
     return warp(
-        image, affine_mapping(frame_of(pixels), angle, translate, scale, shear, center), interpolation, fill, space, alpha
+        image,
+        affine_mapping(frame_of(pixels), angle, translate, scale, shear, center),
+        interpolation,
+        fill,
+        space,
+        alpha,
     )
 
 

@@ -86,7 +86,7 @@ def _load(name: str, device: torch.device) -> Kernels | str:
         kernels: Kernels = importlib.import_module(_MODULES[name])
         kernels.start(device)
     except Exception as error:  # A broken compiler or driver can raise anything.
-        return f"{type(error).__name__}: {error}"
+        return str(error) if isinstance(error, CannotRun) else f"{type(error).__name__}: {error}"
     return kernels
 
 

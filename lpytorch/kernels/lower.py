@@ -70,8 +70,9 @@ def _keep_nan(result: Any, argument: Any) -> Any:
 def _rational_power(x: Any, exponent: Fraction) -> Any:
     """``x ** (p / q)`` in half the operations of exp2 and log2.
 
-    A float's bits are nearly its logarithm, so scaling them gives g ≈ x ** (-1 / q). With n = ceil(p / q), the result is
-    ``x ** n * g ** (n q - p)`` times a power of ``u = x * g ** q``, which is so near 1 that a short polynomial gives it.
+    A float's bits are nearly its logarithm, so scaling them gives g ≈ x ** (-1 / q). With n = ceil(p / q), the
+    result is ``x ** n * g ** (n q - p)`` times a power of ``x * g ** q``, which is so near 1 that a short polynomial
+    gives it.
     """
     p, q, n = exponent.numerator, exponent.denominator, math.ceil(exponent)
     if q == 1:

@@ -145,7 +145,12 @@ def warp_image(
         # Scattering a gradient, and rounding ties as for masks, are left to torch. So are steps beyond float32.
         learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         steps = source.stride()[2:]
-        if learning or mode == "nearest" or max(*steps, height, width) >= 2**24 or height * steps[0] + width * steps[1] >= 2**31:
+        if (
+            learning
+            or mode == "nearest"
+            or max(*steps, height, width) >= 2**24
+            or height * steps[0] + width * steps[1] >= 2**31
+        ):
             return staged()
         planes, settings = mapping.arguments(len(leading))
         size = (planes[1].shape[1], planes[0].shape[2])

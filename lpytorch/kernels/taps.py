@@ -130,11 +130,11 @@ Filter: TypeAlias = Resampling | Adjoint | Blur
 
 
 def apply_taps(images: torch.Tensor, taps: Taps, dim: int) -> torch.Tensor:
-    """Filter [N, C, H, W] along dimension 2 or 3. It avoids convolutions and matrix products, which TF32 would round."""
+    """Filter [N, C, H, W] along dimension 2 or 3. It avoids convolutions and matmuls, which TF32 would round."""
     starts, weights = taps
     length, count = images.shape[dim], weights.shape[-1]
     if starts is None:
-        period = torch.sym_max(2 * length - 2, 1)
+        period = 2 * length - 2 if length > 1 else 1
         positions = torch.arange(-(count // 2), length + count // 2, device=images.device).abs() % period
         padded = images.index_select(dim, torch.minimum(positions, period - positions))
         total = padded.narrow(dim, 0, length) * weights[..., 0, None, None]

@@ -44,8 +44,8 @@ def cofactors(m: Sequence[Sequence[Any]]) -> list[list[Any]]:
 class Matrix:
     """A linear step.
 
-    It is shaped for `torch.compile`, which would trace NumPy into its graph, and with ``dynamic=True`` makes a symbol of
-    every stored float. So the algebra is plain Python, and the entries are held as text, which stays constant.
+    It is shaped for `torch.compile`, which would trace NumPy into its graph, and with ``dynamic=True`` makes a symbol
+    of every stored float. So the algebra is plain Python, and the entries are held as text, which stays constant.
     """
 
     text: str

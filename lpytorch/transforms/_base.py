@@ -83,7 +83,7 @@ class PictureTransform(v2.Transform):
             return
         low, high = (float(bound) for bound in pixels.detach().aminmax())
         if high > self._plausible[1]:
-            cause = "It looks like 0..255: divide by 255, or use v2.ToDtype(torch.float32, scale=True) on the uint8 picture."
+            cause = "It looks like 0..255: divide by 255, or pass the uint8 picture itself."
         elif low < self._plausible[0]:
             cause = "It looks already normalised: put v2.Normalize after this transform."
         else:

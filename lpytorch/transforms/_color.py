@@ -68,8 +68,8 @@ def _bounds(values: Any, name: str, low: float, high: float) -> tuple[float, flo
 class RandomColorTemperature(RandomTransform):
     """Relight with a random light; see `LF.adjust_temperature`.
 
-    The temperature is drawn evenly in mireds (1e6 / kelvin), in which equal steps look about equal. `tint` is a range of
-    Duv, or a number t for (-t, t).
+    The temperature is drawn evenly in mireds (1e6 / kelvin), in which equal steps look about equal. `tint` is a
+    range of Duv, or a number t for (-t, t).
 
     >>> lp.RandomColorTemperature((3200, 3200))(torch.full((3, 1, 1), 128, dtype=torch.uint8)).flatten()
     tensor([160, 121,  76], dtype=torch.uint8)

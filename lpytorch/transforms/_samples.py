@@ -10,7 +10,8 @@ from torchvision import tv_tensors
 from lpytorch.functional._checks import not_a_tensor, plain
 
 _PICTURE_TYPES = (tv_tensors.Image, tv_tensors.Video, PIL.Image.Image)
-_MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "La": "LA", "RGBa": "RGBA", "RGBX": "RGB", "CMYK": "RGB", "YCbCr": "RGB", "HSV": "RGB", "LAB": "RGB"}  # fmt: skip
+_MODES = {"1": "L", "La": "LA", "PA": "RGBA", "RGBa": "RGBA"}
+_MODES |= dict.fromkeys(("P", "RGBX", "CMYK", "YCbCr", "HSV", "LAB"), "RGB")
 
 
 def is_picture(item: Any) -> bool:
@@ -28,10 +29,9 @@ def picture_places(items: list[Any]) -> list[int]:
 
 def refuse_arrays(items: list[Any]) -> None:
     """torchvision would pass a NumPy picture through unchanged. Arrays beside a real picture are just labels."""
-    for item in items:
-        if isinstance(item, np.ndarray) and item.ndim >= 2:
-            if not any(is_picture(other) and getattr(other, "ndim", 3) >= 3 for other in items):
-                raise not_a_tensor(item)
+    arrays = [item for item in items if isinstance(item, np.ndarray) and item.ndim >= 2]
+    if arrays and not any(is_picture(item) and getattr(item, "ndim", 3) >= 3 for item in items):
+        raise not_a_tensor(arrays[0])
 
 
 def from_pil(image: PIL.Image.Image) -> torch.Tensor:

@@ -135,7 +135,9 @@ class RandomAffine(_Warp, v2.RandomAffine):
 
 
 class RandomPerspective(_Warp, v2.RandomPerspective):
-    """torchvision's `RandomPerspective` in linear light; see `LF.perspective`. With `per_sample`, `p` applies to each item.
+    """torchvision's `RandomPerspective` in linear light; see `LF.perspective`.
+
+    With `per_sample`, `p` applies to each item.
 
     >>> lp.RandomPerspective(0.3, p=1.0)(torch.rand(3, 16, 16)).shape
     torch.Size([3, 16, 16])

@@ -12,7 +12,7 @@ MAX_OPERANDS = 64
 
 
 class MapJob(NamedTuple):
-    """Followed by each operand's address, then its (image, row, pixel, tile) strides, then the row function's strides."""
+    """Followed by each operand's address, its (image, row, pixel, tile) strides, and the row function's."""
 
     next_tile: int
     tiles_per_claim: int

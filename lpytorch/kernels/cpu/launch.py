@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lpytorch.kernels.backends import CannotRun
 from lpytorch.kernels.cpu.emit import row_function
 from lpytorch.kernels.cpu.jobs import MapJob
 from lpytorch.kernels.cpu.loader import loop_address
@@ -27,7 +28,7 @@ _FIRST_ADDRESS = len(MapJob._fields)
 
 def start(device: torch.device) -> None:
     if device.type != "cpu":
-        raise ValueError(f"it takes CPU tensors, and these are on {device}")
+        raise CannotRun(f"it takes CPU tensors, and these are on {device}")
     loop_address("map_tiles")
 
 

@@ -1,4 +1,4 @@
-"""The loops that Numba compiles. They allocate nothing and raise nothing, so their code runs without Numba's runtime."""
+"""The loops that Numba compiles. They neither allocate nor raise, so their code runs without Numba's runtime."""
 
 from typing import Any
 

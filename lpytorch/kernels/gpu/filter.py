@@ -28,7 +28,7 @@ def filter_axis(  # type: ignore[no-untyped-def]
     MIRRORED: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """One program fills BLOCK pixels of one channel. `length` is the source's along the axis; the rest are strides and sizes."""
+    """One program fills BLOCK pixels of one channel. `length` is the source's along the axis."""
     program = tl.program_id(0).to(tl.int64)
     # Neighbouring programs take the channels of the same pixels, which share cache lines when they are interleaved.
     channel = program % channels

@@ -51,7 +51,7 @@ _filter_kernel = _jit(filter_axis)
 
 def start(device: torch.device) -> None:
     if device.type != "cuda" and not (device.type == "cpu" and triton.knobs.runtime.interpret):
-        raise ValueError(
+        raise CannotRun(
             f"it takes CUDA tensors, and these are on {device}. TRITON_INTERPRET=1 lets it take CPU tensors"
         )
 
@@ -127,7 +127,7 @@ def _stream_taps(axis: Filter, device: torch.device, stream: int) -> Taps:
 
 
 def _taps(axis: Filter, device: torch.device) -> Taps:
-    """Weights are computed on the device. A captured graph computes its own, since the cache could free them under it."""
+    """Weights are computed on the device. A captured graph computes its own, since the cache may free these."""
     if axis.tensors() or _capturing(device):
         return axis.taps(device, torch.float32)
     return _stream_taps(axis, device, torch.cuda.current_stream(device).cuda_stream if device.type == "cuda" else 0)

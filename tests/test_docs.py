@@ -1,0 +1,74 @@
+"""The examples in docstrings, pages and notebooks run, and the pages are complete."""
+
+import doctest
+import importlib
+import re
+import sys
+
+import nbclient
+import nbformat
+import PIL.Image
+import pytest
+import torch
+
+import lpytorch as lp
+from docs import spaces_table
+from examples import demo
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = [path for path in sorted((ROOT / "lpytorch").rglob("*.py")) if ">>>" in path.read_text("utf-8")]
+
+
+def names():
+    return {"torch": torch, "lp": lp, "LF": lp.functional}
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: f"{path.parent.name}.{path.stem}")
+def test_docstring_examples(path):
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    failed, attempted = doctest.testmod(module, globs=names())
+    assert (failed, attempted) == (0, len(re.findall(">>> ", path.read_text("utf-8"))))
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_page_examples_and_links(path):
+    text, scope = path.read_text("utf-8"), names()
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, scope)
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (path.parent / link).exists(), link
+
+
+def test_the_table_of_spaces_is_current():
+    assert spaces_table.PAGE.read_text("utf-8") == spaces_table.current_page(), "run python -m docs.spaces_table"
+
+
+def test_every_public_name_is_documented():
+    manual = "".join(path.read_text("utf-8") for path in PAGES)
+    for module in (lp, lp.functional, lp.pixel):
+        for name in module.__all__:
+            assert re.search(rf"\b{name}\b", manual), name
+            assert getattr(module, name).__doc__, name
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_hold_their_pictures(path, monkeypatch):
+    def pictures(notebook):
+        return sum(
+            "image/jpeg" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+        )
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    notebook = nbformat.read(path, 4)
+    stored = pictures(notebook)
+    assert path.stat().st_size < 1_500_000
+    assert pictures(nbclient.execute(notebook, cwd=path.parent, timeout=300)) == stored > 0
+
+
+def test_the_demo_writes_its_sheet(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["demo", str(tmp_path / "sheet.jpg")])
+    demo.main()
+    with PIL.Image.open(tmp_path / "sheet.jpg") as sheet:
+        assert sheet.width > 1000
+    assert "nan" not in capsys.readouterr().out

@@ -1,0 +1,97 @@
+"""What earlier releases promised: their names, their signatures and their pickles.
+
+`python -m tests.test_release` adds new names to the record, and writes this version's pickles if they are missing.
+Never change or remove a line of the record, or a stored file.
+"""
+
+import inspect
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import lpytorch as lp
+from tests.helpers import LOSSES, NAMES, picture, random_transforms, rgb_transforms, seeded, type_name
+
+FIXTURES = Path(__file__).parent / "fixtures"
+RECORD = FIXTURES / "public-api.txt"
+
+
+def public_objects():
+    for module in (lp, lp.functional, lp.pixel):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}", getattr(module, name)
+
+
+def public_api():
+    """One line for each name and each parameter, so that adding an optional parameter changes no line."""
+    lines = [f"space {name}" for name in NAMES]
+    for name, value in public_objects():
+        lines.append(name)
+        is_ours = callable(value) and value.__module__.startswith("lpytorch")
+        calls = (
+            {name: value, **({f"{name}.forward": value.forward} if name.endswith("Loss") else {})} if is_ours else {}
+        )
+        for label, call in calls.items():
+            for place, parameter in enumerate(inspect.signature(call).parameters.values()):
+                position = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else place
+                lines.append(f"{label} {position} {parameter.replace(annotation=parameter.empty)}")
+    return lines
+
+
+def test_public_names_and_signatures_are_as_recorded():
+    assert set(public_api()) == set(RECORD.read_text().splitlines())
+
+
+def apply(module, batch):
+    if type_name(module).endswith("Loss"):
+        return module(batch, batch.flip(0))
+    return seeded(module)(batch, torch.tensor([0, 1]))[0]
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pickle")), ids=lambda path: path.stem)
+def test_stored_transforms_open_and_give_their_results(path):
+    batch, entries = pickle.loads(path.read_bytes())
+    for module, state, result in entries:
+        module.load_state_dict(state)
+        assert_close(apply(module, batch), result, rtol=1e-4, atol=1e-4, msg=repr(module))
+
+
+def test_every_class_has_a_stored_pickle():
+    stored = {type(module) for path in FIXTURES.glob("*.pickle") for module, _, _ in pickle.loads(path.read_bytes())[1]}
+    assert stored == {
+        value for _, value in public_objects() if isinstance(value, type) and issubclass(value, torch.nn.Module)
+    }
+
+
+def record():
+    known = RECORD.read_text().splitlines() if RECORD.exists() else []
+    RECORD.write_text("".join(f"{line}\n" for line in dict.fromkeys([*known, *public_api()])))
+    path = FIXTURES / f"modules-{lp.__version__}.pickle"
+    if not path.exists():
+        spaces = [
+            lp.rgb_space("wide", [(0.7, 0.3), (0.2, 0.8), (0.1, 0.0)], curve=2.2),
+            lp.lpy_space("rec2020"),
+            lp.luma_chroma_space("luma", 0.3, 0.1),
+            lp.color_space("oklab"),
+        ]
+        modules = [
+            *rgb_transforms(),
+            *random_transforms(per_sample=True),
+            *LOSSES.values(),
+            *[getattr(lp, name)() for name in lp.__all__ if "RGBTo" in name or "ToRGB" in name],
+            *[lp.ConvertColor("srgb", space) for space in spaces],
+            lp.MixUp(num_classes=2),
+            lp.GrayBalance("gray_world", 0.5, mask=torch.rand(10, 12) > 0.5),
+            lp.GrayBalance(illuminant=torch.tensor([1.2, 1.0, 0.8])),
+        ]
+        batch = picture(2, 3, 10, 12)
+        path.write_bytes(
+            pickle.dumps((batch, [(module, module.state_dict(), apply(module, batch)) for module in modules]))
+        )
+
+
+if __name__ == "__main__":
+    record()
