@@ -191,7 +191,7 @@ def rotate(codes: torch.Tensor) -> Job:
 
 def jitter(codes: torch.Tensor) -> Job:
     """Fixed factors make the results comparable. They differ by design, so only a gross difference is caught."""
-    factors = ((0.85, 0.85), (1.15, 1.15), (0.8, 0.8), (0.03, 0.03))
+    factors = ((0.75, 0.75), (1.1, 1.1), (0.8, 0.8), (0.02, 0.02))
     theirs = albumentations.ColorJitter(*factors, p=1)
     return Job(
         layouts(lp.ColorJitter(*factors), codes),

@@ -25,7 +25,7 @@ from benchmarks.timing import print_table
 from lpytorch import functional as LF
 from lpytorch.kernels.gpu import launch
 
-SIDE = 128
+SIDE = 64
 
 
 class Counter(TorchDispatchMode):

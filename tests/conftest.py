@@ -33,7 +33,9 @@ def _use(name):
     import lpytorch as lp
 
     if name == "triton":
-        pytest.importorskip("triton")
+        interpreter = pytest.importorskip("triton.runtime.interpreter")
+        # It would widen every 32-bit addition to look for overflow, and then report it only in debug mode.
+        object.__setattr__(interpreter.interpreter_builder.options, "sanitize_overflow", False)
     with lp.backend(name):
         yield name
 

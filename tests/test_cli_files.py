@@ -142,6 +142,7 @@ def test_rotation_and_metadata(suffix, orientation, edit, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["png", "tif", "webp", "jpg"])
 def test_display_p3_is_edited_in_its_own_gamut(suffix, edit, tmp_path):
+    """libvips's P3 profile has its red 0.001 off in xy, and the command follows the profile: hence one code."""
     profile, path = built_in_profile("p3"), tmp_path / f"in.{suffix}"
     IMAGE.save(path, icc_profile=profile, lossless=True, subsampling=0)
     with PIL.Image.open(edit(path, "balance", "--method", "lpy", "--quality", "100")) as after:
@@ -150,7 +151,7 @@ def test_display_p3_is_edited_in_its_own_gamut(suffix, edit, tmp_path):
             TF.pil_to_tensor(after),
             LF.gray_balance(pixels_of(path), space="display_p3"),
             rtol=0,
-            atol=4 * (suffix == "jpg"),
+            atol=4 if suffix == "jpg" else 1,
         )
 
 

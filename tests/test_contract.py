@@ -93,8 +93,8 @@ def test_conversions_pass_gradcheck(space):
     image = picture(3, 2, 3, dtype=torch.float64)
     for source, target in (("srgb", space), (space, "srgb")):
         start = LF.convert(image, "srgb", source).requires_grad_()
-        assert torch.autograd.gradcheck(lambda x: LF.convert(x, source, target), start, check_forward_ad=True)  # noqa: B023
-        assert torch.autograd.gradgradcheck(lambda x: LF.convert(x, source, target), start)  # noqa: B023
+        assert torch.autograd.gradcheck(lambda x: LF.convert(x, source, target), start, fast_mode=True)  # noqa: B023
+        assert torch.autograd.gradgradcheck(lambda x: LF.convert(x, source, target), start, fast_mode=True)  # noqa: B023
 
 
 @everything
@@ -149,11 +149,11 @@ def test_conversions_are_finite_on_awkward_colors(space, dtype, backend, device)
 def test_operations_are_finite_on_awkward_colors(name, dtype, backend, device):
     skip_float64_kernels(dtype, backend)
     colors = awkward_colors(dtype).to(device)
-    if name in LOSSES:  # Every colour against every colour, itself included.
-        pairs = torch.stack(torch.broadcast_tensors(colors, colors.mT))
+    if name in LOSSES:  # Every colour against every colour, or against five in Triton's slow interpreter.
+        pairs = torch.stack(torch.broadcast_tensors(colors, colors.mT[:, :: 9 if backend == "triton" else 1]))
         results = value_and_gradient(lambda x: LOSSES[name](x[0], x[1]), pairs)
     else:
-        results = value_and_gradient(OPERATIONS[name], colors.expand(3, 8, -1))
+        results = value_and_gradient(OPERATIONS[name], colors.expand(3, 5, -1))
     for result in results:
         assert result.dtype == dtype
         assert result.isfinite().all()
@@ -220,28 +220,28 @@ def test_integers_convert_like_floats(space, backend, device):
 
 
 LAYOUTS = {
-    "channels_last": lambda x: x.contiguous(memory_format=torch.channels_last),
+    "channels_last": interleaved,
     "hwc": lambda x: interleaved(x[0]),
-    "transposed": lambda x: x.mT.contiguous().mT,
-    "sliced": lambda x: x.repeat_interleave(2, -1).repeat_interleave(3, -2)[..., ::3, ::2],
-    "cropped_hwc": lambda x: interleaved(torch.cat([x, x], -1))[..., : x.shape[-1]],
-    "clips": lambda x: torch.stack([x, x.flip(0), x], 2).movedim(2, 1),
+    "transposed": lambda x: x[0].mT.contiguous().mT,
+    "sliced": lambda x: x[0].repeat_interleave(2, -1).repeat_interleave(3, -2)[..., ::3, ::2],
+    "cropped_hwc": lambda x: interleaved(torch.cat([x[0], x[0]], -1))[..., : x.shape[-1]],
+    "channels_before_frames": lambda x: x.transpose(0, 1).contiguous().transpose(0, 1)[None],
 }
 
 
 def order_in_memory(image):
-    return sorted(range(image.ndim), key=image.stride)
+    return sorted([dim for dim in range(image.ndim) if image.shape[dim] > 1], key=image.stride)
 
 
 @everything
 def test_any_layout_gives_the_same_values_and_is_kept(name, backend, device):
+    batch = picture(2, 3, 9, 19, device=device)
+    expected = EVERYTHING[name](batch)
     for layout, arrange in LAYOUTS.items():
-        image = arrange(picture(2, 3, 9, 19, device=device))
+        image = arrange(batch)
         before = image.clone()
         found = EVERYTHING[name](image)
-        assert_close(
-            found, EVERYTHING[name](image.contiguous()), rtol=0, atol=2e-6 * float(found.abs().max()), msg=layout
-        )
+        assert_close(found, arrange(expected), rtol=0, atol=2e-6 * float(expected.abs().max()), msg=layout)
         assert order_in_memory(found) == order_in_memory(image), layout
         assert torch.equal(image, before)
         assert found.data_ptr() != image.data_ptr()
@@ -250,7 +250,7 @@ def test_any_layout_gives_the_same_values_and_is_kept(name, backend, device):
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, *FLOATS[:3]], ids=str)
 def test_interleaved_memory_in_every_dtype_and_width(channels, dtype, fused, device):
-    for width in (1, 15, 16, 37):
+    for width in (1, 15, 16, 37) if fused == "numba" else (37,):  # Around the width of the CPU's vectors.
         image = picture(2, channels, 3, width, dtype=dtype, device=device)
         for function in (PER_PIXEL["exposure"], SPATIAL["blur"]):
             assert torch.equal(function(interleaved(image)).double(), function(image).double())

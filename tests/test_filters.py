@@ -164,7 +164,7 @@ def test_blur_saves_no_more_for_a_larger_kernel(backend, device):
             return tensor
 
         with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-            result = LF.gaussian_blur(picture(1, 4, 256, device=device).requires_grad_(), (size, 1))
+            result = LF.gaussian_blur(picture(1, 8, 256, device=device).requires_grad_(), (size, 1))
         assert result.requires_grad
         return sum(storages.values())
 

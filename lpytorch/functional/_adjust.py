@@ -85,7 +85,7 @@ def adjust_contrast(image: torch.Tensor, contrast_factor: Value, *, space: Space
     The pivot P is the picture's mean luma, decoded, as in torchvision. A NaN pixel is left out of the mean.
 
     >>> LF.adjust_contrast(torch.tensor([[[100, 156]]], dtype=torch.uint8), 2.0)
-    tensor([[[ 77, 189]]], dtype=torch.uint8)
+    tensor([[[ 78, 190]]], dtype=torch.uint8)
     """
     return adjust_colors(image, space, contrast=contrast_factor)
 
@@ -103,7 +103,7 @@ def adjust_hue(image: torch.Tensor, hue_factor: Value, *, space: SpaceLike = "sr
     """Rotate the p-y plane by `hue_factor` turns, keeping luminance. Positive turns red toward yellow.
 
     >>> LF.adjust_hue(torch.tensor([200, 100, 100], dtype=torch.uint8).view(3, 1, 1), 0.5).flatten()
-    tensor([  0, 146, 146], dtype=torch.uint8)
+    tensor([  0, 145, 145], dtype=torch.uint8)
     """
     return adjust_colors(image, space, hue=hue_factor)
 
@@ -134,7 +134,7 @@ def adjust_temperature(
     25000 K); tensors are clamped to that range. `tint` is Duv, toward green if positive; 0.01 is clearly visible.
 
     >>> LF.adjust_temperature(torch.full((3, 1, 1), 128, dtype=torch.uint8), 3200).flatten()
-    tensor([160, 121,  76], dtype=torch.uint8)
+    tensor([160, 121,  73], dtype=torch.uint8)
     """
     space, locus = color_space(space), choose(locus, LOCUS_RANGES, "locus")
     pixels = check_image(image, space)

@@ -32,7 +32,7 @@ def gaussian_blur(
     gradient. Time is linear in the kernel size.
 
     >>> stripes = torch.tensor([0, 255], dtype=torch.uint8).repeat(1, 1, 3)
-    >>> LF.gaussian_blur(stripes, 21, sigma=3.0)
+    >>> LF.gaussian_blur(stripes, 13, sigma=1.5)
     tensor([[[188, 188, 188, 188, 188, 188]]], dtype=torch.uint8)
     """
     space, weighted = color_space(space), weights_by_alpha(alpha)

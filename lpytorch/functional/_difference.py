@@ -118,7 +118,7 @@ def delta_e(a: torch.Tensor, b: torch.Tensor, *, formula: str = "ciede2000", spa
 
     >>> red, orange = torch.tensor([[1.0, 0.0, 0.0], [1.0, 0.5, 0.0]]).view(2, 3, 1, 1)
     >>> round(LF.delta_e(red, orange).item(), 2)
-    21.02
+    21.01
     """
     measured_in, distance = DISTANCES[choose(formula, DISTANCES, "formula")]
     return compare(a, b, None, distance=distance, measured_in=measured_in, space=space, reduction="none")

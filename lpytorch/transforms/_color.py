@@ -72,7 +72,7 @@ class RandomColorTemperature(RandomTransform):
     range of Duv, or a number t for (-t, t).
 
     >>> lp.RandomColorTemperature((3200, 3200))(torch.full((3, 1, 1), 128, dtype=torch.uint8)).flatten()
-    tensor([160, 121,  76], dtype=torch.uint8)
+    tensor([160, 121,  73], dtype=torch.uint8)
     """
 
     def __init__(

@@ -17,7 +17,7 @@ from lpytorch.transforms._spatial import SpatialTransform
 class GaussianBlur(SpatialTransform, RandomTransform, v2.GaussianBlur):
     """torchvision's `GaussianBlur` in linear light; see `LF.gaussian_blur`.
 
-    >>> lp.GaussianBlur(21, sigma=3.0)(torch.tensor([[[0, 255, 0, 255]]], dtype=torch.uint8))
+    >>> lp.GaussianBlur(13, sigma=1.5)(torch.tensor([[[0, 255, 0, 255]]], dtype=torch.uint8))
     tensor([[[188, 188, 188, 188]]], dtype=torch.uint8)
     """
 
