@@ -21,7 +21,10 @@ WEIGHTS = (0.2126, 0.7152, 0.0722)
 
 
 class Peer(NamedTuple):
-    """`calls` holds its ways to do the job, of which the fastest counts. `target` is its time over ours."""
+    """`calls` holds its ways to do the job, of which the first is checked and the fastest counts.
+
+    `target` is its time over ours.
+    """
 
     name: str
     calls: Sequence[Call]
@@ -121,7 +124,10 @@ def ycbcr(codes: torch.Tensor) -> Job:
 
 def lpy_from_codes(codes: torch.Tensor) -> Job:
     to_lpy = kornia_lpy(codes.device)
-    peers = [copy_of(codes / 255, 1 / 1.5), Peer("kornia", layouts(lambda x: to_lpy(x / 255), codes), None, 1e-3)]
+    peers = [
+        copy_of(codes / 255, 1 / 1.5 if len(codes) > 1 else None),
+        Peer("kornia", layouts(lambda x: to_lpy(x / 255), codes), None, 1e-3),
+    ]
     return Job(layouts(lambda x: LF.convert(x, "srgb", "lpy"), codes), peers)
 
 
@@ -140,17 +146,18 @@ def resize(codes: torch.Tensor) -> Job:
         linear = TF.resize(K.rgb_to_linear_rgb(x / 255), size)
         return (K.linear_rgb_to_rgb(linear) * 255).round().to(torch.uint8)
 
-    def vips(array: np.ndarray) -> np.ndarray:
+    def vips(array: np.ndarray, gap: float = 2) -> np.ndarray:
         linear = (
             pyvips.Image.new_from_memory(array.data, width, height, 3, "uchar").copy(interpretation="srgb").sRGB2scRGB()
         )
-        return linear.resize(side / width, vscale=side / height, kernel="linear").scRGB2sRGB().numpy()
+        return linear.resize(side / width, vscale=side / height, kernel="linear", gap=gap).scRGB2sRGB().numpy()
 
     encoded = layouts(lambda x: TF.resize(x, size), codes)
     return Job(
         layouts(lambda x: LF.resize(x, size), codes),
         [
-            Peer("libvips", on_arrays(vips, codes), 5, 1.5),
+            # By default libvips starts a large reduction with a box filter. Its exact form is the one checked.
+            Peer("libvips", on_arrays(lambda array: vips(array, 0), codes) + on_arrays(vips, codes), 5, 1.5),
             Peer("kornia + torchvision", layouts(around_torchvision, codes), 10, 0.05),
             *[
                 Peer(

@@ -68,6 +68,7 @@ def calls() -> None:
 
             return repeat
 
+        call(small)
         (tiny,) = medians([run(small, repeats=100)])
         one, two = medians([run(batch), run(batch, threads=2)], 3)
         ordinary, tenfold = medians([run(large), run(larger)])

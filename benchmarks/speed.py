@@ -55,8 +55,9 @@ def _as_tensor(result: Any) -> torch.Tensor:
 def check_agreement(name: str, job: Job) -> None:
     for peer in job.peers:
         if peer.tolerance is not None and peer.calls:
+            theirs = _as_tensor(peer.calls[0]())
             for ours in [peer.expected] if peer.expected else job.ours:
-                difference = (_as_tensor(peer.calls[0]()) - _as_tensor(ours())).abs().mean()
+                difference = (theirs - _as_tensor(ours())).abs().mean()
                 if not difference <= peer.tolerance:
                     raise SystemExit(f"{name}: {peer.name} differs by {difference:.3g}, more than {peer.tolerance:.3g}")
 
@@ -113,7 +114,7 @@ def draw_chart(results: list[Result], title: str, path: str) -> None:
     bars = axes.barh([f"{r.job} : {r.peer}" for r in results], [ratio - 1 for ratio in ratios], left=1, color=colors)
     axes.bar_label(bars, [f"{ratio:.2g}×" if ratio < 10 else f"{ratio:.0f}×" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(0.15, 100), ylim=(len(results) - 0.4, -0.6), title=title)
+    axes.set(xscale="log", xlim=(0.03, 100), ylim=(len(results) - 0.4, -0.6), title=title)
     axes.set_xlabel("The peer's time over ours, in our slower layout")
     axes.xaxis.set_major_formatter("{x:g}×")
     figure.savefig(path, dpi=90)

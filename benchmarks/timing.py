@@ -8,9 +8,10 @@ import torch
 
 
 def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5) -> list[float]:
-    """Each call's median time over rounds that take about `seconds` in all, and at least five.
+    """Each call's median time over rounds that take about `seconds` in all, and at least three.
 
-    Each turn starts with an untimed call, if it is short, so that no contender is timed with another's data in cache.
+    A short call is made twice in its turn, so that it is not timed with another's data in cache. One that takes over
+    two seconds is timed once, so warm up anything that compiles.
     """
 
     def timed(call: Callable[[], object]) -> float:
@@ -20,14 +21,13 @@ def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5) -> list
             torch.cuda.synchronize()
         return time.perf_counter() - start
 
-    for call in calls:
-        call()
     samples: list[list[float]] = [[] for _ in calls]
     end = time.perf_counter() + seconds
-    while len(samples[0]) < 5 or time.perf_counter() < end:
+    while len(samples[0]) < 3 or time.perf_counter() < end:
         for call, times in zip(calls, samples, strict=True):
-            first = timed(call)
-            times.append(timed(call) if first < 0.05 else first)
+            if not times or times[-1] < 2:
+                first = timed(call)
+                times.append(timed(call) if first < 0.05 else first)
     return [statistics.median(times) for times in samples]
 
 

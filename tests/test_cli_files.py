@@ -191,6 +191,19 @@ def test_cmyk_stays_cmyk_and_looks_the_same(suffix, tagged, edit, tmp_path):
         assert LF.delta_e(look(after), LF.resize(look(before), 20)).mean() < 1.5
 
 
+def test_png_text_and_iptc_are_kept(edit, tmp_path):
+    text, iptc = PIL.PngImagePlugin.PngInfo(), b"Photoshop 3.0\x008BIM\x04\x04\0\0\0\0\0\x08\x1c\x02\x78\0\x03Cup"
+    text.add_text("Title", "A cup")
+    IMAGE.save(tmp_path / "in.png", pnginfo=text)
+    with PIL.Image.open(edit(tmp_path / "in.png", "balance")) as after:
+        assert after.text["Title"] == "A cup"
+    buffer = io.BytesIO()
+    IMAGE.save(buffer, "JPEG")
+    segment = b"\xff\xed" + struct.pack(">H", len(iptc) + 2) + iptc
+    (tmp_path / "in.jpg").write_bytes(buffer.getvalue()[:20] + segment + buffer.getvalue()[20:])
+    assert segment in edit(tmp_path / "in.jpg", "balance").read_bytes()
+
+
 def test_the_content_decides_the_format(edit, tmp_path):
     IMAGE.save(tmp_path / "really a png.JPG", "PNG")
     assert edit(tmp_path / "really a png.JPG", "blur", "--sigma", "1").read_bytes().startswith(b"\x89PNG")

@@ -49,7 +49,7 @@ def test_every_public_name_is_documented():
     for module in (lp, lp.functional, lp.pixel):
         for name in module.__all__:
             assert re.search(rf"\b{name}\b", manual), name
-            assert getattr(module, name).__doc__, name
+            assert name in ("Channel", "Color") or getattr(module, name).__doc__, name  # Those two are type aliases.
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)

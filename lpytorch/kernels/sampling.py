@@ -105,8 +105,9 @@ def _sampler(position: Callable[..., Color], has_field: bool, mode: str, encode:
     """For kernels only. `source` stands for a picture's first pixel, from which others are fetched."""
 
     def formula(source: Any, x: Color, y: Color, *rest: Any) -> Color:
-        field, (width, height, row_step, pixel_step, *rest_of) = (rest[0], rest[1:]) if has_field else ((), rest)
-        background, settings = rest_of[: len(source)], rest_of[len(source) :]
+        field, parameters = (rest[0], rest[1:]) if has_field else ((), rest)
+        width, height, row_step, pixel_step, *others = parameters
+        background, settings = others[: len(source)], others[len(source) :]
 
         def read(column: Channel, row: Channel) -> list[Channel]:
             fetched = [channel.record("fetch", channel, row, row_step, column, pixel_step) for channel in source]

@@ -107,17 +107,17 @@ class Adjoint(NamedTuple):
 
 
 class Blur(NamedTuple):
-    """A Gaussian of `count` taps over `size` samples, with one sigma or one for each image. Infinity gives a box."""
+    """A Gaussian of `width` taps over `size` samples, with one sigma or one for each image. Infinity gives a box."""
 
     size: int
-    count: int  # type: ignore[assignment]
+    width: int
     sigma: Value
 
     def tensors(self) -> list[torch.Tensor]:
         return [self.sigma] if isinstance(self.sigma, torch.Tensor) else []
 
     def taps(self, device: torch.device, dtype: torch.dtype) -> Taps:
-        offsets = torch.arange(-(self.count // 2), self.count // 2 + 1, device=device, dtype=dtype).view(1, 1, -1)
+        offsets = torch.arange(-(self.width // 2), self.width // 2 + 1, device=device, dtype=dtype).view(1, 1, -1)
         sigma = self.sigma
         if isinstance(sigma, torch.Tensor):
             sigma = sigma.to(offsets).view(-1, 1, 1).clamp(min=1e-3)
