@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import lpytorch as lp
 from examples.photos import photo
 from lpytorch import functional as LF
-from tests.helpers import LOSSES, picture, pixel, row, value_and_gradient
+from tests.helpers import LOSSES, picture, pixel, reference, row, value_and_gradient
 
 
 def test_sharmas_pairs(test_data, device):
@@ -67,6 +67,19 @@ def test_masks(kind, backend, device):
     assert_close(
         value_and_gradient(lambda x: kind()(x, holes, mask), a), value_and_gradient(lambda x: kind()(x, b, mask), a)
     )
+
+
+@pytest.mark.parametrize("learns_mask", [False, True])
+def test_a_scaled_loss_gives_its_gradients_again_and_again(learns_mask, fused, device):
+    def gradients(*inputs):
+        inputs = [value.detach().requires_grad_(learns_mask or value.shape[1] == 3) for value in inputs]
+        learned, loss = inputs[: 2 + learns_mask], lp.LpyLoss(norm="l2")(*inputs) * 300
+        first, again = (torch.autograd.grad(loss, learned, retain_graph=True) for _ in range(2))
+        (slope,) = torch.autograd.grad(lp.LpyLoss(norm="l2")(*inputs) * 300, inputs[0], create_graph=True)
+        return first, again, torch.autograd.grad(slope.sum(), inputs[0])
+
+    inputs = [picture(2, channels, 5, 7, device=device) for channels in (3, 3, 1)]
+    assert_close(gradients(*inputs), reference(gradients, *inputs))
 
 
 def test_pictures_may_differ_in_dtype_alpha_and_batch(backend, device):

@@ -47,6 +47,8 @@ def test_launch_counts(launches, device):
     for call, count in [
         (lambda: LF.convert(image, "hsv", "oklch"), 1),
         (lambda: value_and_gradient(lambda x: LF.convert(x, "srgb", "lab"), image), 2),
+        (lambda: value_and_gradient(lambda x: lp.LpyLoss()(x, image), image), 1),
+        (lambda: LF.rotate(image.to(torch.uint8), 20), 1),
         (lambda: LF.gray_balance(image), 2),
         (lambda: LF.resize(image, 4, "lanczos"), 4),
         (lambda: lp.RandomResizedCrop(4, per_sample=True)(image), 4),

@@ -45,7 +45,7 @@ def exercise(height, width, amount):
     value_and_gradient(lambda v: LF.adjust_contrast(image[..., 1:, 1:], v), torch.ones(2))
     value_and_gradient(lambda x: LOSSES["delta_ciede2000"](x, image, image[:, 0] > 0.5), image)
     value_and_gradient(lambda x: LF.gaussian_blur(LF.resize(x, 4, "lanczos"), 5, amount), image)
-    LF.rotate(image, amount)
+    LF.rotate(image.to(torch.uint8), amount)
     lp.GrayBalance()(picture(2, 3, height, width, dtype=torch.uint8))
 
 

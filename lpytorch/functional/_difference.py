@@ -10,9 +10,9 @@ from lpytorch._names import choose
 from lpytorch.functional._checks import check_image, check_mask
 from lpytorch.functional._distances import DISTANCES
 from lpytorch.functional._light import all_finite, split_alpha
-from lpytorch.kernels.pixelwise import map_pixels, sum_pixels
+from lpytorch.kernels.pixelwise import map_pixels, sum_loss, sum_pixels
 from lpytorch.kernels.storage import working_dtype
-from lpytorch.pixel import Channel, Color, Value, maximum, ratio, sqrt, where
+from lpytorch.pixel import Channel, Color, maximum, ratio, sqrt, where
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.tree import route
@@ -88,7 +88,7 @@ def compare(
     measured_in: SpaceLike,
     space: SpaceLike,
     reduction: str,
-    settings: Sequence[Value] = (),
+    settings: Sequence[float] = (),
 ) -> torch.Tensor:
     """The distance between two pictures held in `space`. Alpha plays no part."""
     space, reduction = color_space(space), choose(reduction, REDUCTIONS, "reduction")
@@ -100,7 +100,8 @@ def compare(
     formula = _comparer(distance, space, color_space(measured_in), mask is not None, reduction == "mean")
     if reduction == "none":
         return map_pixels(formula, images, settings, dtype).squeeze(-3)
-    sums = sum_pixels(formula, images, settings)
+    learns_mask = mask is not None and mask.requires_grad
+    sums = (sum_pixels if learns_mask else sum_loss)(formula, images, settings)
     if reduction == "sum":  # Half precision could not hold it.
         return sums.sum()
     if mask is not None:

@@ -9,7 +9,7 @@ from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch.functional._checks import check_image, check_number, per_image, wrap_like
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation, mode_name
-from lpytorch.functional._light import decode_image, encoder, weights_by_alpha
+from lpytorch.functional._light import decode_image, decoder, encoder, weights_by_alpha
 from lpytorch.functional._mappings import (
     affine_mapping,
     elastic_mapping,
@@ -52,8 +52,8 @@ def warp(
     stored, background = _fill_values(fill, pixels.shape[-3]), None
     if any(value != 0 for value in stored) or not isinstance(space, RGBSpace):
         background = decode_image(from_storage(_fill_pixel(stored, frame_of(pixels)), pixels.dtype), space, weighted)
-    linear = decode_image(pixels, space, weighted)
-    return wrap_like(warp_image(linear, mapping, mode, background, encoder(space, weighted), pixels), image)
+    warped = warp_image(pixels, mapping, mode, background, decoder(space, weighted), encoder(space, weighted))
+    return wrap_like(warped, image)
 
 
 def warp_labels(labels: torch.Tensor, mapping: Mapping, fill: Fill) -> torch.Tensor:

@@ -8,7 +8,10 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import torch
+
 from lpytorch.kernels.shortcuts import decoding_table
+from lpytorch.kernels.storage import from_storage
 from lpytorch.pixel import Traced, power, where
 
 
@@ -18,14 +21,27 @@ class Node(NamedTuple):
     value: Any = None
 
 
-class Graph:
-    """Nodes in the order they were made. An operation that is asked for twice is recorded once."""
+class Place(NamedTuple):
+    """Where a kernel finds a stored number. `offset` holds a symbol's distance from the current pixel, in elements."""
 
-    def __init__(self) -> None:
+    operand: int
+    channel: int
+    dtype: torch.dtype
+    offset: tuple["Symbol", ...] = ()
+
+
+class Graph:
+    """Nodes in the order they were made. An operation that is asked for twice is recorded once.
+
+    With `tables`, a curve of an 8-bit code becomes a lookup.
+    """
+
+    def __init__(self, tables: bool = False) -> None:
+        self.tables = tables
         self.nodes: list[Node] = []
         self._indices: dict[Node, int] = {}
-        # Nodes that hold an 8-bit code over 255, and the (operand, channel) where a kernel finds that code.
-        self.codes: dict[int, tuple[int, int]] = {}
+        # Nodes that hold the value of a stored number.
+        self.places: dict[int, Place] = {}
         # Nodes that are a curve of one other node.
         self.curves: dict[int, tuple[Callable[[Any], Any], Symbol]] = {}
 
@@ -35,6 +51,11 @@ class Graph:
             self._indices[node] = len(self.nodes)
             self.nodes.append(node)
         return Symbol(self, self._indices[node])
+
+    def read(self, place: Place) -> Any:
+        value = self.symbol(from_storage(self.add("input", *place.offset, value=place[:2]), place.dtype))
+        self.places[value.index] = place
+        return value
 
     def symbol(self, value: Any) -> "Symbol":
         return value if isinstance(value, Symbol) else self.add("constant", value=float(value))
@@ -70,11 +91,17 @@ class Symbol(Traced):
         if op != "tabulated":
             return self.graph.add(op, *args)
         function = args[0]
-        if self.index not in self.graph.codes:
+        place = self.graph.places.get(self.index)
+        if not (self.graph.tables and place and place.dtype == torch.uint8):
             result = self.graph.symbol(function(self))
             self.graph.curves[result.index] = function, self
             return result
-        return self.graph.add("decode", value=(*self.graph.codes[self.index], decoding_table(function)))
+        return self.graph.add("decode", *place.offset, value=(*place[:2], decoding_table(function)))
+
+    def moved(self, rows: Any, row_step: Any, columns: Any, pixel_step: Any) -> Any:
+        """This channel of an input, at another pixel. It has no gradient."""
+        offset = self.graph.add("offset", rows, row_step, columns, pixel_step)
+        return self.graph.read(self.graph.places[self.index]._replace(offset=(offset,)))
 
     __add__, __radd__ = _operator("add"), _operator("add", swap=True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", swap=True)

@@ -151,14 +151,10 @@ def _bfloat16_bits(x: Any) -> Any:
     return _on_bits("shift_right", where(x == x, rounded, x.graph.add("integer", value=0x7FC00000)), 16)
 
 
-def _fetch(first_pixel: Any, row: Any, row_step: Any, column: Any, pixel_step: Any) -> Any:
-    """Load from an input's memory, at an offset in elements."""
-    graph = row.graph
-    down, across = (
-        graph.add("int_mul", graph.add("to_integer", index), graph.add("to_integer", step))
-        for index, step in ((row, row_step), (column, pixel_step))
-    )
-    return graph.add("load", graph.add("int_add", down, across), value=graph.nodes[first_pixel.index].value)
+def _offset(*counts_and_steps: Any) -> Any:
+    """In integers, since float32 could not count the elements of a large picture."""
+    rows, row_step, columns, pixel_step = (x.graph.add("to_integer", x) for x in counts_and_steps)
+    return _on_bits("int_add", _on_bits("int_mul", rows, row_step), _on_bits("int_mul", columns, pixel_step))
 
 
 # A rule that gives None keeps the operation.
@@ -172,7 +168,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "bfloat16_bits": _bfloat16_bits,
     "add": _add,
     "sub": _subtract,
-    "fetch": _fetch,
+    "offset": _offset,
     "div": _divide,
     "mul": lambda a, b: a if b.constant == 1 else b if a.constant == 1 else None,
     "copysign": lambda size, sign: _from_bits(_on_bits("or", _bits(size), _on_bits("and", _bits(sign), -(2**31)))),

@@ -28,6 +28,16 @@ def sum_pixels(formula: Formula, images: Sequence[torch.Tensor], parameters: Seq
     return _apply(Program(formula, None), images, parameters)
 
 
+def sum_loss(formula: Formula, images: Sequence[torch.Tensor], parameters: Sequence[float]) -> torch.Tensor:
+    """`sum_pixels` where only the first result has a gradient, and a backward pass is likely to follow at once.
+
+    A kernel then finds that gradient beside the sums, so the formula runs once and not twice.
+    """
+    # Half precision could not hold the gradient before it is scaled.
+    ahead = all(image.dtype == torch.float32 for image in images if image.requires_grad)
+    return _apply(Program(formula, None, ahead=ahead), images, parameters)
+
+
 def _apply(program: Program, images: Sequence[torch.Tensor], parameters: Sequence[Value]) -> torch.Tensor:
     tensors = list(images)
     for value in parameters:
@@ -84,14 +94,19 @@ def _forward(
 
 
 class _Differentiable(torch.autograd.Function):
-    """Saves only its inputs. The backward kernel recomputes the forward values."""
+    """Saves only its inputs, and a loss's gradient. The backward kernel recomputes the forward values."""
 
     @staticmethod
     def forward(ctx: Any, backend: Backend, program: Program, count: int, *inputs: Any) -> torch.Tensor:
-        ctx.backend, ctx.program, ctx.count = backend, program, count
+        ctx.backend, ctx.program, ctx.count, ctx.unscaled = backend, program._replace(ahead=False), count, None
         ctx.numbers = [None if isinstance(value, torch.Tensor) else value for value in inputs]
         ctx.save_for_backward(*[value if isinstance(value, torch.Tensor) else None for value in inputs])
-        return _forward(backend.kernels, program, inputs[:count], inputs[count:])
+        if not program.ahead:
+            return _forward(backend.kernels, program, inputs[:count], inputs[count:])
+        both = program._replace(wanted=ctx.needs_input_grad[3:])
+        ctx.unscaled, sums = backend.kernels.run(both, inputs[:count], inputs[count:])
+        assert sums is not None
+        return sums
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
@@ -100,8 +115,12 @@ class _Differentiable(torch.autograd.Function):
         ]
         wanted = tuple(ctx.needs_input_grad[3:])
         task = (ctx.program, inputs, ctx.count, wanted, gradient)
+        # These are scaled in place and given away, so a second backward pass computes its own.
+        unscaled, ctx.unscaled = ctx.unscaled, None
         if torch.is_grad_enabled() or abstraction([gradient]):
             found = _reference_gradients(*task)
+        elif unscaled:
+            found = [image.mul_(gradient[:, 0].view(*image.shape[:-3], 1, 1, 1)) for image in unscaled]
         else:
             found = ctx.backend.attempt(
                 lambda b: _kernel_gradients(b.kernels, *task), lambda: _reference_gradients(*task)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 
 from lpytorch.kernels.derive import pull_back
-from lpytorch.kernels.graph import Graph, Node
+from lpytorch.kernels.graph import Graph, Node, Place
 from lpytorch.kernels.lower import lower
 from lpytorch.kernels.shortcuts import fit_encoding
-from lpytorch.kernels.storage import from_storage, to_storage
+from lpytorch.kernels.storage import to_storage
 from lpytorch.pixel import Color
 
 # Called with one tuple of channels for each image, then the parameters.
@@ -37,12 +37,14 @@ class Program(NamedTuple):
 
     With `wanted`, a flag for each image and parameter, it is the backward pass. The gradient of the results then comes
     last among the images (or among the parameters, for sums). Wanted images get an output and wanted parameters a sum.
+    With `ahead` too, it is both passes of a loss: the sums, and the wanted images' gradients of the first sum.
     """
 
     formula: Formula
     dtype: torch.dtype | None
     wanted: tuple[bool, ...] | None = None
     order: tuple[int, ...] | None = None  # The outputs' dimensions in memory, if not as in the first image.
+    ahead: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,31 +62,33 @@ class Trace:
 @functools.lru_cache(maxsize=1024)
 def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, tables: bool) -> Trace:
     """Trace and lower a program. With `tables`, 8-bit codes are decoded by lookup."""
-    graph = Graph()
-    pixels = []
-    for operand, (dtype, channels) in enumerate(inputs):
-        pixel = tuple(from_storage(graph.add("input", value=(operand, c)), dtype) for c in range(channels))
-        if tables and dtype == torch.uint8:
-            graph.codes.update({graph.symbol(channel).index: (operand, c) for c, channel in enumerate(pixel)})
-        pixels.append(pixel)
+    graph = Graph(tables)
+    pixels = [
+        tuple(graph.read(Place(operand, channel, dtype)) for channel in range(channels))
+        for operand, (dtype, channels) in enumerate(inputs)
+    ]
     parameters = [graph.add("parameter", value=index) for index in range(parameter_count)]
 
-    if program.wanted is None:
-        results = _call(program.formula, graph, pixels, parameters)
-        images, sums = ([], results) if program.dtype is None else ([(program.dtype, results)], [])
-    else:
+    gradients: list[Any] = []
+    if program.wanted and not program.ahead:
         if program.dtype is None:
             kept = len(program.wanted) - len(pixels)
             parameters, gradients = parameters[:kept], parameters[kept:]
         else:
             gradients = list(pixels.pop())
-        results = _call(program.formula, graph, pixels, parameters)
+    results = _call(program.formula, graph, pixels, parameters)
+
+    if program.wanted is None:
+        images, sums = ([], results) if program.dtype is None else ([(program.dtype, results)], [])
+    else:
+        roots, gradients = (results[:1], [graph.symbol(1)]) if program.ahead else (results, gradients)
         images = [
-            (inputs[operand].dtype, pull_back(results, gradients, [graph.symbol(c) for c in pixel]))
+            (inputs[operand].dtype, pull_back(roots, gradients, [graph.symbol(channel) for channel in pixel]))
             for operand, pixel in enumerate(pixels)
             if program.wanted[operand]
         ]
-        sums = pull_back(results, gradients, list(itertools.compress(parameters, program.wanted[len(pixels) :])))
+        settings = list(itertools.compress(parameters, program.wanted[len(pixels) :]))
+        sums = results if program.ahead else pull_back(roots, gradients, settings)
 
     stored = [_stored(graph, channel, dtype) for dtype, pixel in images for channel in pixel]
     lowered = lower([*stored, *sums])

@@ -10,7 +10,8 @@ from lpytorch._memo import memoize
 from lpytorch.kernels.backends import Backend, dispatch, under_func_transform
 from lpytorch.kernels.layout import dim_order, keep_layout
 from lpytorch.kernels.pixelwise import map_pixels, one_for_each
-from lpytorch.kernels.program import Formula, Program
+from lpytorch.kernels.program import Formula, Program, unchanged
+from lpytorch.kernels.storage import working_dtype
 from lpytorch.kernels.taps import FILTER_SHAPES
 from lpytorch.pixel import Channel, Color, Value, floor, minimum, where
 
@@ -101,7 +102,7 @@ def sample(values: torch.Tensor, mapping: Mapping, mode: str) -> torch.Tensor:
 
 
 @memoize
-def _sampler(position: Callable[..., Color], has_field: bool, mode: str, encode: Formula) -> Formula:
+def _sampler(position: Callable[..., Color], has_field: bool, mode: str, decode: Formula, encode: Formula) -> Formula:
     """For kernels only. `source` stands for a picture's first pixel, from which others are fetched."""
 
     def formula(source: Any, x: Color, y: Color, *rest: Any) -> Color:
@@ -110,7 +111,7 @@ def _sampler(position: Callable[..., Color], has_field: bool, mode: str, encode:
         background, settings = others[: len(source)], others[len(source) :]
 
         def read(column: Channel, row: Channel) -> list[Channel]:
-            fetched = [channel.record("fetch", channel, row, row_step, column, pixel_step) for channel in source]
+            fetched = decode(tuple([channel.moved(row, row_step, column, pixel_step) for channel in source]))
             return [value - behind for value, behind in zip(fetched, background, strict=True)]
 
         sampled = _interpolate(read, position(*x, *y, *field, *settings), width, height, mode)
@@ -120,48 +121,45 @@ def _sampler(position: Callable[..., Color], has_field: bool, mode: str, encode:
 
 
 def warp_image(
-    linear: torch.Tensor,
-    mapping: Mapping,
-    mode: str,
-    background: torch.Tensor | None,
-    encode: Formula,
-    like: torch.Tensor,
+    image: torch.Tensor, mapping: Mapping, mode: str, background: torch.Tensor | None, decode: Formula, encode: Formula
 ) -> torch.Tensor:
-    """Read float pictures over a [C, 1, 1] background, and encode them in the dtype and layout of `like`.
+    """Decode pictures, read them over a decoded [C, 1, 1] background, and encode them.
 
     Sampling ``linear - background`` over zeros counts the coverage of an edge pixel once.
     """
-    tensors = [value for value in (linear, mapping.field, *mapping.settings) if isinstance(value, torch.Tensor)]
+    tensors = [value for value in (image, mapping.field, *mapping.settings) if isinstance(value, torch.Tensor)]
+
+    def decoded() -> torch.Tensor:
+        return map_pixels(decode, [image], (), working_dtype(image.dtype))
 
     def staged() -> torch.Tensor:
         if background is None:
-            sampled = sample(linear, mapping, mode)
+            sampled = sample(decoded(), mapping, mode)
         else:
-            sampled = sample(linear - background, mapping, mode) + background
-        return keep_layout(map_pixels(encode, [sampled], (), like.dtype), like)
+            sampled = sample(decoded() - background, mapping, mode) + background
+        return keep_layout(map_pixels(encode, [sampled], (), image.dtype), image)
 
     def fused(backend: Backend) -> torch.Tensor:
-        *leading, channels, height, width = linear.shape
-        source = linear.reshape(-1, channels, height, width)
-        # Scattering a gradient, and rounding ties as for masks, are left to torch. So are steps beyond float32.
-        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        steps = source.stride()[2:]
-        if (
-            learning
-            or mode == "nearest"
-            or max(*steps, height, width) >= 2**24
-            or height * steps[0] + width * steps[1] >= 2**31
-        ):
+        *leading, channels, height, width = image.shape
+        # Scattering a gradient, and rounding ties as for masks, are left to torch.
+        if mode == "nearest" or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
             return staged()
+        # Looking up every tap of a code is as fast as decoding a copy. Computing its curve took 1.5 times as long for
+        # bilinear, and 2.7 times for bicubic.
+        source, decode_tap = (image, decode) if image.dtype == torch.uint8 else (decoded(), unchanged)
+        source = source.reshape(-1, channels, height, width)
+        steps = source.stride()[2:]
+        if max(*steps, height, width) >= 2**24 or height * steps[0] + width * steps[1] >= 2**31:
+            return staged()  # Steps travel as float32, and offsets as int32.
         planes, settings = mapping.arguments(len(leading))
         size = (planes[1].shape[1], planes[0].shape[2])
         images = [source[..., :1, :1].expand(-1, -1, *size)]
         images += [plane.expand(*leading, plane.shape[-3], *size).reshape(len(source), -1, *size) for plane in planes]
         behind = [0.0] * channels if background is None else background.flatten().unbind()
-        parameters = one_for_each([width, height, *steps, *behind, *settings], linear.device, linear.shape[:-3])
-        formula = _sampler(mapping.formula, mapping.field is not None, mode, encode)
-        program = Program(formula, like.dtype, order=tuple(dim_order(source.shape, source.stride())))
+        parameters = one_for_each([width, height, *steps, *behind, *settings], image.device, image.shape[:-3])
+        formula = _sampler(mapping.formula, mapping.field is not None, mode, decode_tap, encode)
+        program = Program(formula, image.dtype, order=tuple(dim_order(source.shape, source.stride())))
         (result,), _ = backend.kernels.run(program, images, parameters)
-        return keep_layout(result.view(*leading, channels, *size), like)
+        return keep_layout(result.view(*leading, channels, *size), image)
 
-    return dispatch(tensors, like.dtype, fused, staged)
+    return dispatch(tensors, image.dtype, fused, staged)

@@ -118,15 +118,11 @@ class _Row:
                 return f.splat(self.parameters[node.value], lanes)
             case "input":
                 operand, channel = node.value
-                return self.images[operand].load(pixel, channel, lanes)
-            case "load":
-                first = self.images[node.value[0]].at(pixel, node.value[1])
-                offsets = [f.zext(f.extract_element(args[0], I32(lane)), I64) for lane in range(lanes)]
-                return f.gather([f.read(f.offset(first, offset, 4), F32) for offset in offsets])
+                return self.images[operand].load(pixel, channel, lanes, *args)
             case "decode":
                 operand, channel, entries = node.value
                 table = self._table(entries)
-                codes = self.images[operand].scalars(pixel, channel, lanes)
+                codes = self.images[operand].scalars(pixel, channel, lanes, *args)
                 # One load a lane. AVX2's gather instruction took 1.5 to 2 times as long on Zen 3.
                 return f.gather([f.read(f.offset(table, f.zext(code, I64), 4), F32) for code in codes])
         return _INSTRUCTIONS[node.op](f, *args)

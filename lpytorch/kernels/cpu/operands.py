@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from llvmlite import ir
 
-from lpytorch.kernels.cpu.vectors import BYTE, F32, I32, Function, vector_of
+from lpytorch.kernels.cpu.vectors import BYTE, F32, I32, I64, Function, vector_of
 from lpytorch.kernels.plan import Layout
 
 _I16 = ir.IntType(16)
@@ -61,26 +61,31 @@ class Operand(NamedTuple):
         plane = self.f.offset(self.start, channel, size if self.layout == "interleaved" else self.channel_stride)
         return self.f.offset(self.f.offset(plane, pixel, across), lane, across)
 
-    def scalars(self, pixel: Any, channel: int, lanes: int) -> list[Any]:
-        return [self.f.read(self.at(pixel, channel, lane), _STORED[self.dtype]) for lane in range(lanes)]
+    def scalars(self, pixel: Any, channel: int, lanes: int, offsets: Any = None) -> list[Any]:
+        """`offsets` moves each lane by a number of elements."""
+        f, places = self.f, [self.at(pixel, channel, lane) for lane in range(lanes)]
+        if offsets is not None:
+            moves = [f.zext(f.extract_element(offsets, I32(lane)), I64) for lane in range(lanes)]
+            places = [f.offset(place, move, self.dtype.itemsize) for place, move in zip(places, moves, strict=True)]
+        return [f.read(place, _STORED[self.dtype]) for place in places]
 
     def _quad(self, pixel: Any, lane: int, part: int) -> Any:
         """Four interleaved pixels fill one group of four floats for each channel. This points to one of the groups."""
         return self.f.offset(self.at(pixel, 0, lane), part, 16)
 
-    def load(self, pixel: Any, channel: int, lanes: int) -> Any:
+    def load(self, pixel: Any, channel: int, lanes: int, offsets: Any = None) -> Any:
         f, kind, count = self.f, _STORED[self.dtype], self.channels
-        if self.layout == "planar":
+        if offsets is not None or self.layout not in ("planar", "interleaved"):
+            stored = f.gather(self.scalars(pixel, channel, lanes, offsets))
+        elif self.layout == "planar":
             stored = f.read(self.at(pixel, channel), ir.VectorType(kind, lanes))
-        elif self.layout == "interleaved" and kind == F32 and lanes > 1:
+        elif kind == F32 and lanes > 1:
             quads = [[self._quad(pixel, lane, part) for lane in range(0, lanes, 4)] for part in range(count)]
             parts = [f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in quads]
             stored = _pick_in_quads(f, parts, [divmod(lane * count + channel, 4) for lane in range(4)])
-        elif self.layout == "interleaved":
+        else:
             block = f.read(self.at(pixel, 0), ir.VectorType(kind, lanes * count))
             stored = f.shuffle(block, block, range(channel, lanes * count, count))
-        else:
-            stored = f.gather(self.scalars(pixel, channel, lanes))
         return _widen(f, stored, self.dtype)
 
     def store(self, pixel: Any, values: Sequence[Any]) -> None:

@@ -87,9 +87,8 @@ def pixel_kernel(
                 scalar = f"tl.load(setting{i} + image * setting_step{i})" if per_image[i] else f"setting{i}"
                 value = f"tl.full([{block}], 1.0, tl.float32) * {scalar}"
             case "input":
-                value = f"tl.load({place(*node.value)}, mask=inside).to(tl.float32)"
-            case "load":
-                value = f"tl.load({place(*node.value)} + v{node.args[0]}, mask=inside)"
+                address = " + ".join([place(*node.value), *(f"v{offset}" for offset in node.args)])
+                value = f"tl.load({address}, mask=inside).to(tl.float32)"
             case _:
                 value = _EXPRESSIONS[node.op].format(*(f"v{arg}" for arg in node.args))
         body.append(f"v{number} = {value}")
