@@ -3,16 +3,19 @@ VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
 export NO_ALBUMENTATIONS_UPDATE := 1
+# pip would spend a minute compiling every module. Python compiles the few that are used, if it may keep them.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test lint bench notebooks
+.PHONY: setup demo test lint pytest bench notebooks
 
 setup: $(VENV)/installed
 
 # albumentations brings the plain OpenCV. The contrib build, which has the gray-world peer, must be laid over it.
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
-	$(BIN)/python -m pip install --quiet --force-reinstall --no-deps opencv-contrib-python-headless
+	$(INSTALL) --editable ".[test]"
+	$(INSTALL) --force-reinstall --no-deps opencv-contrib-python-headless
 	touch $@
 
 demo: setup
@@ -23,7 +26,10 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint
+test: setup
+	$(MAKE) --jobs 2 lint pytest
+
+pytest: setup
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal --device $(DEVICE)
 
 bench: setup

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -20,6 +21,12 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="lpytorch-cache-")
         config.add_cleanup(folder.cleanup)
         os.environ["LPYTORCH_CACHE_DIR"] = folder.name
+
+
+def pytest_collection_finish():
+    # Tracers and interpreters make millions of small objects, and each full collection would walk all of torch.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_generate_tests(metafunc):

@@ -97,7 +97,8 @@ def torchrun(module, *arguments, **options):
 
 def _displacement(image):
     height, width = image.shape[-2:]
-    return (torch.arange(height * width * 2.0, device=image.device).sin() * 0.11).view(1, height, width, 2)
+    device = image.device if isinstance(image, torch.Tensor) else "cpu"
+    return (torch.arange(height * width * 2.0, device=device).sin() * 0.11).view(1, height, width, 2)
 
 
 METHODS = ["lpy", "lab", "gray_world", "shades_of_gray", "white_patch", "gray_edge", "gray_pixel", "auto"]
@@ -169,7 +170,7 @@ def rgb_transforms():
         lp.ClipToGamut(),
         lp.Grayscale(3),
         lp.RandomAdjustSharpness(1.5, p=1.0),
-        lp.LinearLight(v2.Resize(8)),
+        lp.LinearLight(v2.Resize(8, v2.InterpolationMode.BILINEAR)),
         *random_transforms(),
     ]
 

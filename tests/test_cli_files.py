@@ -78,10 +78,9 @@ def test_sixteen_bits_are_kept(suffix, channels, edit, tmp_path):
 
 
 def test_a_float_tiff_is_linear(edit, tmp_path):
-    cv2.imwrite(str(tmp_path / "in.tif"), np.array([[[0.0] * 3, [4.0] * 3]], np.float32))
-    assert cv2.imread(str(edit(tmp_path / "in.tif", "resize", "--size", "1x1")), cv2.IMREAD_UNCHANGED).tolist() == [
-        [[2.0] * 3]
-    ]
+    path, uncompressed = tmp_path / "in.tif", [cv2.IMWRITE_TIFF_COMPRESSION, 1]
+    cv2.imwrite(str(path), np.array([[[0.0] * 3, [4.0] * 3]], np.float32), uncompressed)
+    assert cv2.imread(str(edit(path, "resize", "--size", "1x1")), cv2.IMREAD_UNCHANGED).tolist() == [[[2.0] * 3]]
 
 
 def test_pngsuite(test_data, edit):

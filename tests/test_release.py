@@ -84,10 +84,10 @@ def record():
             *[getattr(lp, name)() for name in lp.__all__ if "RGBTo" in name or "ToRGB" in name],
             *[lp.ConvertColor("srgb", space) for space in spaces],
             lp.MixUp(num_classes=2),
-            lp.GrayBalance("gray_world", 0.5, mask=torch.rand(10, 12) > 0.5),
+            lp.GrayBalance("gray_world", 0.5, mask=torch.rand(11, 11) > 0.5),
             lp.GrayBalance(illuminant=torch.tensor([1.2, 1.0, 0.8])),
         ]
-        batch = picture(2, 3, 10, 12)
+        batch = picture(2, 3, 11, 11)  # Square, since torchvision's releases differ on other elastic fields.
         path.write_bytes(
             pickle.dumps((batch, [(module, module.state_dict(), apply(module, batch)) for module in modules]))
         )

@@ -45,7 +45,7 @@ DETERMINISTIC = [
     lp.GrayBalance(),
     lp.ClipToGamut(),
     lp.Grayscale(),
-    lp.LinearLight(torch.nn.AvgPool2d(2)),
+    lp.LinearLight(torch.nn.AvgPool2d(3, 1)),
 ]
 COMPILED = {**FUNCTIONS, **{type_name(transform): transform for transform in DETERMINISTIC}}
 # Tracing takes seconds a case, so leave out those whose code another case traces too.
@@ -149,6 +149,10 @@ def test_nothing_is_read_from_or_copied_to_the_device(name):
 
 def test_fake_cuda_tensors():
     with FakeTensorMode():
+        try:
+            torch.empty(2, device="cuda")[:1]
+        except RuntimeError:
+            pytest.skip("this torch needs a driver to index a fake CUDA tensor")
         result = lp.RGBToLab()(lp.GrayBalance()(torch.empty(2, 3, 8, 8, dtype=torch.uint8, device="cuda")))
     assert (result.device.type, result.dtype) == ("cuda", torch.float32)
 
@@ -177,12 +181,14 @@ EXPORTED = {
 
 @pytest.mark.parametrize("name", EXPORTED)
 def test_onnx(name):
-    sizes = {0: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}
-    program = torch.onnx.export(
-        Call(EXPORTED[name]).eval(), (picture(2, 3, 10, 13),), dynamic_shapes=(sizes,), dynamo=True, verbose=False
-    )
-    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString(), providers=["CPUExecutionProvider"])
     image = picture(3, 3, 4, 27)
     image[0, :, :1] = awkward_colors()[..., :27]
+    example, sizes = image.flip(0), None
+    if name in ("uint8", "lpy"):  # Symbolic sizes make tracing several times slower.
+        example, sizes = picture(2, 3, 10, 13), (dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC),)
+    program = torch.onnx.export(
+        Call(EXPORTED[name]).eval(), (example,), dynamic_shapes=sizes, dynamo=True, verbose=False
+    )
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString(), providers=["CPUExecutionProvider"])
     (found,) = session.run(None, {session.get_inputs()[0].name: image.numpy()})
     np.testing.assert_allclose(found, EXPORTED[name](image), rtol=1e-4, atol=5e-4)

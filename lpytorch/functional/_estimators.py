@@ -9,6 +9,7 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch.functional._light import to_linear
 from lpytorch.functional._statistics import Features, Weighing, weighted_sums
+from lpytorch.kernels.layout import larger_size
 from lpytorch.kernels.pixelwise import map_pixels, sum_pixels
 from lpytorch.kernels.program import Formula
 from lpytorch.kernels.separable import filter_image
@@ -45,7 +46,7 @@ class Scene(NamedTuple):
         height, width = self.images[0].shape[-2:]
         if height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
             return self
-        step = (torch.sym_max(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
+        step = (larger_size(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
         return Scene([image[..., ::step, ::step] for image in self.images], self.space, self.is_clip)
 
     def map(self, finish: Callable[[Color, Channel], Color]) -> torch.Tensor:

@@ -1,5 +1,6 @@
 """Resizing in linear light."""
 
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from lpytorch.functional._interpolation import RESIZE_MODES, Interpolation, mode
 from lpytorch.functional._light import decoder, encoder, weights_by_alpha
 from lpytorch.kernels.layout import keep_layout
 from lpytorch.kernels.separable import filter_image
+from lpytorch.kernels.storage import rearrange
 from lpytorch.kernels.taps import Resampling
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace
@@ -55,7 +57,7 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
 
 def pick_nearest(values: torch.Tensor, size: Sequence[int], mode: str, windows: Sequence[Window]) -> torch.Tensor:
     """Nearest-neighbour resizing of [..., C, H, W] in any dtype, picking the pixels that torch picks."""
-    picked = values.view(torch.int16) if values.dtype == torch.uint16 else values
+    picked = values
     for dim, count, window in zip((-2, -1), size, windows, strict=True):
         if window is None:
             offset = torch.zeros(1, dtype=torch.int64, device=values.device)
@@ -70,8 +72,9 @@ def pick_nearest(values: torch.Tensor, size: Sequence[int], mode: str, windows: 
         index = offset + torch.minimum((outputs * scale).long(), length - 1)
         shape = list(picked.shape)
         shape[dim] = count
-        picked = picked.gather(dim, (index[..., None] if dim == -2 else index[..., None, :]).expand(shape))
-    return keep_layout(picked.view(torch.uint16) if values.dtype == torch.uint16 else picked, values)
+        index = (index[..., None] if dim == -2 else index[..., None, :]).expand(shape)
+        picked = rearrange(functools.partial(torch.gather, dim=dim, index=index), picked)
+    return keep_layout(picked, values)
 
 
 def _resample(

@@ -41,7 +41,7 @@ class Weighing(NamedTuple):
 
 @memoize
 def _summer(features: Features, weighing: Weighing) -> Callable[..., Any]:
-    def formula(pixel: Color, *masks: Color) -> tuple[Value, ...]:
+    def formula(pixel: Color, *masks: Color) -> Any:
         color, weight = weighing.apply(pixel, masks)
         return (*[value * weight for value in features(color, weighing.space)], weight)
 

@@ -19,7 +19,7 @@ from lpytorch.functional._mappings import (
 )
 from lpytorch.kernels.layout import keep_layout
 from lpytorch.kernels.sampling import Frame, Mapping, sample, warp_image
-from lpytorch.kernels.storage import from_storage, working_dtype
+from lpytorch.kernels.storage import from_storage, rearrange, working_dtype
 from lpytorch.pixel import Value
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import RGBSpace
@@ -34,7 +34,7 @@ def frame_of(image: torch.Tensor) -> Frame:
 
 def _fill_values(fill: Fill, channels: int) -> list[float]:
     values = list(fill) if isinstance(fill, Sequence) else [0.0 if fill is None else fill]
-    if len(values) not in (1, channels):
+    if len(values) != 1 and len(values) != channels:
         raise ValueError(f"Expected one fill value, or one for each of {channels} channels; got {fill!r}.")
     return [check_number(value, "fill") for value in values] * (channels // len(values))
 
@@ -141,11 +141,8 @@ def rotate(
     if center is None and not isinstance(angle, torch.Tensor) and angle % 90 == 0:
         quarters = int(angle // 90) % 4
         if quarters % 2 == 0 or expand or frame.height == frame.width:
-            same_size = pixels.view(torch.int16) if pixels.dtype == torch.uint16 else pixels
-            turned = same_size.rot90(quarters, (-2, -1))
-            return wrap_like(
-                keep_layout(turned.view(torch.uint16) if pixels.dtype == torch.uint16 else turned, pixels), image
-            )
+            turned = rearrange(lambda values: values.rot90(quarters, (-2, -1)), pixels)
+            return wrap_like(keep_layout(turned, pixels), image)
     size = None
     if expand:
         if any(isinstance(value, torch.Tensor) for value in (angle, *(center or ()))):

@@ -27,6 +27,12 @@ def dense_strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]
     return tuple(strides)
 
 
+def larger_size(a: int, b: int) -> int:
+    """`max` would tie an export to one order of symbolic sizes, and torch 2.9 cannot compile `sym_max` of plain ones."""
+    size: int = max(a, b) if isinstance(a, int) and isinstance(b, int) else torch.sym_max(a, b)
+    return size
+
+
 def is_transposed(order: list[int]) -> bool:
     """Whether memory runs down columns."""
     return order.index(len(order) - 1) < order.index(len(order) - 2)

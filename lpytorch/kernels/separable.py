@@ -22,7 +22,7 @@ def filter_image(
         return keep_layout(result.unflatten(0, image.shape[:-3]), image)
     settings = [*down.tensors(), *across.tensors()]
 
-    def staged(kernels: Kernels | None = None) -> torch.Tensor:
+    def staged(kernels: "Kernels | None" = None) -> torch.Tensor:
         linear = map_pixels(decode, [image], (), working_dtype(image.dtype))
         if kernels is None:
             filtered = keep_layout(_with_torch(linear, down, across), image)

@@ -1,6 +1,7 @@
 """How values are held in each dtype. Every back end reads and writes through these formulas."""
 
 import math
+from collections.abc import Callable
 
 import torch
 
@@ -14,6 +15,13 @@ _HALF_MAX = torch.finfo(torch.float16).max
 
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
     return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def rearrange(function: Callable[..., torch.Tensor], *images: torch.Tensor) -> torch.Tensor:
+    """Call a function that only moves values about. Many of torch's take int16 and not uint16."""
+    if images[0].dtype != torch.uint16:
+        return function(*images)
+    return function(*[image.view(torch.int16) for image in images]).view(torch.uint16)
 
 
 def from_storage(stored: Channel, dtype: torch.dtype) -> Channel:

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 
+from lpytorch.kernels.layout import larger_size
 from lpytorch.pixel import Value, where
 
 
@@ -67,7 +68,7 @@ class Resampling(NamedTuple):
             offset, length = self.window[0].view(-1, 1, 1), self.window[1].view(-1, 1, 1)
         # Positions are whole numbers of 1 / (2 size) samples. In float32 they would be 5e-4 off in a large image.
         unit = 2 * length.clamp(min=size) if self.antialias else 2 * size
-        widest = torch.sym_max(self.source, size) if self.antialias else size
+        widest = larger_size(self.source, size) if self.antialias else size
         count = (2 * support * widest + size - 1) // size
         centres = (2 * torch.arange(size, device=device)[:, None] + 1) * length
         starts = torch.div(centres - support * unit + size, 2 * size, rounding_mode="floor")

@@ -1,4 +1,7 @@
-"""The pieces that a conversion is made of. They are values, so a route can merge neighbours before it runs."""
+"""The pieces that a conversion is made of. They are values, so a route can merge neighbours before it runs.
+
+Those that a route builds have defaults, because `torch.compile` in torch 2.9 hashes them before their fields are set.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -48,7 +51,7 @@ class Matrix:
     of every stored float. So the algebra is plain Python, and the entries are held as text, which stays constant.
     """
 
-    text: str
+    text: str = "1 0 0 0 1 0 0 0 1"
 
     @staticmethod
     def of(rows: Iterable[Iterable[float]]) -> "Matrix":
@@ -112,7 +115,7 @@ class PerChannel:
 class Chain:
     """Steps in order."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Step, ...] = ()
 
     @staticmethod
     def of(*steps: Step) -> "Chain":

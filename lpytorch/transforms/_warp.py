@@ -15,6 +15,7 @@ from lpytorch.functional._mappings import affine_mapping, elastic_mapping, homog
 from lpytorch.functional._warp import Fill, affine, elastic, perspective, rotate, warp, warp_labels
 from lpytorch.kernels.layout import keep_layout
 from lpytorch.kernels.sampling import Frame, Mapping
+from lpytorch.kernels.storage import rearrange
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import Params, RandomTransform, uniform
 from lpytorch.transforms._samples import batch_of, is_picture, picture_places
@@ -184,7 +185,8 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
             return super().transform(inpt, params)
         warped, original = plain(super().transform(inpt, params)), plain(inpt)
         chosen = params["chosen"].to(original.device).view(-1, *[1] * (original.ndim - 1))
-        return wrap_like(keep_layout(torch.where(chosen, warped, original), original), inpt)
+        mixed = rearrange(lambda new, old: torch.where(chosen, new, old), warped, original)
+        return wrap_like(keep_layout(mixed, original), inpt)
 
     def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
         return perspective(image, None, None, **arguments)
@@ -214,24 +216,27 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
         self.per_sample = per_sample
         self._set_light(space, alpha_mode)
 
-    def _displacements(self, height: int, width: int, count: int, device: torch.device) -> torch.Tensor:
-        """torchvision's field from the same random numbers, with a separable blur in place of its dense one."""
-        fields = []
-        for reach, sigma, size in zip(self.alpha, self.sigma, (width, height), strict=True):
-            noise = torch.rand(count, 1, height, width, device=device) * 2 - 1
-            if sigma > 0:
-                noise = gaussian_blur(noise, int(8 * sigma + 1) | 1, self.sigma, space="linear_srgb")
-            fields.append(noise[:, 0] * (reach / size))
+    def _smoothed(self, noise: torch.Tensor) -> torch.Tensor:
+        """Blur [N, H, W, 2] as torchvision does, with a separable kernel in place of its dense one."""
+        fields = [
+            gaussian_blur(field[:, None], int(8 * sigma + 1) | 1, self.sigma, space="linear_srgb")[:, 0]
+            if sigma > 0
+            else field
+            for field, sigma in zip(noise.unbind(-1), self.sigma, strict=True)
+        ]
         return torch.stack(fields, -1)
 
     def _draw_once(self, flat_inputs: list[Any]) -> Params:
         if not all(map(is_picture, flat_inputs)):  # Annotations move exactly as in torchvision only with its rounding.
             return super()._draw_once(flat_inputs)
-        height, width = v2.query_size(flat_inputs)
-        return {"displacement": self._displacements(height, width, 1, torch.device("cpu"))}
+        # Its releases scale the noise differently, so the installed one draws it.
+        noise = v2.ElasticTransform(self.alpha, sigma=0.0).make_params(flat_inputs)["displacement"]
+        return {"displacement": self._smoothed(noise)}
 
     def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
-        return elastic_mapping(frame, self._displacements(frame.height, frame.width, count, frame.device))
+        reaches = (self.alpha[0] / frame.width, self.alpha[1] / frame.height)
+        noise = [uniform((-1, 1), (count, frame.height, frame.width), frame.device) * reach for reach in reaches]
+        return elastic_mapping(frame, self._smoothed(torch.stack(noise, -1)))
 
     def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
         return elastic(image, **arguments)
