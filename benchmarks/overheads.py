@@ -27,6 +27,7 @@ CALLS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
     "ColorJitter": lp.ColorJitter(0.3, 0.3, 0.3, 0.05),
     "GrayBalance": lp.GrayBalance(),
     "rotate": lambda x: LF.rotate(x, 20),
+    "adjust_sharpness": lambda x: LF.adjust_sharpness(x, 1.5),
 }
 
 START_UP = """

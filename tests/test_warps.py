@@ -7,7 +7,7 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as TF
 
 from lpytorch import functional as LF
-from tests.helpers import picture
+from tests.helpers import SPATIAL, interleaved, picture
 
 START, END = [[0, 0], [24, 0], [24, 19], [0, 19]], [[2, 1], [22, 3], [23, 16], [1, 18]]
 
@@ -53,6 +53,22 @@ def test_fill_is_in_the_pictures_units_and_is_mixed_as_light():
     white = torch.full((3, 1, 3), 255, dtype=torch.uint8)
     result = LF.affine(white, 0, (1.5, 0), 1, 0, fill=(0, 100, 255))
     assert result[:, 0].T.tolist() == [[0, 100, 255], [188, 198, 255], [255, 255, 255]]
+
+
+@pytest.mark.parametrize("name", ["rotate", "affine"])
+def test_codes_are_sampled_from_any_layout(name, fused, device):
+    image = picture(2, 4, 9, 19, dtype=torch.uint8, device=device)
+    expected = SPATIAL[name](image, fill=90)
+    for view in (interleaved(image), image.mT.contiguous().mT, image.repeat_interleave(2, -1)[..., ::2]):
+        assert torch.equal(SPATIAL[name](view, fill=90), expected)
+
+
+@pytest.mark.parametrize("height", [8, 17, 26])
+def test_sharpening_in_bands_leaves_no_seam(height, monkeypatch):
+    image, factors = interleaved(picture(2, 4, height, 9, dtype=torch.uint8)), torch.tensor([0.2, 1.7])
+    whole = LF.adjust_sharpness(image, factors)
+    monkeypatch.setattr("lpytorch.functional._blur._BAND", 1)
+    assert_close(LF.adjust_sharpness(image, factors), whole, rtol=0, atol=0, check_stride=True)
 
 
 def test_a_large_bfloat16_rotation_is_the_float32_result_rounded(device):

@@ -79,17 +79,6 @@ def _chosen() -> str | None:
     return choose(name, _NAMES, "back end in LPYTORCH_BACKEND") if name else None
 
 
-@functools.cache
-def _load(name: str, device: torch.device) -> Kernels | str:
-    """The back end, or why it does not work."""
-    try:
-        kernels: Kernels = importlib.import_module(_MODULES[name])
-        kernels.start(device)
-    except Exception as error:  # A broken compiler or driver can raise anything.
-        return str(error) if isinstance(error, CannotRun) else f"{type(error).__name__}: {error}"
-    return kernels
-
-
 def under_func_transform() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
@@ -135,6 +124,17 @@ class Backend(NamedTuple):
         return reference()
 
 
+@functools.cache
+def _load(name: str, by_name: bool, device: torch.device) -> Backend | str:
+    """The back end, or why it does not work."""
+    try:
+        kernels: Kernels = importlib.import_module(_MODULES[name])
+        kernels.start(device)
+    except Exception as error:  # A broken compiler or driver can raise anything.
+        return str(error) if isinstance(error, CannotRun) else f"{type(error).__name__}: {error}"
+    return Backend(name, kernels, by_name)
+
+
 def dispatch(
     tensors: Sequence[torch.Tensor],
     dtype: torch.dtype | None,
@@ -143,27 +143,29 @@ def dispatch(
 ) -> _Result:
     """Call `fused` with the back end for these tensors and this output dtype, or else `reference`."""
     chosen, first = _chosen(), tensors[0]
-    name = chosen or _BY_DEVICE.get(first.device.type, "reference")
+    device = first.device
+    name = chosen or _BY_DEVICE.get("cpu" if first.is_cpu else device.type, "reference")
     if name == "reference":
         return reference()
     reason = abstraction(tensors)
-    if dtype == torch.float64 or torch.float64 in [tensor.dtype for tensor in tensors]:
-        reason = "kernels compute in float32, and this call needs float64"
+    for tensor in tensors:
+        if dtype is torch.float64 or tensor.dtype is torch.float64:
+            reason = "kernels compute in float32, and this call needs float64"
     if reason is not None:
         if chosen is not None:
             _give_up(name, reason, True)
         return reference()
     if first.numel() == 0:
         return reference()
-    kernels = _load(name, first.device)
-    if isinstance(kernels, str):
-        _give_up(name, kernels, chosen is not None)
+    loaded = _load(name, chosen is not None, device)
+    if isinstance(loaded, str):
+        _give_up(name, loaded, chosen is not None)
         return reference()
-    return Backend(name, kernels, chosen is not None).attempt(fused, reference)
+    return loaded.attempt(fused, reference)
 
 
 def default_backend(device: torch.device) -> str:
     """Say which back end float32 tensors on this device get."""
     name = _chosen() or _BY_DEVICE.get(device.type, "reference")
-    kernels = None if name == "reference" else _load(name, device)
+    kernels = None if name == "reference" else _load(name, False, device)
     return f"reference ({name} cannot run: {kernels})" if isinstance(kernels, str) else name

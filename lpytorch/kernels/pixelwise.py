@@ -59,6 +59,8 @@ def _fused(
     tensors: Sequence[torch.Tensor],
 ) -> torch.Tensor:
     first = images[0]
+    if len(tensors) == 1 and first.ndim <= 4 and program.dtype is not None and not first.requires_grad:
+        return backend.kernels.run(program, images, parameters)[0][0]  # The commonest call needs none of the rest.
     leading = first.shape[:-3]
     if len(leading) > 1:
         images = [image.flatten(0, -4) for image in images]

@@ -34,9 +34,12 @@ class FittedEncoding(NamedTuple):
 
     def code(self, linear: Any) -> Any:
         inside: Any = minimum(where(linear > 1e-9, linear, 1e-9), 1.0)
-        root = inside.record("sqrt", inside)
-        # Horner's scheme: here the square roots set the pace, and it needs fewer registers than Estrin's.
-        curved = functools.reduce(lambda total, coefficient: total * root + coefficient, reversed(self.coefficients))
+        # The even and the odd powers of the root are polynomials in the value itself, which need not wait for it.
+        even, odd = (
+            functools.reduce(lambda total, coefficient: total * inside + coefficient, reversed(part))
+            for part in (self.coefficients[::2], self.coefficients[1::2])
+        )
+        curved = odd * inside.record("sqrt", inside) + even
         return where(inside <= self.knee, inside * self.slope + self.black, curved)
 
 

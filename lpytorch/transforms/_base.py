@@ -53,8 +53,9 @@ class PictureTransform(v2.Transform):
     def forward(self, *inputs: Any) -> Any:
         # Taking a sample apart costs as much as converting a small picture, and a lone tensor does not need it.
         if len(inputs) == 1 and type(inputs[0]) in _TENSOR_PICTURES and self._always_applies:
-            self.check_inputs(list(inputs))
-            return self.transform(inputs[0], self.make_params(list(inputs)))
+            flat_inputs = [inputs[0]]
+            self.check_inputs(flat_inputs)
+            return self.transform(inputs[0], self.make_params(flat_inputs))
         return super().forward(*inputs)
 
     def check_inputs(self, flat_inputs: list[Any]) -> None:
@@ -71,10 +72,10 @@ class PictureTransform(v2.Transform):
 
     def _check_range(self, image: torch.Tensor) -> None:
         """Look at the first float picture. This is the only time that pixel values are read on the host."""
-        if torch.compiler.is_compiling() or self._range_checked:
+        if torch.compiler.is_compiling() or self._range_checked or not image.dtype.is_floating_point:
             return
         pixels = plain(image)
-        if not pixels.is_floating_point() or pixels.numel() == 0 or abstraction([pixels]):
+        if pixels.numel() == 0 or abstraction([pixels]):
             return
         if pixels.is_cuda and torch.cuda.is_current_stream_capturing():
             return

@@ -24,6 +24,7 @@ __all__ = ["filter_image", "run", "start"]
 # Pixels in a tile. Sums are kept in float32 within one, and in float64 across them.
 _TILE = 4096
 _FIRST_ADDRESS = len(MapJob._fields)
+_NUMBERS = (float, int)
 
 
 def start(device: torch.device) -> None:
@@ -74,7 +75,7 @@ def run(
         addresses.append(image.data_ptr())
     numbers, strides, places = array("f", bytes(4 * len(parameters))), [], []
     for index, value in enumerate(parameters):
-        if isinstance(value, float | int):
+        if isinstance(value, _NUMBERS):
             numbers[index] = value
             strides.append(0)
             places.append(numbers.buffer_info()[0] + 4 * index)
