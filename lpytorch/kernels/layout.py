@@ -28,7 +28,7 @@ def dense_strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]
 
 
 def larger_size(a: int, b: int) -> int:
-    """`max` would tie an export to one order of symbolic sizes, and torch 2.9 cannot compile `sym_max` of plain ones."""
+    """`max` would tie an export to one order of symbolic sizes; torch 2.9 cannot compile `sym_max` of plain ones."""
     size: int = max(a, b) if isinstance(a, int) and isinstance(b, int) else torch.sym_max(a, b)
     return size
 
