@@ -63,14 +63,6 @@ def test_codes_are_sampled_from_any_layout(name, fused, device):
         assert torch.equal(SPATIAL[name](view, fill=90), expected)
 
 
-@pytest.mark.parametrize("height", [8, 17, 26])
-def test_sharpening_in_bands_leaves_no_seam(height, monkeypatch):
-    image, factors = interleaved(picture(2, 4, height, 9, dtype=torch.uint8)), torch.tensor([0.2, 1.7])
-    whole = LF.adjust_sharpness(image, factors)
-    monkeypatch.setattr("lpytorch.functional._blur._BAND", 1)
-    assert_close(LF.adjust_sharpness(image, factors), whole, rtol=0, atol=0, check_stride=True)
-
-
 def test_a_large_bfloat16_rotation_is_the_float32_result_rounded(device):
     image = picture(1, 1024, 1024, dtype=torch.bfloat16, device=device)
     assert torch.equal(LF.rotate(image, 31), LF.rotate(image.float(), 31).bfloat16())

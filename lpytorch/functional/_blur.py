@@ -9,7 +9,7 @@ from lpytorch._memo import memoize
 from lpytorch.functional._checks import check_image, per_image, wrap_like
 from lpytorch.functional._light import decode_image, decoder, encoder, split_alpha, weights_by_alpha
 from lpytorch.functional._resize import whole_numbers
-from lpytorch.kernels.backends import abstraction
+from lpytorch.kernels.bands import in_bands
 from lpytorch.kernels.pixelwise import map_pixels
 from lpytorch.kernels.program import Formula
 from lpytorch.kernels.separable import filter_image
@@ -17,9 +17,6 @@ from lpytorch.kernels.taps import Blur
 from lpytorch.pixel import Channel, Color, Value, clamp, where
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace
-
-# Sharpening keeps two float copies of what it works on, so the CPU takes a large picture in bands of this many values.
-_BAND = 2**20
 
 
 def gaussian_blur(
@@ -107,13 +104,12 @@ def adjust_sharpness(
     height, width = pixels.shape[-2:]
     if height <= 2 or width <= 2 or (isinstance(factor, float) and factor == 1):
         return wrap_like(pixels.clone(), image)
-    tensors = [value for value in (pixels, factor) if isinstance(value, torch.Tensor)]
-    learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    if learning or abstraction(tensors) or not pixels.is_cpu or pixels.numel() <= _BAND:
-        return wrap_like(_sharpen(pixels, factor, space, weighted), image)
-    result, rows = torch.empty_like(pixels), max(8, _BAND * height // pixels.numel())
-    for top in range(0, height, rows):
-        start = max(top - 2, 0)  # Even a last band of one row then has an interior.
-        band = _sharpen(pixels[..., start : top + rows + 1, :], factor, space, weighted)
-        result[..., top : top + rows, :] = band[..., top - start : top - start + rows, :]
-    return wrap_like(result, image)
+
+    def band(rows: slice) -> torch.Tensor:
+        if rows.start is None:
+            return _sharpen(pixels, factor, space, weighted)
+        start = max(rows.start - 2, 0)  # Even a last band of one row then has an interior.
+        sharp = _sharpen(pixels[..., start : rows.stop + 1, :], factor, space, weighted)
+        return sharp[..., rows.start - start : rows.stop - start, :]
+
+    return wrap_like(in_bands(band, pixels, (height, width), factor), image)

@@ -9,6 +9,7 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch.functional._light import to_linear
 from lpytorch.functional._statistics import Features, Weighing, weighted_sums
+from lpytorch.kernels.bands import bands
 from lpytorch.kernels.layout import larger_size
 from lpytorch.kernels.pixelwise import map_pixels, sum_pixels
 from lpytorch.kernels.program import Formula
@@ -41,6 +42,9 @@ class Scene(NamedTuple):
 
     def means(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
         return _means(self.sums(features, skip_clipped))
+
+    def rows(self, rows: slice) -> "Scene":
+        return Scene([image[..., rows, :] for image in self.images], self.space, self.is_clip)
 
     def thinned(self) -> "Scene":
         height, width = self.images[0].shape[-2:]
@@ -108,7 +112,11 @@ def _where_usable(color: Color, weight: Channel) -> Color:
 
 def white_patch(scene: Scene) -> torch.Tensor:
     """The highest value of each channel."""
-    highest = scene.map(_where_usable).amax((-2, -1))
+    image, *masks = scene.images
+    first, *others = bands(image, image.shape[-2], *masks)
+    highest = scene.rows(first).map(_where_usable).amax((-2, -1))
+    for rows in others:  # In place: keeping each band's small result stopped malloc from reusing the bands' memory.
+        highest.clamp_(min=scene.rows(rows).map(_where_usable).amax((-2, -1)))
     return highest.amax(-2) if scene.is_clip else highest
 
 

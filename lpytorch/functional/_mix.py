@@ -5,6 +5,7 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch.functional._checks import check_image, wrap_like
 from lpytorch.functional._light import decoder, encoder, weights_by_alpha
+from lpytorch.kernels.bands import in_bands
 from lpytorch.kernels.pixelwise import map_pixels
 from lpytorch.kernels.program import Formula
 from lpytorch.pixel import Channel, Color
@@ -25,8 +26,10 @@ def _mixer(space: ColorSpace, weighted: bool) -> Formula:
 def mix_with_previous(batch: torch.Tensor, share: float, space: SpaceLike, alpha: str) -> torch.Tensor:
     """`share` of each item's light, and the rest from the item before it."""
     space = color_space(space)
-    pixels = check_image(batch, space)
-    previous = torch.cat([pixels[-1:], pixels[:-1]])
-    return wrap_like(
-        map_pixels(_mixer(space, weights_by_alpha(alpha)), [pixels, previous], [share], pixels.dtype), batch
-    )
+    pixels, formula = check_image(batch, space), _mixer(space, weights_by_alpha(alpha))
+
+    def band(rows: slice) -> torch.Tensor:
+        own = pixels[..., rows, :]
+        return map_pixels(formula, [own, torch.cat([own[-1:], own[:-1]])], [share], own.dtype)
+
+    return wrap_like(in_bands(band, pixels, pixels.shape[-2:]), batch)

@@ -1,6 +1,5 @@
 """Resizing in linear light."""
 
-import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +10,7 @@ from torchvision.transforms import InterpolationMode
 from lpytorch.functional._checks import check_image, per_image, wrap_like
 from lpytorch.functional._interpolation import RESIZE_MODES, Interpolation, mode_name
 from lpytorch.functional._light import decoder, encoder, weights_by_alpha
+from lpytorch.kernels.bands import in_bands
 from lpytorch.kernels.layout import keep_layout
 from lpytorch.kernels.separable import filter_image
 from lpytorch.kernels.storage import rearrange
@@ -55,26 +55,31 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
     return (long, short) if width <= height else (short, long)
 
 
+def _nearest_indices(values: torch.Tensor, dim: int, count: int, mode: str, window: Window) -> torch.Tensor:
+    if window is None:
+        offset = torch.zeros(1, dtype=torch.int64, device=values.device)
+        length = offset + values.shape[dim]
+    else:
+        offset, length = (part.view(*values.shape[:-3], 1, 1) for part in window)
+    outputs = torch.arange(count, device=values.device, dtype=torch.float32) + (0.5 if mode == "nearest-exact" else 0.0)
+    # Dividing by a tensor rounds as torch's kernel does. By a number, CUDA would multiply by its reciprocal.
+    scale = length.float() / torch.full_like(length, count).float()
+    return offset + torch.minimum((outputs * scale).long(), length - 1)
+
+
 def pick_nearest(values: torch.Tensor, size: Sequence[int], mode: str, windows: Sequence[Window]) -> torch.Tensor:
     """Nearest-neighbour resizing of [..., C, H, W] in any dtype, picking the pixels that torch picks."""
-    picked = values
-    for dim, count, window in zip((-2, -1), size, windows, strict=True):
-        if window is None:
-            offset = torch.zeros(1, dtype=torch.int64, device=values.device)
-            length = offset + values.shape[dim]
-        else:
-            offset, length = (part.view(*values.shape[:-3], 1, 1) for part in window)
-        outputs = torch.arange(count, device=values.device, dtype=torch.float32) + (
-            0.5 if mode == "nearest-exact" else 0.0
-        )
-        # Dividing by a tensor rounds as torch's kernel does. By a number, CUDA would multiply by its reciprocal.
-        scale = length.float() / torch.full_like(length, count).float()
-        index = offset + torch.minimum((outputs * scale).long(), length - 1)
-        shape = list(picked.shape)
-        shape[dim] = count
-        index = (index[..., None] if dim == -2 else index[..., None, :]).expand(shape)
-        picked = rearrange(functools.partial(torch.gather, dim=dim, index=index), picked)
-    return keep_layout(picked, values)
+    down = _nearest_indices(values, -2, size[0], mode, windows[0])[..., None]
+    across = _nearest_indices(values, -1, size[1], mode, windows[1])[..., None, :]
+
+    def pick(source: torch.Tensor, rows: slice) -> torch.Tensor:
+        lines = source.gather(-2, down[..., rows, :].expand(*source.shape[:-2], -1, source.shape[-1]))
+        return lines.gather(-1, across.expand(*lines.shape[:-1], -1))
+
+    def band(rows: slice) -> torch.Tensor:
+        return keep_layout(rearrange(lambda source: pick(source, rows), values), values)
+
+    return in_bands(band, values, size)
 
 
 def _resample(
