@@ -7,7 +7,7 @@ export NO_ALBUMENTATIONS_UPDATE := 1
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test lint pytest bench notebooks
+.PHONY: setup demo test test-all lint pytest bench notebooks
 
 setup: $(VENV)/installed
 
@@ -28,6 +28,9 @@ lint: setup
 
 test: setup
 	$(MAKE) --jobs 2 lint pytest
+
+test-all: setup
+	$(MAKE) test PYTEST_ADDOPTS="--exhaustive $(PYTEST_ADDOPTS)"
 
 pytest: setup
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal --device $(DEVICE)

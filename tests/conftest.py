@@ -5,12 +5,17 @@ from pathlib import Path
 
 import pytest
 
+from tests import interpreter
+
 os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"
 os.environ.pop("LPYTORCH_BACKEND", None)
+# Imports, tracers and interpreters make millions of small objects, and each full collection would walk all of torch.
+gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="run the kernels' tests on this device, such as cuda")
+    parser.addoption("--exhaustive", action="store_true", help="also run slow cases whose code other cases cover")
 
 
 def pytest_configure(config):
@@ -23,10 +28,16 @@ def pytest_configure(config):
         os.environ["LPYTORCH_CACHE_DIR"] = folder.name
 
 
-def pytest_collection_finish():
-    # Tracers and interpreters make millions of small objects, and each full collection would walk all of torch.
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--exhaustive"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+
+
+def pytest_collection_finish(session):
+    if os.environ.get("TRITON_INTERPRET") and not session.config.getoption("--exhaustive"):
+        interpreter.skip_idle_work()
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 def pytest_generate_tests(metafunc):
@@ -40,9 +51,7 @@ def _use(name):
     import lpytorch as lp
 
     if name == "triton":
-        interpreter = pytest.importorskip("triton.runtime.interpreter")
-        # It would widen every 32-bit addition to look for overflow, and then report it only in debug mode.
-        object.__setattr__(interpreter.interpreter_builder.options, "sanitize_overflow", False)
+        pytest.importorskip("triton")
     with lp.backend(name):
         yield name
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from torchvision.transforms import v2
 
@@ -93,6 +94,12 @@ def torchrun(module, *arguments, **options):
     launcher = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}")
     loopback = "lo" if sys.platform == "linux" else "lo0"
     return run_python(*launcher, "-m", module, *arguments, GLOO_SOCKET_IFNAME=loopback, **options)
+
+
+def sampled(cases, always):
+    """Parameters of which only those named in `always` run without --exhaustive."""
+    assert set(always) <= set(cases)
+    return [pytest.param(case, marks=() if case in always else pytest.mark.exhaustive) for case in cases]
 
 
 def _displacement(image):

@@ -15,9 +15,11 @@ from lpytorch.kernels.cpu import emit, threads
 from tests.helpers import LOSSES, OPERATIONS, picture, run_python, torchrun, value_and_gradient
 
 USE = """
-import sys, torch, lpytorch as lp
-image = torch.full((3, 8, 8), 0.5)
-print(round(lp.RGBToLab()(lp.Resize(4)(image))[0, 0, 0].item(), 2), sys.modules.get("numba") is not None)
+import os, sys, torch, lpytorch as lp
+
+def use():
+    lightness = lp.RGBToLab()(lp.Resize(4)(torch.full((3, 8, 8), 0.5)))[0, 0, 0]
+    os.write(1, f"{lightness:.2f} {sys.modules.get('numba') is not None}\\n".encode())
 """
 
 
@@ -61,24 +63,26 @@ def test_the_environment_chooses_and_the_context_overrules(monkeypatch):
 
 
 def test_without_numba_it_warns_once_and_works():
-    done = run_python("-W", "always", "-c", f"import sys; sys.modules['numba'] = None\n{USE}")
+    done = run_python("-W", "always", "-c", f"import sys; sys.modules['numba'] = None\n{USE}\nuse()")
     assert done.stdout.split() == ["53.39", "False"]
     assert done.stderr.count("slower reference path") == 1
 
 
-def test_import_loads_no_compiler():
-    code = "import sys, lpytorch; print(*[name for name in ('numba', 'llvmlite', 'pyvips') if name in sys.modules])"
-    assert run_python("-c", code).stdout.strip() == ""
-
-
-def test_processes_fill_the_cache_at_once_and_later_ones_skip_numba(tmp_path):
-    def use(_=None):
-        return run_python("-c", USE, LPYTORCH_CACHE_DIR=tmp_path / "cache", LPYTORCH_BACKEND="numba").stdout.split()
-
-    with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        assert [value for value, _ in pool.map(use, range(4))] == ["53.39"] * 4
+def test_import_loads_no_compiler_and_processes_fill_the_cache_at_once(tmp_path):
+    code = """
+assert not {"numba", "llvmlite", "pyvips"} & set(sys.modules)
+for _ in range(4):
+    if os.fork() == 0:
+        use()
+        os._exit(0)
+assert [os.wait()[1] for _ in range(4)] == [0] * 4
+use()
+"""
+    output = run_python("-c", USE + code, LPYTORCH_CACHE_DIR=tmp_path / "cache", LPYTORCH_BACKEND="numba").stdout
+    assert output.split()[::2] == ["53.39"] * 5
+    assert "True" in output
+    assert output.split()[-1] == "False"  # A process that comes later does not need Numba.
     assert not list((tmp_path / "cache").glob("*.part"))
-    assert use() == ["53.39", "False"]
 
 
 def test_a_damaged_shared_or_unusable_cache_only_costs_a_compilation(tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 """Whole chains in DataLoader workers."""
 
-import pytest
 import torch
 from torch.testing import assert_close
 from torchvision import tv_tensors
@@ -43,17 +42,25 @@ class Samples(torch.utils.data.Dataset):
             return self.chain(sample)
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
-def test_samples_pass_through_workers(method):
-    torch.set_num_threads(2)
-    LF.convert(torch.rand(3, 512, 512), "srgb", "lab")
+def epochs(samples, method, workers, count):
     loader = torch.utils.data.DataLoader(
-        Samples(), batch_size=None, num_workers=1 + (method == "fork"), multiprocessing_context=method, timeout=120
+        samples, batch_size=None, num_workers=workers, multiprocessing_context=method, timeout=120
     )
     torch.manual_seed(1)
-    first, second = list(loader), list(loader)
-    torch.manual_seed(1)
-    assert_close(list(loader), first)
+    return [list(loader) for _ in range(count)]
+
+
+def test_spawned_workers_give_what_forked_ones_do():
+    samples = Samples()
+    assert_close(epochs(samples, "spawn", 1, 1), epochs(samples, "fork", 1, 1))
+
+
+def test_samples_pass_through_workers():
+    torch.set_num_threads(2)
+    LF.convert(torch.rand(3, 512, 512), "srgb", "lab")
+    samples = Samples()
+    first, second = epochs(samples, "fork", 2, 2)
+    assert_close(epochs(samples, "fork", 2, 1), [first])
     for one, other in zip(first, second, strict=True):
         assert one["image"].shape[-3:] == (3, 200, 200)
         assert not torch.equal(one["image"], other["image"])

@@ -22,6 +22,7 @@ from tests.helpers import (
     random_transforms,
     reference,
     rgb_transforms,
+    sampled,
     type_name,
     value_and_gradient,
 )
@@ -48,15 +49,12 @@ DETERMINISTIC = [
     lp.LinearLight(torch.nn.AvgPool2d(3, 1)),
 ]
 COMPILED = {**FUNCTIONS, **{type_name(transform): transform for transform in DETERMINISTIC}}
-# Tracing takes seconds a case, so leave out those whose code another case traces too.
-FAMILIES = ("rec2020", "adobe_rgb", "lshpy", "luv", "oklch", "hsl", "yiq")
-COVERED = {
-    *(f"round_trip_{space}" for space in NAMES if space not in FAMILIES),
-    *(f"balance_{method}" for method in ("lpy", "gray_world", "white_patch", "gray_edge", "gray_pixel")),
-    *(f"delta_e_{formula}" for formula in FORMULAS[:-1]),
-    *("known_light", "daylight", "saturation", "gamut", "grayscale", "shrink", "shorter_side", "rotate"),
-    *("lpy_l1", "lpy_l2", "delta_cie76", "delta_ok", "delta_lpy"),
-}
+# Tracing takes seconds a case, so CI takes one of each kind.
+ALWAYS_COMPILED = [
+    *("round_trip_adobe_rgb", "round_trip_lshpy", "round_trip_oklch", "round_trip_hsl", "ConvertColor", "RGBToHSV"),
+    *("contrast", "hue", "temperature", "balance_auto", "Resize", "GaussianBlur", "nearest", "crop", "sharpen"),
+    *("affine", "elastic", "lpy_relative", "delta_ciede2000", "LinearLight"),
+]
 functions = pytest.mark.parametrize("name", FUNCTIONS)
 
 
@@ -73,7 +71,7 @@ def assert_same(found, expected):
     assert_close(found, expected, rtol=1e-4, atol=1e-5 * max(1.0, float(expected.abs().max())))
 
 
-@pytest.mark.parametrize("name", [name for name in COMPILED if name not in COVERED])
+@pytest.mark.parametrize("name", sampled(COMPILED, ALWAYS_COMPILED))
 def test_compiles_to_one_graph_for_every_size(name, device):
     graphs = []
     torch.compiler.reset()
@@ -86,8 +84,10 @@ def test_compiles_to_one_graph_for_every_size(name, device):
     assert len(graphs) == 1
 
 
-def test_inductor_builds_a_forward_and_a_backward_pass(device):
+def test_inductor_builds_a_forward_and_a_backward_pass(device, monkeypatch):
     torch.compiler.reset()
+    # Probing instruction sets and compiling the headers for them would take most of a minute.
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
 
     def step(image):
         return LF.convert(image, "srgb", "lpy").square().mean()
@@ -96,10 +96,9 @@ def test_inductor_builds_a_forward_and_a_backward_pass(device):
     assert_close(value_and_gradient(torch.compile(step, fullgraph=True), image), value_and_gradient(step, image))
 
 
-@pytest.mark.parametrize(
-    "transform", [*DETERMINISTIC, Call(FUNCTIONS["delta_ciede2000"]), Call(FUNCTIONS["rotate"])], ids=type_name
-)
-def test_export(transform):
+@pytest.mark.parametrize("name", sampled(COMPILED, ["ConvertColor", "Resize", "GrayBalance", "lpy_l1", "rotate"]))
+def test_export(name):
+    transform = COMPILED[name]
     sizes = {0: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}
     program = torch.export.export(Call(transform), (picture(2, 3, 10, 13),), dynamic_shapes=(sizes,))
     image = picture(3, 3, 12, 18)
@@ -179,12 +178,12 @@ EXPORTED = {
 }
 
 
-@pytest.mark.parametrize("name", EXPORTED)
+@pytest.mark.parametrize("name", sampled(EXPORTED, ["conversions", "inverses", "uint8", "lpy"]))
 def test_onnx(name):
     image = picture(3, 3, 4, 27)
     image[0, :, :1] = awkward_colors()[..., :27]
     example, sizes = image.flip(0), None
-    if name in ("uint8", "lpy"):  # Symbolic sizes make tracing several times slower.
+    if name not in ("conversions", "inverses"):  # Symbolic sizes make tracing several times slower.
         example, sizes = picture(2, 3, 10, 13), (dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC),)
     program = torch.onnx.export(
         Call(EXPORTED[name]).eval(), (example,), dynamic_shapes=sizes, dynamo=True, verbose=False
