@@ -69,6 +69,7 @@ def test_gray_pixel_finds_a_gray_surface_among_colors():
 
 
 @methods
+@pytest.mark.sweep
 def test_degenerate_pictures(method, backend, device):
     for image in (torch.zeros(3, 8, 8), torch.ones(3, 8, 8), torch.zeros(4, 8, 8), pixel(0, 0, 0), pixel(1, 1, 1)):
         assert torch.equal(LF.gray_balance(image.to(device), method).cpu(), image)

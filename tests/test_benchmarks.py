@@ -28,6 +28,7 @@ def test_the_quality_score_is_zero_for_a_perfect_result():
     assert balance.score(nothing, images, casts.lights("fitting")).startswith("16.7°")
 
 
+@pytest.mark.exhaustive
 def test_the_counted_launches_are_those_in_the_docs():
     pytest.importorskip("triton")
     rows = [line.split("|") for line in run_python("-m", "benchmarks.traffic").stdout.splitlines() if "sRGB" in line]

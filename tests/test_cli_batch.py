@@ -148,6 +148,7 @@ def test_ranks_share_the_files_and_outlast_a_failure(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.exhaustive
 def test_memory_does_not_grow_with_750_files_and_100_megapixels_fit(tmp_path):
     few = fill(tmp_path / "few", [f"{number}.jpg" for number in range(50)])
     many = fill(tmp_path / "many", [f"{number}.jpg" for number in range(750)])

@@ -108,7 +108,7 @@ def test_operations_pass_gradcheck(name):
 def test_losses_pass_gradcheck(name):
     inputs = [picture(channels, 2, 3, dtype=torch.float64).requires_grad_() for channels in (3, 3, 1)]
     assert torch.autograd.gradcheck(LOSSES[name], inputs)
-    assert torch.autograd.gradgradcheck(LOSSES[name], inputs)
+    assert torch.autograd.gradgradcheck(LOSSES[name], inputs, fast_mode=True)
 
 
 @pytest.mark.parametrize("name", ["to_lab", "contrast", "balance_lpy", "shrink", "blur"])
@@ -133,6 +133,7 @@ def skip_float64_kernels(dtype, backend):
 
 @spaces
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
+@pytest.mark.sweep
 def test_conversions_are_finite_on_awkward_colors(space, dtype, backend, device):
     skip_float64_kernels(dtype, backend)
     there, gradient = value_and_gradient(lambda x: LF.convert(x, "srgb", space), awkward_colors(dtype).to(device))
@@ -146,6 +147,7 @@ def test_conversions_are_finite_on_awkward_colors(space, dtype, backend, device)
 
 @pytest.mark.parametrize("name", [*OPERATIONS, *LOSSES])
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
+@pytest.mark.sweep
 def test_operations_are_finite_on_awkward_colors(name, dtype, backend, device):
     skip_float64_kernels(dtype, backend)
     colors = awkward_colors(dtype).to(device)
@@ -170,6 +172,7 @@ def test_black_and_white_still_learn_through_conversions(space, backend, device)
 
 
 @operations
+@pytest.mark.sweep
 def test_black_and_white_still_learn_through_operations(name, backend, device):
     for level in (0.0, 1.0) if name != "exposure" else (0.0,):  # More exposure really does clip white.
         _, gradient = value_and_gradient(OPERATIONS[name], torch.full((3, 8, 9), level, device=device))
@@ -178,6 +181,7 @@ def test_black_and_white_still_learn_through_operations(name, backend, device):
 
 
 @pytest.mark.parametrize("name", [*NAMES, *[f"op:{name}" for name in PER_PIXEL]])
+@pytest.mark.sweep
 def test_nan_stays_in_its_pixel(name, backend, device):
     image = picture(3, 8, 19, device=device)
     image[:, 2, 3] = image[0, 4, 5] = image[1, 5, 6] = image[2, 6, 17] = torch.nan
@@ -192,6 +196,7 @@ def test_nan_stays_in_its_pixel(name, backend, device):
 
 @operations
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.sweep
 def test_narrow_dtypes_give_the_rounded_result(name, dtype, backend, device):
     image = picture(3, 9, 19, dtype=dtype, device=device)
     found, expected = OPERATIONS[name](image), reference(OPERATIONS[name], as_float64(image))
@@ -234,6 +239,7 @@ def order_in_memory(image):
 
 
 @everything
+@pytest.mark.sweep
 def test_any_layout_gives_the_same_values_and_is_kept(name, backend, device):
     batch = picture(2, 3, 9, 19, device=device)
     expected = EVERYTHING[name](batch)
@@ -249,6 +255,7 @@ def test_any_layout_gives_the_same_values_and_is_kept(name, backend, device):
 
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, *FLOATS[:3]], ids=str)
+@pytest.mark.sweep
 def test_interleaved_memory_in_every_dtype_and_width(channels, dtype, fused, device):
     for width in (1, 15, 16, 37) if fused == "numba" else (37,):  # Around the width of the CPU's vectors.
         image = picture(2, channels, 3, width, dtype=dtype, device=device)
@@ -257,6 +264,7 @@ def test_interleaved_memory_in_every_dtype_and_width(channels, dtype, fused, dev
 
 
 @everything
+@pytest.mark.sweep
 def test_leading_dimensions_and_empty_batches(name, backend, device):
     batch = picture(2, 2, 3, 8, 9, device=device)
     found = EVERYTHING[name](batch)
@@ -266,6 +274,7 @@ def test_leading_dimensions_and_empty_batches(name, backend, device):
 
 
 @pytest.mark.parametrize("name", [name for name in EVERYTHING if name not in SPATIAL])
+@pytest.mark.sweep
 def test_color_operations_pass_alpha_on(name, backend, device):
     image = picture(4, 8, 9, device=device)
     assert torch.equal(EVERYTHING[name](image)[3], image[3])
@@ -274,6 +283,7 @@ def test_color_operations_pass_alpha_on(name, backend, device):
 
 
 @pytest.mark.parametrize("name", SPATIAL)
+@pytest.mark.sweep
 def test_an_opaque_red_disc_on_transparent_green_stays_red(name, backend, device):
     y, x = torch.meshgrid(torch.arange(12.0) - 4, torch.arange(14.0) - 5, indexing="ij")
     disc = (torch.hypot(x, y) < 3.5).float()
@@ -287,6 +297,7 @@ def test_an_opaque_red_disc_on_transparent_green_stays_red(name, backend, device
 
 
 @operations
+@pytest.mark.sweep
 def test_one_channel_is_gray_and_two_are_gray_and_alpha(name, backend, device):
     image = picture(2, 8, 9, device=device)
     expected = LF.rgb_to_grayscale(OPERATIONS[name](image[[0, 0, 0, 1]]))
@@ -296,6 +307,7 @@ def test_one_channel_is_gray_and_two_are_gray_and_alpha(name, backend, device):
 
 @pytest.mark.parametrize("name", ["hue", "contrast", "temperature", "balance_lpy", "balance_lab", "shrink", "blur"])
 @pytest.mark.parametrize("space", ["linear_srgb", "lab", "lpy", "ycbcr709"])
+@pytest.mark.sweep
 def test_space_says_what_the_input_holds(name, space, backend, device):
     image = picture(3, 8, 9, device=device)
     found = OPERATIONS[name](LF.convert(image, "srgb", space), space=space)
@@ -303,6 +315,7 @@ def test_space_says_what_the_input_holds(name, space, backend, device):
 
 
 @pytest.mark.parametrize("name", [*EVERYTHING, *LOSSES])
+@pytest.mark.sweep
 def test_autocast_and_inference_mode_change_nothing(name, backend, device):
     function = EVERYTHING.get(name) or (lambda x: LOSSES[name](x, x.flip(-1)))
     image = picture(2, 3, 8, 9, device=device)

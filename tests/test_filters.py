@@ -160,13 +160,14 @@ def test_blur_saves_no_more_for_a_larger_kernel(backend, device):
         storages = {}
 
         def pack(tensor):
-            storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            # Holding the storage keeps its address from being used again.
+            storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
             return tensor
 
         with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
             result = LF.gaussian_blur(picture(1, 8, 256, device=device).requires_grad_(), (size, 1))
         assert result.requires_grad
-        return sum(storages.values())
+        return sum(storage.nbytes() for storage in storages.values())
 
     assert saved_bytes(65) < 1.1 * saved_bytes(3)
 

@@ -14,6 +14,7 @@ geometric = pytest.mark.parametrize("transform", geometric_transforms(per_sample
 
 
 @random
+@pytest.mark.sweep
 def test_items_differ_and_frames_do_not(transform, backend, device):
     clips = tv_tensors.Video(picture(3, 16, 18, device=device).expand(3, 2, 3, 16, 18))
     result = seeded(transform)(clips)

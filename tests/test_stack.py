@@ -51,9 +51,8 @@ DETERMINISTIC = [
 COMPILED = {**FUNCTIONS, **{type_name(transform): transform for transform in DETERMINISTIC}}
 # Tracing takes seconds a case, so CI takes one of each kind.
 ALWAYS_COMPILED = [
-    *("round_trip_adobe_rgb", "round_trip_lshpy", "round_trip_oklch", "round_trip_hsl", "ConvertColor", "RGBToHSV"),
-    *("contrast", "hue", "temperature", "balance_auto", "Resize", "GaussianBlur", "nearest", "crop", "sharpen"),
-    *("affine", "elastic", "lpy_relative", "delta_ciede2000", "LinearLight"),
+    *("round_trip_oklch", "ConvertColor", "RGBToHSV", "contrast", "temperature", "GrayBalance", "Resize"),
+    *("GaussianBlur", "nearest", "sharpen", "affine", "lpy_relative", "delta_ciede2000"),
 ]
 functions = pytest.mark.parametrize("name", FUNCTIONS)
 

@@ -44,6 +44,7 @@ def test_these_checks_cover_every_transform():
 
 
 @every
+@pytest.mark.sweep
 def test_types_are_kept_and_gradients_flow(transform, backend, device):
     image = picture(2, 3, 16, 18, device=device).requires_grad_()
     before, expected = image.detach().clone(), seeded(transform)(image)
