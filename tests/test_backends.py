@@ -11,8 +11,8 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.kernels import cache, pixelwise, separable
-from lpytorch.kernels.cpu import emit, threads
-from tests.helpers import LOSSES, OPERATIONS, picture, run_python, torchrun, value_and_gradient
+from lpytorch.kernels.cpu import emit, launch, operands, threads
+from tests.helpers import LOSSES, OPERATIONS, interleaved, picture, run_python, torchrun, value_and_gradient
 
 USE = """
 import os, sys, torch, lpytorch as lp
@@ -125,6 +125,16 @@ def test_threads_change_no_bit(team, monkeypatch):
     assert threads.thread_count(10**9) == 3
     assert_close([value_and_gradient(function, image) for function in functions], alone, rtol=0, atol=0)
     assert torch.get_num_threads() == 3
+
+
+@pytest.mark.parametrize("in_quads", [True, False])
+@pytest.mark.parametrize("channels", [2, 3, 4])
+def test_either_way_to_shuffle_floats_works_on_this_processor(in_quads, channels, monkeypatch):
+    monkeypatch.setattr(operands, "_IN_QUADS", in_quads)
+    monkeypatch.setattr(launch, "row_function", emit.row_function.__wrapped__)
+    monkeypatch.setattr(launch, "_prepare", launch._prepare.__wrapped__)
+    image = picture(channels, 3, 37)
+    assert torch.equal(LF.adjust_exposure(interleaved(image), 0.3), LF.adjust_exposure(image, 0.3))
 
 
 def test_python_threads_may_call_at_once():

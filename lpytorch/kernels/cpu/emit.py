@@ -20,7 +20,7 @@ from lpytorch.kernels.graph import Node
 from lpytorch.kernels.plan import Layout
 from lpytorch.kernels.program import Trace
 
-# Two AVX2 registers a value: the second hides the latency of the first.
+# One AVX-512 register a value, or two of AVX2, where the second hides the latency of the first.
 LANES = 16
 
 _INSTRUCTIONS: dict[str, Callable[..., Any]] = {
@@ -94,6 +94,8 @@ class _Row:
         last = f.sub(stop, I64(lanes))
         with f.loop(start, stop, lanes) as index:
             pixel = f.select(f.icmp_signed("<", index, last), index, last)
+            for image in self.images if lanes > 1 else ():
+                image.prefetch(pixel, lanes)
             values: dict[int, Any] = {}
             for number in _by_depth(trace.nodes):
                 node = trace.nodes[number]

@@ -7,10 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from llvmlite import ir
 
+from lpytorch.kernels.cpu.native import FEATURES
 from lpytorch.kernels.cpu.vectors import BYTE, F32, I32, I64, Function, vector_of
 from lpytorch.kernels.plan import Layout
 
 _I16 = ir.IntType(16)
+_CACHE_LINE = 64
+# Pixels. On a Skylake Xeon, asking for them made the shortest formulas a sixth faster.
+_AHEAD = 256
+# Only AVX-512 moves floats across a whole vector as cheaply as within groups of four.
+_IN_QUADS = "+avx512f" not in FEATURES
 _LITTLE_ENDIAN = sys.byteorder == "little"
 _STORED = {
     torch.bool: BYTE,
@@ -63,6 +69,15 @@ class Operand(NamedTuple):
         plane = self.f.offset(self.start, channel, size if self.layout == "interleaved" else self.channel_stride)
         return self.f.offset(self.f.offset(plane, pixel, across), lane, across)
 
+    def prefetch(self, pixel: Any, lanes: int) -> None:
+        """Ask for each cache line of a later vector."""
+        if self.layout == "planar":
+            for channel in range(self.channels):
+                self.f.prefetch(self.at(pixel, channel, _AHEAD))
+        elif self.layout == "interleaved":
+            for moved in range(0, lanes * self.channels * self.dtype.itemsize, _CACHE_LINE):
+                self.f.prefetch(self.f.offset(self.at(pixel, 0, _AHEAD), moved))
+
     def scalars(self, pixel: Any, channel: int, lanes: int, offsets: Any = None) -> list[Any]:
         """`offsets` moves each lane by a number of elements."""
         f, places = self.f, [self.at(pixel, channel, lane) for lane in range(lanes)]
@@ -85,7 +100,7 @@ class Operand(NamedTuple):
             stored = f.gather(self.scalars(pixel, channel, lanes, offsets))
         elif self.layout == "planar":
             stored = f.read(self.at(pixel, channel), ir.VectorType(kind, lanes))
-        elif kind == F32 and lanes > 1:
+        elif kind == F32 and lanes > 1 and _IN_QUADS:
             quads = [[self._quad(pixel, lane, part) for lane in range(0, lanes, 4)] for part in range(count)]
             parts = [f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in quads]
             stored = _pick_in_quads(f, parts, [divmod(lane * count + channel, 4) for lane in range(4)])
@@ -100,7 +115,7 @@ class Operand(NamedTuple):
         if self.layout == "planar":
             for channel, plane in enumerate(planes):
                 f.write(self.at(pixel, channel), plane)
-        elif self.layout == "interleaved" and self.dtype == torch.float32 and lanes > 1:
+        elif self.layout == "interleaved" and self.dtype == torch.float32 and lanes > 1 and _IN_QUADS:
             picks = [[divmod(4 * part + lane, count)[::-1] for lane in range(4)] for part in range(count)]
             parts = [_pick_in_quads(f, planes, pick) for pick in picks]
             for lane in range(0, lanes, 4):  # In the order of their addresses, so that the stores combine.

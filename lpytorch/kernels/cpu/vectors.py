@@ -42,6 +42,12 @@ class Function(ir.IRBuilder):
     def write(self, pointer: Any, value: Any) -> None:
         self.store(value, self.bitcast(pointer, value.type.as_pointer()), align=1)
 
+    def prefetch(self, pointer: Any) -> None:
+        """A hint, which may point anywhere."""
+        name, signature = "llvm.prefetch.p0", ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
+        function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
+        self.call(function, [pointer, I32(0), I32(3), I32(1)])  # To read, into every cache, as data.
+
     def variable(self, initial: Any) -> Any:
         with self.goto_entry_block():
             self.position_at_start(self.block)
