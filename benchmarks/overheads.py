@@ -72,7 +72,7 @@ def calls() -> None:
         call(small)
         (tiny,) = medians([run(small, repeats=100)])
         one, two = medians([run(batch), run(batch, threads=2)], 3)
-        ordinary, tenfold = medians([run(large), run(larger)])
+        ordinary, tenfold = medians([run(large), run(larger)], patience=60)
         rows.append(
             [name, f"{tiny * 1e4:.0f}", f"{one / two:.2f}", f"{tenfold / ordinary:.1f}", extra_memory(call, larger)]
         )
@@ -122,7 +122,7 @@ def loader() -> None:
             torch.utils.data.DataLoader(Photos(library), 32, num_workers=workers, persistent_workers=True)
             for library in (lp, v2)
         ]
-        ours, theirs = medians([lambda loader=loader: sum(map(len, loader)) for loader in loaders])
+        ours, theirs = medians([lambda loader=loader: sum(map(len, loader)) for loader in loaders], patience=60)
         rows.append([workers, f"{512 / ours:.0f}", f"{512 / theirs:.0f}", f"{theirs / ours:.1f}"])
     print_table(["DataLoader workers", "Ours, images/s", "torchvision, images/s", "Speed-up"], rows)
 

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import torch
 
 
-def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5) -> list[float]:
+def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5, patience: float = 2.0) -> list[float]:
     """Each call's median time over rounds that take about `seconds` in all, and at least three.
 
     A short call is made twice in its turn, so that it is not timed with another's data in cache. One that takes over
-    two seconds is timed once, so warm up anything that compiles.
+    `patience` seconds is timed once, so warm up anything that compiles.
     """
 
     def timed(call: Callable[[], object]) -> float:
@@ -22,10 +22,11 @@ def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5) -> list
         return time.perf_counter() - start
 
     samples: list[list[float]] = [[] for _ in calls]
-    end = time.perf_counter() + seconds
-    while len(samples[0]) < 3 or time.perf_counter() < end:
+    end, rounds = time.perf_counter() + seconds, 0
+    while rounds < 3 or time.perf_counter() < end:
+        rounds += 1
         for call, times in zip(calls, samples, strict=True):
-            if not times or times[-1] < 2:
+            if not times or times[-1] < patience:
                 first = timed(call)
                 times.append(timed(call) if first < 0.05 else first)
     return [statistics.median(times) for times in samples]

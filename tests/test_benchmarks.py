@@ -5,6 +5,7 @@ import pytest
 from benchmarks import balance, casts
 from benchmarks.jobs import JOBS, Job, Peer
 from benchmarks.speed import check_agreement, photographs
+from benchmarks.timing import medians
 from tests.helpers import run_python
 
 
@@ -19,6 +20,12 @@ def test_a_disagreement_stops_the_benchmark():
     image = photographs(1, 8, 8)
     with pytest.raises(SystemExit, match="differs"):
         check_agreement("job", Job([lambda: image], [Peer("wrong", [lambda: image // 2], tolerance=1)]))
+
+
+def test_timing_ends_when_every_call_is_too_slow_to_repeat():
+    made = []
+    assert len(medians([lambda: made.append(1)], seconds=0, patience=0)) == 1
+    assert 1 <= len(made) <= 2
 
 
 def test_the_quality_score_is_zero_for_a_perfect_result():
