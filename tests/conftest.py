@@ -31,7 +31,7 @@ def pytest_configure(config):
 
 def _can_wait(item):
     if item.get_closest_marker("sweep") and "triton" in item.name and item.config.getoption("--device") == "cpu":
-        return zlib.crc32(item.name.encode()) % 4 != 0
+        return zlib.crc32(item.name.encode()) % 8 != 0
     return item.get_closest_marker("exhaustive") is not None
 
 

@@ -83,6 +83,7 @@ def test_compiles_to_one_graph_for_every_size(name, device):
     assert len(graphs) == 1
 
 
+@pytest.mark.exhaustive
 def test_inductor_builds_a_forward_and_a_backward_pass(device, monkeypatch):
     torch.compiler.reset()
     # Probing instruction sets and compiling the headers for them would take most of a minute.
@@ -177,7 +178,7 @@ EXPORTED = {
 }
 
 
-@pytest.mark.parametrize("name", sampled(EXPORTED, ["conversions", "inverses", "uint8", "lpy"]))
+@pytest.mark.parametrize("name", sampled(EXPORTED, ["conversions", "lpy"]))
 def test_onnx(name):
     image = picture(3, 3, 4, 27)
     image[0, :, :1] = awkward_colors()[..., :27]

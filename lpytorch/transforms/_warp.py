@@ -1,5 +1,6 @@
 """Warping transforms. They default to bilinear, since nearest averages nothing."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -192,6 +193,14 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
         return perspective(image, None, None, **arguments)
 
 
+@functools.cache
+def _elastic_sides_are_swapped() -> bool:
+    """Older releases of torchvision divide the x displacement by the height, and y by the width."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        field = v2.ElasticTransform(1.0, sigma=0.0).make_params([torch.empty(1, 1, 64)])["displacement"]
+    return bool(field[..., 0].abs().max() > field[..., 1].abs().max())
+
+
 class ElasticTransform(_Warp, v2.ElasticTransform):
     """torchvision's `ElasticTransform` in linear light; see `LF.elastic`.
 
@@ -234,7 +243,8 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
         return {"displacement": self._smoothed(noise)}
 
     def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
-        reaches = (self.alpha[0] / frame.width, self.alpha[1] / frame.height)
+        sides = (frame.height, frame.width) if _elastic_sides_are_swapped() else (frame.width, frame.height)
+        reaches = (self.alpha[0] / sides[0], self.alpha[1] / sides[1])
         noise = [uniform((-1, 1), (count, frame.height, frame.width), frame.device) * reach for reach in reaches]
         return elastic_mapping(frame, self._smoothed(torch.stack(noise, -1)))
 
