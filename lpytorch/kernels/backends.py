@@ -83,6 +83,10 @@ def under_func_transform() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def needs_gradient(tensors: Sequence[torch.Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
     """Why these tensors' values cannot simply be read, if they cannot."""
     if torch.compiler.is_compiling() or torch._C._is_tracing():

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.kernels.backends import Backend, Kernels, abstraction, dispatch
+from lpytorch.kernels.backends import Backend, Kernels, abstraction, dispatch, needs_gradient
 from lpytorch.kernels.layout import keep_layout
 from lpytorch.kernels.program import Formula, Program
 from lpytorch.kernels.reference import evaluate
@@ -66,7 +66,7 @@ def _fused(
         images = [image.flatten(0, -4) for image in images]
     if len(tensors) > len(images):
         parameters = one_for_each(parameters, first.device, leading)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+    if needs_gradient(tensors):
         result: torch.Tensor = _Differentiable.apply(backend, program, len(images), *images, *parameters)
     else:
         result = _forward(backend.kernels, program, images, parameters)

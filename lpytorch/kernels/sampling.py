@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from lpytorch._memo import memoize
-from lpytorch.kernels.backends import Backend, dispatch, under_func_transform
+from lpytorch.kernels.backends import Backend, dispatch, needs_gradient, under_func_transform
 from lpytorch.kernels.layout import dim_order, keep_layout
 from lpytorch.kernels.pixelwise import map_pixels, one_for_each
 from lpytorch.kernels.program import Formula, Program, unchanged
@@ -142,7 +142,7 @@ def warp_image(
     def fused(backend: Backend) -> torch.Tensor:
         *leading, channels, height, width = image.shape
         # Scattering a gradient, and rounding ties as for masks, are left to torch.
-        if mode == "nearest" or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
+        if mode == "nearest" or needs_gradient(tensors):
             return staged()
         # Looking up every tap of a code is as fast as decoding a copy. Computing its curve took 1.5 times as long for
         # bilinear, and 2.7 times for bicubic.

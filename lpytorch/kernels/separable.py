@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.kernels.backends import Backend, Kernels, abstraction, dispatch
+from lpytorch.kernels.backends import Backend, Kernels, abstraction, dispatch, needs_gradient
 from lpytorch.kernels.layout import keep_layout
 from lpytorch.kernels.pixelwise import map_pixels
 from lpytorch.kernels.program import Formula, unchanged
@@ -31,7 +31,7 @@ def filter_image(
         return map_pixels(encode, [filtered], (), image.dtype)
 
     def fused(backend: Backend) -> torch.Tensor:
-        if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (image, *settings))):
+        if not needs_gradient((image, *settings)):
             return backend.kernels.filter_image(image, down, across, decode, encode)
         # A learned sigma, and windows that differ between images, have no transposed filter for a kernel to run.
         transposable = not any(tensor.requires_grad or not tensor.is_floating_point() for tensor in settings)

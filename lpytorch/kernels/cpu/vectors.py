@@ -44,9 +44,8 @@ class Function(ir.IRBuilder):
 
     def prefetch(self, pointer: Any) -> None:
         """A hint, which may point anywhere."""
-        name, signature = "llvm.prefetch.p0", ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
-        function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
-        self.call(function, [pointer, I32(0), I32(3), I32(1)])  # To read, into every cache, as data.
+        # To read, into every cache, as data.
+        self._call_llvm("prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
 
     def variable(self, initial: Any) -> Any:
         with self.goto_entry_block():
@@ -81,8 +80,11 @@ class Function(ir.IRBuilder):
 
     def intrinsic(self, name: str, *vectors: Any) -> Any:
         kind = vectors[0].type
-        full_name, signature = f"llvm.{name}.v{kind.count}f32", ir.FunctionType(kind, [kind] * len(vectors))
-        return self.call(self.module.globals.get(full_name) or ir.Function(self.module, signature, full_name), vectors)
+        return self._call_llvm(f"{name}.v{kind.count}f32", kind, vectors)
+
+    def _call_llvm(self, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+        name, signature = f"llvm.{name}", ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.call(self.module.globals.get(name) or ir.Function(self.module, signature, name), arguments)
 
     @contextlib.contextmanager
     def loop(self, start: Any, stop: Any, step: int) -> Iterator[Any]:
