@@ -108,7 +108,7 @@ def test_operations_pass_gradcheck(name):
 def test_losses_pass_gradcheck(name):
     inputs = [picture(channels, 2, 3, dtype=torch.float64).requires_grad_() for channels in (3, 3, 1)]
     assert torch.autograd.gradcheck(LOSSES[name], inputs)
-    assert torch.autograd.gradgradcheck(LOSSES[name], inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(LOSSES[name], inputs)
 
 
 @pytest.mark.parametrize("name", ["to_lab", "contrast", "balance_lpy", "shrink", "blur"])

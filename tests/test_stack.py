@@ -84,10 +84,8 @@ def test_compiles_to_one_graph_for_every_size(name, device):
 
 
 @pytest.mark.exhaustive
-def test_inductor_builds_a_forward_and_a_backward_pass(device, monkeypatch):
+def test_inductor_builds_a_forward_and_a_backward_pass(device):
     torch.compiler.reset()
-    # Probing instruction sets and compiling the headers for them would take most of a minute.
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
 
     def step(image):
         return LF.convert(image, "srgb", "lpy").square().mean()

@@ -96,10 +96,10 @@ def test_a_kernel_that_fails_to_build_later_falls_back_once(launches, monkeypatc
     assert_close(image.grad, reference(value_and_gradient, lambda x: LF.convert(x, "srgb", "lab"), image)[1])
 
 
-def test_cpu_tensors_need_the_interpreter(monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    with pytest.raises(backends.CannotRun, match="TRITON_INTERPRET=1"):
-        launch.start(torch.device("cpu"))
+def test_cpu_tensors_need_the_interpreter():
+    code = "import torch, lpytorch as lp; lp.RGBToLab()(torch.rand(3, 2, 2))"
+    done = run_python("-c", code, check=False, TRITON_INTERPRET=None, LPYTORCH_BACKEND="triton")
+    assert "TRITON_INTERPRET=1" in done.stderr
 
 
 def test_a_cuda_graph_captures_a_chain_on_a_side_stream(device):
