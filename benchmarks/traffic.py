@@ -23,7 +23,7 @@ import lpytorch as lp
 from benchmarks.jobs import kornia_lpy
 from benchmarks.timing import print_table
 from lpytorch import functional as LF
-from lpytorch.kernels.gpu import launch
+from lpytorch.backends.gpu import launch
 
 SIDE = 64
 

@@ -1,8 +1,8 @@
 """Differentiable colour transforms for PyTorch."""
 
 from lpytorch import functional, pixel
-from lpytorch.kernels import process as _process  # noqa: F401  (notes which process this is, before any fork)
-from lpytorch.kernels.backends import backend
+from lpytorch.backends import process as _process  # noqa: F401  (notes which process this is, before any fork)
+from lpytorch.backends.choice import backend
 from lpytorch.losses import DeltaELoss, LpyLoss
 from lpytorch.spaces.builders import chroma_axes_angle, lpy_space, luma_chroma_space, orthogonal_kb, rgb_space
 from lpytorch.spaces.catalog import color_space

@@ -10,8 +10,9 @@ from torch.testing import assert_close
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from lpytorch.kernels import cache, pixelwise, separable
-from lpytorch.kernels.cpu import emit, launch, operands, threads
+from lpytorch.backends import cache
+from lpytorch.backends.cpu import emit, launch, operands, threads
+from lpytorch.passes import pixelwise, separable
 from tests.helpers import LOSSES, OPERATIONS, interleaved, picture, run_python, torchrun, value_and_gradient
 
 USE = """

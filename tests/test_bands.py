@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from lpytorch.kernels import bands
+from lpytorch.passes import bands
 from tests.helpers import interleaved, picture, seeded
 
 STEPS = {

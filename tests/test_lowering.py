@@ -7,7 +7,7 @@ import torch
 
 from lpytorch import functional as LF
 from lpytorch import pixel as P
-from lpytorch.kernels.pixelwise import map_pixels
+from lpytorch.passes.pixelwise import map_pixels
 from tests.helpers import reference
 
 

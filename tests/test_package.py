@@ -10,7 +10,20 @@ import pytest
 
 from tests.helpers import ROOT, run_python
 
-LAYERS = ["_memo", "_names", "pixel", "spaces", "kernels", "functional", "losses", "transforms", "cli", "__main__"]
+LAYERS = [
+    "_memo",
+    "_names",
+    "pixel",
+    "spaces",
+    "compiler",
+    "backends",
+    "passes",
+    "functional",
+    "losses",
+    "transforms",
+    "cli",
+    "__main__",
+]
 
 
 def test_imports_point_downward():

@@ -9,10 +9,10 @@ from torchvision.transforms import v2
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from lpytorch.kernels import backends
+from lpytorch.backends import choice
 from tests.helpers import picture, reference, run_python, value_and_gradient
 
-launch = pytest.importorskip("lpytorch.kernels.gpu.launch")
+launch = pytest.importorskip("lpytorch.backends.gpu.launch")
 
 
 @pytest.mark.parametrize("capability", [80, 90])
@@ -28,8 +28,8 @@ def test_kernels_compile_for_gpus_once(capability, tmp_path):
 @pytest.fixture
 def as_default(monkeypatch, device):
     """Triton as the default for the test's device, before its first use."""
-    monkeypatch.setitem(backends._BY_DEVICE, torch.device(device).type, "triton")
-    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setitem(choice._BY_DEVICE, torch.device(device).type, "triton")
+    monkeypatch.setattr(choice, "_warned", set())
     monkeypatch.setattr(launch, "_verdicts", {})
     monkeypatch.setattr(launch, "_failures", {})
 

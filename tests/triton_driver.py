@@ -13,7 +13,7 @@ from triton.backends.compiler import GPUTarget
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from lpytorch.kernels.gpu import guard, launch
+from lpytorch.backends.gpu import guard, launch
 from tests.helpers import LOSSES, interleaved, picture, value_and_gradient
 
 STREAM = 1234

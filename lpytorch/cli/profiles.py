@@ -10,7 +10,7 @@ import torch
 
 from lpytorch import functional as LF
 from lpytorch.cli.errors import FileProblem
-from lpytorch.kernels.storage import from_storage, to_storage
+from lpytorch.compiler.storage import from_storage, to_storage
 from lpytorch.spaces.builders import rgb_space
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.rgb import PRIMARIES

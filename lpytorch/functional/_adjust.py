@@ -6,11 +6,11 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
+from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_image, per_image, wrap_like
 from lpytorch.functional._light import from_linear, in_linear_light, split_alpha, to_linear
 from lpytorch.functional._statistics import weighted_sums
-from lpytorch.kernels.pixelwise import map_pixels
-from lpytorch.kernels.program import Formula
+from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Channel, Color, Value, clamp, cos, maximum, power, ratio, sin
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.curves import SRGB_CURVE

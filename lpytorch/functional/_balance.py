@@ -12,13 +12,13 @@ from torchvision import tv_tensors
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
+from lpytorch.compiler.program import Formula
 from lpytorch.functional import _estimators
 from lpytorch.functional._auto import auto
 from lpytorch.functional._checks import check_image, check_mask, per_image, wrap_like
 from lpytorch.functional._estimators import Scene, unit_light
 from lpytorch.functional._light import in_linear_light
-from lpytorch.kernels.pixelwise import map_pixels
-from lpytorch.kernels.program import Formula
+from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.cie import LAB

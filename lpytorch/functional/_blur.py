@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import torch
 
 from lpytorch._memo import memoize
+from lpytorch.backends.taps import Blur
+from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_image, per_image, wrap_like
 from lpytorch.functional._light import decode_image, decoder, encoder, split_alpha, weights_by_alpha
 from lpytorch.functional._resize import whole_numbers
-from lpytorch.kernels.bands import in_bands
-from lpytorch.kernels.pixelwise import map_pixels
-from lpytorch.kernels.program import Formula
-from lpytorch.kernels.separable import filter_image
-from lpytorch.kernels.taps import Blur
+from lpytorch.passes.bands import in_bands
+from lpytorch.passes.pixelwise import map_pixels
+from lpytorch.passes.separable import filter_image
 from lpytorch.pixel import Channel, Color, Value, clamp, where
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace

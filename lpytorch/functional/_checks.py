@@ -9,7 +9,7 @@ import PIL.Image
 import torch
 from torchvision import tv_tensors
 
-from lpytorch.kernels.storage import IMAGE_DTYPES, working_dtype
+from lpytorch.compiler.storage import IMAGE_DTYPES, working_dtype
 from lpytorch.pixel import Value
 from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.spaces.space import ColorSpace

@@ -6,10 +6,10 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
+from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_dtype, check_image, wrap_like
 from lpytorch.functional._light import split_alpha
-from lpytorch.kernels.pixelwise import map_pixels
-from lpytorch.kernels.program import Formula
+from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Channel, Color, where, with_gradient
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import RGBSpace

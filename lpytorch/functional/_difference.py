@@ -7,11 +7,11 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
+from lpytorch.compiler.storage import working_dtype
 from lpytorch.functional._checks import check_image, check_mask
 from lpytorch.functional._distances import DISTANCES
 from lpytorch.functional._light import all_finite, split_alpha
-from lpytorch.kernels.pixelwise import map_pixels, sum_loss, sum_pixels
-from lpytorch.kernels.storage import working_dtype
+from lpytorch.passes.pixelwise import map_pixels, sum_loss, sum_pixels
 from lpytorch.pixel import Channel, Color, maximum, ratio, sqrt, where
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 
 from lpytorch._memo import memoize
+from lpytorch.backends.layout import larger_size
+from lpytorch.backends.taps import Blur
+from lpytorch.compiler.program import Formula
+from lpytorch.compiler.storage import working_dtype
 from lpytorch.functional._light import to_linear
 from lpytorch.functional._statistics import Features, Weighing, weighted_sums
-from lpytorch.kernels.bands import bands
-from lpytorch.kernels.layout import larger_size
-from lpytorch.kernels.pixelwise import map_pixels, sum_pixels
-from lpytorch.kernels.program import Formula
-from lpytorch.kernels.separable import filter_image
-from lpytorch.kernels.storage import working_dtype
-from lpytorch.kernels.taps import Blur
+from lpytorch.passes.bands import bands
+from lpytorch.passes.pixelwise import map_pixels, sum_pixels
+from lpytorch.passes.separable import filter_image
 from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sqrt, where
 from lpytorch.spaces.rgb import LinearRGBSpace
 from lpytorch.spaces.space import ColorSpace

@@ -7,9 +7,9 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
-from lpytorch.kernels.pixelwise import map_pixels
-from lpytorch.kernels.program import Formula
-from lpytorch.kernels.storage import working_dtype
+from lpytorch.compiler.program import Formula
+from lpytorch.compiler.storage import working_dtype
+from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Channel, Color, where
 from lpytorch.spaces.rgb import working_space
 from lpytorch.spaces.space import ColorSpace

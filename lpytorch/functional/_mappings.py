@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.kernels.sampling import Frame, Mapping
+from lpytorch.passes.sampling import Frame, Mapping
 from lpytorch.pixel import Channel, Color, Value, ratio
 from lpytorch.spaces.steps import cofactors
 

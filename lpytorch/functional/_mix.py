@@ -3,11 +3,11 @@
 import torch
 
 from lpytorch._memo import memoize
+from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_image, wrap_like
 from lpytorch.functional._light import decoder, encoder, weights_by_alpha
-from lpytorch.kernels.bands import in_bands
-from lpytorch.kernels.pixelwise import map_pixels
-from lpytorch.kernels.program import Formula
+from lpytorch.passes.bands import in_bands
+from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Channel, Color
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace

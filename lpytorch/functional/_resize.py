@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torchvision.transforms import InterpolationMode
 
+from lpytorch.backends.layout import keep_layout
+from lpytorch.backends.taps import Resampling
+from lpytorch.compiler.storage import rearrange
 from lpytorch.functional._checks import check_image, per_image, wrap_like
 from lpytorch.functional._interpolation import RESIZE_MODES, Interpolation, mode_name
 from lpytorch.functional._light import decoder, encoder, weights_by_alpha
-from lpytorch.kernels.bands import in_bands
-from lpytorch.kernels.layout import keep_layout
-from lpytorch.kernels.separable import filter_image
-from lpytorch.kernels.storage import rearrange
-from lpytorch.kernels.taps import Resampling
+from lpytorch.passes.bands import in_bands
+from lpytorch.passes.separable import filter_image
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace
 

@@ -7,7 +7,7 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch.functional._light import all_finite, split_alpha, to_linear
-from lpytorch.kernels.pixelwise import sum_pixels
+from lpytorch.passes.pixelwise import sum_pixels
 from lpytorch.pixel import Color, Value, maximum, where
 from lpytorch.spaces.space import ColorSpace
 

@@ -7,6 +7,8 @@ import torch
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
 
+from lpytorch.backends.layout import keep_layout
+from lpytorch.compiler.storage import from_storage, rearrange, working_dtype
 from lpytorch.functional._checks import check_image, check_number, per_image, wrap_like
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation, mode_name
 from lpytorch.functional._light import decode_image, decoder, encoder, weights_by_alpha
@@ -17,9 +19,7 @@ from lpytorch.functional._mappings import (
     perspective_mapping,
     radial_mapping,
 )
-from lpytorch.kernels.layout import keep_layout
-from lpytorch.kernels.sampling import Frame, Mapping, sample, warp_image
-from lpytorch.kernels.storage import from_storage, rearrange, working_dtype
+from lpytorch.passes.sampling import Frame, Mapping, sample, warp_image
 from lpytorch.pixel import Value
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import RGBSpace

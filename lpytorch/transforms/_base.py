@@ -10,8 +10,8 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from lpytorch.backends.choice import abstraction
 from lpytorch.functional._checks import plain
-from lpytorch.kernels.backends import abstraction
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.transforms._samples import batch_of, from_pil, is_picture, refuse_arrays, to_pil

@@ -9,14 +9,14 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torchvision.transforms import InterpolationMode, v2
 
+from lpytorch.backends.layout import keep_layout
+from lpytorch.compiler.storage import rearrange
 from lpytorch.functional._blur import gaussian_blur
 from lpytorch.functional._checks import plain, wrap_like
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation
 from lpytorch.functional._mappings import affine_mapping, elastic_mapping, homography, perspective_mapping
 from lpytorch.functional._warp import Fill, affine, elastic, perspective, rotate, warp, warp_labels
-from lpytorch.kernels.layout import keep_layout
-from lpytorch.kernels.sampling import Frame, Mapping
-from lpytorch.kernels.storage import rearrange
+from lpytorch.passes.sampling import Frame, Mapping
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import Params, RandomTransform, uniform
 from lpytorch.transforms._samples import batch_of, is_picture, picture_places

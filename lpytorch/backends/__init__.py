@@ -1,0 +1,1 @@
+"""Choosing a back end, and the three of them: the reference, the CPU and the GPU."""

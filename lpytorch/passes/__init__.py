@@ -1,0 +1,1 @@
+"""The operators that run over pictures, with their gradients, and the planner that joins steps into them."""
