@@ -13,7 +13,7 @@ from benchmarks.casts import EXPOSURES, cast, degrees, lights
 from benchmarks.timing import print_table
 from examples.photos import SIX, photo
 from lpytorch import functional as LF
-from lpytorch.functional._balance import METHODS
+from lpytorch.functional.balance.correction import METHODS
 
 # From a batch to the lights that were assumed and the corrected batch.
 Method = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]

@@ -16,8 +16,8 @@ import lpytorch
 from lpytorch.backends.cache import cache_folder
 from lpytorch.backends.choice import default_backend
 from lpytorch.cli.edits import Balance, Blur, Edit, Resize
-from lpytorch.functional._balance import METHODS
 from lpytorch.functional._interpolation import RESIZE_MODES
+from lpytorch.functional.balance.correction import METHODS
 
 
 def _number(low: float, high: float) -> Callable[[str], float]:

@@ -9,12 +9,12 @@ from lpytorch.functional._adjust import (
     clip_to_gamut,
     rgb_to_grayscale,
 )
-from lpytorch.functional._balance import estimate_illuminant, gray_balance
 from lpytorch.functional._blur import adjust_sharpness, gaussian_blur
 from lpytorch.functional._convert import convert
 from lpytorch.functional._difference import delta_e
 from lpytorch.functional._resize import resize, resized_crop
 from lpytorch.functional._warp import affine, elastic, perspective, rotate, undistort
+from lpytorch.functional.balance.correction import estimate_illuminant, gray_balance
 
 __all__ = [
     "adjust_contrast",

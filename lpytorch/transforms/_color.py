@@ -9,8 +9,8 @@ from torchvision.transforms import v2
 
 from lpytorch._names import choose
 from lpytorch.functional._adjust import adjust_colors, adjust_temperature, clip_to_gamut, rgb_to_grayscale
-from lpytorch.functional._balance import METHODS, gray_balance, known_light
 from lpytorch.functional._checks import check_number
+from lpytorch.functional.balance.correction import METHODS, gray_balance, known_light
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.white import LOCUS_RANGES
 from lpytorch.transforms._base import Params, PictureTransform, RandomTransform, uniform

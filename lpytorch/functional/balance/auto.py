@@ -14,8 +14,8 @@ The factors are round values near a fit to photographs under known casts; docs/g
 
 import torch
 
-from lpytorch.functional._estimators import Scene, gray_edge, gray_pixel, white_patch
 from lpytorch.functional._light import to_linear
+from lpytorch.functional.balance.estimators import Scene, gray_edge, gray_pixel, white_patch
 from lpytorch.pixel import Channel, Color, clamp, exp, log, maximum, ratio, sqrt
 from lpytorch.spaces.rgb import LINEAR_SRGB, working_space
 from lpytorch.spaces.space import ColorSpace

@@ -13,11 +13,11 @@ from torchvision import tv_tensors
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula
-from lpytorch.functional import _estimators
-from lpytorch.functional._auto import auto
 from lpytorch.functional._checks import check_image, check_mask, per_image, wrap_like
-from lpytorch.functional._estimators import Scene, unit_light
 from lpytorch.functional._light import in_linear_light
+from lpytorch.functional.balance import estimators
+from lpytorch.functional.balance.auto import auto
+from lpytorch.functional.balance.estimators import Scene, unit_light
 from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
 from lpytorch.spaces.catalog import SpaceLike, color_space
@@ -47,13 +47,13 @@ def _mean_lab_color(scene: Scene) -> torch.Tensor:
 
 
 METHODS: dict[str, Callable[[Scene], torch.Tensor]] = {
-    "lpy": _estimators.gray_world,
+    "lpy": estimators.gray_world,
     "lab": _mean_lab_color,
-    "gray_world": _estimators.gray_world,
-    "shades_of_gray": _estimators.shades_of_gray,
-    "white_patch": _estimators.white_patch,
-    "gray_edge": _estimators.gray_edge,
-    "gray_pixel": _estimators.gray_pixel,
+    "gray_world": estimators.gray_world,
+    "shades_of_gray": estimators.shades_of_gray,
+    "white_patch": estimators.white_patch,
+    "gray_edge": estimators.gray_edge,
+    "gray_pixel": estimators.gray_pixel,
     "auto": auto,
 }
 
