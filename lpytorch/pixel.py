@@ -44,11 +44,30 @@ TINY = 1e-12
 _Function = TypeVar("_Function", bound=Callable[..., Channel])
 
 
+def _operator(op: str, swap: bool = False) -> Callable[..., Any]:
+    def method(self: "Traced", *other: Any) -> Any:
+        return self.record(op, *other, self) if swap else self.record(op, self, *other)
+
+    return method
+
+
 class Traced:
     """A stand-in for a channel that records what is done to it."""
 
     def record(self, op: str, *args: Any) -> Any:
         raise NotImplementedError
+
+    __add__, __radd__ = _operator("add"), _operator("add", swap=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", swap=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", swap=True)
+    __truediv__, __rtruediv__ = _operator("truediv"), _operator("truediv", swap=True)
+    __lt__, __gt__ = _operator("lt"), _operator("lt", swap=True)
+    __le__, __ge__ = _operator("le"), _operator("le", swap=True)
+    __and__, __or__, __invert__ = _operator("and_"), _operator("or_"), _operator("invert")
+    __neg__, __abs__ = _operator("neg"), _operator("abs")
+
+    def __bool__(self) -> bool:
+        raise TypeError("a formula cannot branch on a pixel's value; use lpytorch.pixel.where")
 
 
 def _primitive(on_tensors: _Function) -> _Function:
@@ -119,9 +138,33 @@ def with_gradient(value: Channel, surrogate: Channel, /) -> Channel:
 
 
 @_primitive
-def tabulated(function: Callable[[Channel], Channel], x: Channel, /) -> Channel:
-    """``function(x)``. A kernel may read it from a table when x is an 8-bit code."""
+def through_curve(function: Callable[[Channel], Channel], x: Channel, /) -> Channel:
+    """``function(x)``. A kernel may use a fitted polynomial where x or the result is an 8-bit code."""
     return function(x)
+
+
+@_primitive
+def rounded(x: Channel, /) -> Channel:
+    """The nearest whole number, with ties to even, for a size below 2²². The gradient is zero."""
+    return torch.round(x)
+
+
+@_primitive
+def single(x: Channel, /) -> Channel:
+    """Rounded to float32, so that a choice of pixels does not depend on the picture's dtype."""
+    return x.float().to(x.dtype)
+
+
+@_primitive
+def epsilon(like: Channel, /) -> Value:
+    """The spacing of numbers above 1, in the precision that the formula is computed in."""
+    return torch.finfo(like.dtype).eps
+
+
+@_primitive
+def cross(a: Channel, b: Channel, c: Channel, d: Channel, /) -> Channel:
+    """``a * b - c * d`` of whole numbers, exact however large the products are. It must itself fit 32 bits."""
+    return (a.long() * b.long() - c.long() * d.long()).to(a.dtype)
 
 
 @_primitive

@@ -48,7 +48,7 @@ def pytest_collection_finish(session):
 
 
 def pytest_generate_tests(metafunc):
-    kernels = ["numba", "triton"] if metafunc.config.getoption("--device") == "cpu" else ["triton"]
+    kernels = ["cpu", "triton"] if metafunc.config.getoption("--device") == "cpu" else ["triton"]
     for fixture, names in (("backend", ["reference", *kernels]), ("fused", kernels)):
         if fixture in metafunc.fixturenames:
             metafunc.parametrize(fixture, names, indirect=True)

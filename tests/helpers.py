@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import lpytorch as lp
@@ -42,6 +43,20 @@ def awkward_colors(dtype=torch.float32):
     colors += [(tiny, 0, 0), (0, tiny, 2 * tiny), (1e-4, 0, 0), (0.5, 0.5, 0.5 + eps), (1, 1 - eps, 1), (1, 0, eps)]
     colors += [(0, -0.1, -0.1), (-0.3, 0.5, 1.4), (2, 0, 0), (1.2, 0.8, 1), (0.1, -0.1, 0), (4, 3, -2)]
     return row(colors, dtype)
+
+
+def annotations(height=30, width=40):
+    return {
+        "mask": tv_tensors.Mask(torch.randint(5, (height, width), dtype=torch.uint8)),
+        "boxes": tv_tensors.BoundingBoxes(
+            [[4.0, 5, 20, 22], [15, 2, 33, 17]], format="XYXY", canvas_size=(height, width)
+        ),
+        "points": tv_tensors.KeyPoints([[10.0, 12], [25, 20]], canvas_size=(height, width)),
+    }
+
+
+def refuse(*_):
+    raise AssertionError("the reference ran")
 
 
 def as_float64(image):
@@ -179,8 +194,21 @@ def rgb_transforms():
         lp.RandomAdjustSharpness(1.5, p=1.0),
         lp.LinearLight(v2.Resize(8, v2.InterpolationMode.BILINEAR)),
         *random_transforms(),
+        lp.RandomResize(8, 14),
+        lp.RandomShortestSize([9, 12]),
+        lp.ScaleJitter((14, 14), (0.5, 1.5)),
+        lp.RandomPhotometricDistort(p=1.0),
+        lp.RandomGrayscale(1.0),
+        lp.RandAugment(interpolation="bilinear"),
+        lp.TrivialAugmentWide(interpolation="bilinear"),
+        lp.AutoAugment(interpolation="bilinear"),
+        lp.AugMix(),
     ]
 
 
 def type_name(value):
     return type(value).__name__
+
+
+def is_torchvisions(value):
+    return getattr(value, "__module__", "").startswith("torchvision")

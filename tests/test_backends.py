@@ -11,33 +11,28 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends import cache
-from lpytorch.backends.cpu import emit, launch, operands, threads
+from lpytorch.backends.cpu import emit, launch, threads
 from lpytorch.passes import pixelwise, separable
-from tests.helpers import LOSSES, OPERATIONS, interleaved, picture, run_python, torchrun, value_and_gradient
+from tests.helpers import LOSSES, OPERATIONS, picture, refuse, run_python, torchrun, value_and_gradient
 
 USE = """
 import os, sys, torch, lpytorch as lp
 
 def use():
     lightness = lp.RGBToLab()(lp.Resize(4)(torch.full((3, 8, 8), 0.5)))[0, 0, 0]
-    os.write(1, f"{lightness:.2f} {sys.modules.get('numba') is not None}\\n".encode())
+    os.write(1, f"{lightness:.2f}\\n".encode())
 """
-
-
-def refuse(*_):
-    raise AssertionError("the reference ran")
 
 
 @pytest.mark.parametrize("name", [*OPERATIONS, *LOSSES])
 def test_the_default_is_the_fused_path(name, monkeypatch, device):
     function = OPERATIONS.get(name) or (lambda x: LOSSES[name](x, x.flip(-1)))
     monkeypatch.setattr(pixelwise, "evaluate", refuse)
-    monkeypatch.setattr(separable, "apply_taps", refuse)
+    monkeypatch.setattr(separable, "apply_filter", refuse)
     assert value_and_gradient(function, picture(2, 3, 8, 9, device=device))[1].isfinite().all()
     function(picture(2, 3, 8, 9, dtype=torch.uint8, device=device))
-    if name not in ("nearest", "half_turn"):  # These only move pixels.
-        with lp.backend("reference"), pytest.raises(AssertionError, match="the reference ran"):
-            function(picture(2, 3, 8, 9))
+    with lp.backend("reference"), pytest.raises(AssertionError, match="the reference ran"):
+        function(picture(2, 3, 8, 9))
 
 
 def test_a_named_back_end_never_falls_back():
@@ -63,26 +58,26 @@ def test_the_environment_chooses_and_the_context_overrules(monkeypatch):
         lp.RGBToLab()(picture(3, 2, 2))
 
 
-def test_without_numba_it_warns_once_and_works():
-    done = run_python("-W", "always", "-c", f"import sys; sys.modules['numba'] = None\n{USE}\nuse()")
-    assert done.stdout.split() == ["53.39", "False"]
+def test_without_llvmlite_it_warns_once_and_works():
+    done = run_python("-W", "always", "-c", f"import sys; sys.modules['llvmlite'] = None\n{USE}\nuse()")
+    assert done.stdout.split() == ["53.39"]
     assert done.stderr.count("slower reference path") == 1
 
 
 def test_import_loads_no_compiler_and_processes_fill_the_cache_at_once(tmp_path):
     code = """
-assert not {"numba", "llvmlite", "pyvips"} & set(sys.modules)
+assert not {"llvmlite", "pyvips"} & set(sys.modules)
 for _ in range(4):
     if os.fork() == 0:
         use()
         os._exit(0)
 assert [os.wait()[1] for _ in range(4)] == [0] * 4
+from lpytorch.backends.cpu import native
+native.compile_object = None  # A process that comes later compiles nothing.
 use()
 """
     output = run_python("-c", USE + code, LPYTORCH_CACHE_DIR=tmp_path / "cache", LPYTORCH_BACKEND="numba").stdout
-    assert output.split()[::2] == ["53.39"] * 5
-    assert "True" in output
-    assert output.split()[-1] == "False"  # A process that comes later does not need Numba.
+    assert output.split() == ["53.39"] * 5
     assert not list((tmp_path / "cache").glob("*.part"))
 
 
@@ -108,7 +103,7 @@ def test_new_sizes_and_draws_compile_nothing(monkeypatch):
         lp.RGBToLpy(),
     )
     chain(picture(3, 40, 50, dtype=torch.uint8))
-    monkeypatch.setattr(emit, "_Row", refuse)
+    monkeypatch.setattr(emit, "_Printer", refuse)
     for size in range(21, 60, 3):
         assert chain(picture(size % 3 + 1, 3, size, 80 - size, dtype=torch.uint8)).shape[-2:] == (20, 20)
 
@@ -118,24 +113,15 @@ def test_threads_change_no_bit(team, monkeypatch):
     if not team:
         monkeypatch.setattr(threads, "_start_team", None)
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1000)
+    launch._prepare.cache_clear()
     image = picture(3, 300, 500)
     functions = [OPERATIONS[name] for name in ("balance_lpy", "blur", "hue")] + [lambda x: LF.resize(x, 111)]
     alone = [value_and_gradient(function, image) for function in functions]
-    assert threads.thread_count(10**9) == 1
+    assert threads.thread_count(10**9, threads.threads()) == 1
     torch.set_num_threads(3)
-    assert threads.thread_count(10**9) == 3
+    assert threads.thread_count(10**9, threads.threads()) == 3
     assert_close([value_and_gradient(function, image) for function in functions], alone, rtol=0, atol=0)
     assert torch.get_num_threads() == 3
-
-
-@pytest.mark.parametrize("in_quads", [True, False])
-@pytest.mark.parametrize("channels", [2, 3, 4])
-def test_either_way_to_shuffle_floats_works_on_this_processor(in_quads, channels, monkeypatch):
-    monkeypatch.setattr(operands, "_IN_QUADS", in_quads)
-    monkeypatch.setattr(launch, "row_function", emit.row_function.__wrapped__)
-    monkeypatch.setattr(launch, "_prepare", launch._prepare.__wrapped__)
-    image = picture(channels, 3, 37)
-    assert torch.equal(LF.adjust_exposure(interleaved(image), 0.3), LF.adjust_exposure(image, 0.3))
 
 
 def test_python_threads_may_call_at_once():

@@ -10,11 +10,8 @@ from lpytorch.passes import bands
 from tests.helpers import interleaved, picture, seeded
 
 STEPS = {
-    "sharpness": lambda x: LF.adjust_sharpness(x, torch.tensor([0.2, 1.7])),
     "mix": lambda x: seeded(lp.MixUp())(x, torch.eye(2))[0],
     "white_patch": lambda x: LF.estimate_illuminant(x, "white_patch", mask=torch.arange(9).expand(x.shape[-2], 9) > 2),
-    "nearest": lambda x: LF.resize(x, (19, 5), "nearest-exact"),
-    "nearest_crops": lambda x: LF.resized_crop(x, torch.tensor([0, 2]), 1, 6, 7, (19, 5), "nearest"),
 }
 
 

@@ -257,7 +257,7 @@ def test_any_layout_gives_the_same_values_and_is_kept(name, backend, device):
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, *FLOATS[:3]], ids=str)
 @pytest.mark.sweep
 def test_interleaved_memory_in_every_dtype_and_width(channels, dtype, fused, device):
-    for width in (1, 15, 16, 37) if fused == "numba" else (37,):  # Around the width of the CPU's vectors.
+    for width in (1, 15, 16, 37) if fused == "cpu" else (37,):  # Around the width of the CPU's vectors.
         image = picture(2, channels, 3, width, dtype=dtype, device=device)
         for function in (PER_PIXEL["exposure"], SPATIAL["blur"]):
             assert torch.equal(function(interleaved(image)).double(), function(image).double())
@@ -337,7 +337,11 @@ def test_equal_pictures_differ_by_zero(formula, backend, device):
 @everything
 def test_bad_pictures_get_errors_that_name_the_fix(name):
     for bad, error, message in [
-        (torch.zeros(3, 8, 9, dtype=torch.int64), TypeError, r"torch\.int64.*uint8"),
+        (
+            torch.zeros(3, 8, 9, dtype=torch.cfloat if name == "nearest" else torch.int64),
+            TypeError,
+            r"torch\.\w+64.*uint8",
+        ),
         (torch.zeros(8, 9, 3), ValueError, r"\[H, W, C\].*permute"),
         (torch.zeros(8, 9), ValueError, r"image\[None\]"),
         (np.zeros((8, 9, 3), np.uint8), TypeError, "NumPy.*from_numpy"),

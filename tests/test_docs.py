@@ -1,7 +1,7 @@
 """The examples in docstrings, pages and notebooks run, and the pages are complete."""
 
+import ast
 import doctest
-import importlib
 import re
 import sys
 
@@ -14,7 +14,7 @@ import torch
 import lpytorch as lp
 from docs import spaces_table
 from examples import demo
-from tests.helpers import ROOT
+from tests.helpers import ROOT, is_torchvisions
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = [path for path in sorted((ROOT / "lpytorch").rglob("*.py")) if ">>>" in path.read_text("utf-8")]
@@ -26,9 +26,12 @@ def names():
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: f"{path.parent.name}.{path.stem}")
 def test_docstring_examples(path):
-    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
-    failed, attempted = doctest.testmod(module, globs=names())
-    assert (failed, attempted) == (0, len(re.findall(">>> ", path.read_text("utf-8"))))
+    """Read from the source, since public classes name `lpytorch` as their module and doctest would pass them over."""
+    text, runner = path.read_text("utf-8"), doctest.DocTestRunner()
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ClassDef | ast.FunctionDef) and (docstring := ast.get_docstring(node)):
+            runner.run(doctest.DocTestParser().get_doctest(docstring, names(), node.name, str(path), node.lineno))
+    assert (runner.failures, runner.tries) == (0, len(re.findall(">>> ", text)))
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
@@ -47,7 +50,7 @@ def test_the_table_of_spaces_is_current():
 def test_every_public_name_is_documented():
     manual = "".join(path.read_text("utf-8") for path in PAGES)
     for module in (lp, lp.functional, lp.pixel):
-        for name in module.__all__:
+        for name in [name for name in module.__all__ if not is_torchvisions(getattr(module, name))]:
             assert re.search(rf"\b{name}\b", manual), name
             assert name in ("Channel", "Color") or getattr(module, name).__doc__, name  # Those two are type aliases.
 

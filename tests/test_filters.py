@@ -191,3 +191,53 @@ def test_blur_saves_no_more_for_a_larger_kernel(backend, device):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call(picture(3, 8, 8))
+
+
+@pytest.mark.parametrize("name", ["BOX", "HAMMING"])
+def test_box_and_hamming_are_pillows(name, backend, device):
+    image, mode = picture(1, 24, 31, device=device), PIL.Image.Resampling[name]
+    for height, width in ((7, 9), (16, 40), (30, 10)):
+        expected = PIL.Image.fromarray(image[0].cpu().numpy()).resize((width, height), mode)
+        assert_close(LF.resize(image, (height, width), mode, **LINEAR).cpu(), TF.pil_to_tensor(expected))
+
+
+RINGING = {
+    "enlarge": lambda x, **k: LF.resize(x, (32, 75), "bicubic", **k),
+    "shrink": lambda x, **k: LF.resize(x, (5, 9), "bicubic", **k),
+    "lanczos": lambda x, **k: LF.resize(x, (32, 75), "lanczos", **k),
+    "sharpen": lambda x, **k: LF.adjust_sharpness(x, 2.0, **k),
+    "warp": lambda x, **k: LF.affine(x, 0, (0.4, 0), 1.3, 0, "bicubic", **k),
+}
+
+
+@pytest.mark.parametrize("name", RINGING)
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_no_ring_is_darker_than_on_codes(name, channels, backend, device):
+    edge = (
+        torch.tensor([64, 255], dtype=torch.uint8, device=device).repeat_interleave(10).expand(channels, 8, 20).clone()
+    )
+    edge[3:] = 255
+    found, on_codes = RINGING[name](edge).int(), RINGING[name](edge, space="data").int()
+    assert 20 < on_codes.min() < 64
+    assert (found >= on_codes - 1).all()
+    plain = RINGING[name](LF.convert(edge, "srgb", "linear_srgb"), **LINEAR)
+    assert LF.convert(plain, "linear_srgb", "srgb", dtype=torch.uint8).min() < on_codes.min() - 10
+
+
+def test_a_photograph_is_not_crushed():
+    image = photo()[:, 100:300, 100:300]
+    for function in (
+        lambda F: F.resize(image, [500], InterpolationMode.BICUBIC),
+        lambda F: F.adjust_sharpness(image, 2.0),
+    ):
+        assert (function(LF).int() - function(TF)).min() >= -3
+
+
+@pytest.mark.parametrize(
+    ("mode", "size", "spoiled"), [("bilinear", 40, 25), ("bicubic", 16 * 3, 81), ("bilinear", 7, 4)]
+)
+def test_nan_spreads_only_through_taps_that_weigh_something(mode, size, spoiled, backend, device):
+    image = picture(1, 16, 16, device=device)
+    image[0, 7, 8] = torch.nan
+    assert LF.resize(image, size, mode).isnan().sum() == spoiled
+    assert LF.gaussian_blur(image, 15, 0.3).isnan().sum() == 9

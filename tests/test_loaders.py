@@ -38,7 +38,7 @@ class Samples(torch.utils.data.Dataset):
             {"image": tv_tensors.Video(self.pixels.expand(2, -1, -1, -1))},
             {"image": TF.to_pil_image(self.pixels)},
         ][index]
-        with lp.backend("numba"):
+        with lp.backend("cpu"):
             return self.chain(sample)
 
 

@@ -64,4 +64,4 @@ def test_the_wheel_built_from_the_sdist_works_outside_the_checkout(tmp_path):
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a git checkout")
 def test_a_git_url_installs(tmp_path):
-    assert {"py.typed", "loops.py"} <= {path.name for path in install(f"git+{ROOT.as_uri()}", tmp_path)}
+    assert {"py.typed", "filter_loop.py"} <= {path.name for path in install(f"git+{ROOT.as_uri()}", tmp_path)}

@@ -4,10 +4,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 from torchvision import tv_tensors
+from torchvision.transforms import v2
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from tests.helpers import geometric_transforms, picture, random_transforms, reference, seeded, type_name
+from tests.helpers import geometric_transforms, picture, random_transforms, reference, seeded, type_name, value_and_gradient
 
 random = pytest.mark.parametrize("transform", random_transforms(per_sample=True), ids=type_name)
 geometric = pytest.mark.parametrize("transform", geometric_transforms(per_sample=True), ids=type_name)
@@ -109,3 +110,76 @@ def test_perspective_chooses_items_with_probability_p():
 def test_a_batch_cannot_expand():
     with pytest.raises(ValueError, match="one size"):
         lp.RandomRotation(10, expand=True, per_sample=True)
+
+
+def changed_items(result, batch):
+    return (result != batch).flatten(1).any(1)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lp.RandomHorizontalFlip(0.3, per_sample=True),
+        lp.RandomVerticalFlip(0.3, per_sample=True),
+        lp.RandomGrayscale(0.3, per_sample=True),
+        lp.RandomErasing(0.3, per_sample=True),
+        lp.RandomErasing(0.3, value="random", per_sample=True),
+        lp.RandomApply([lp.ColorJitter(0.3, 0.3), lp.GaussianBlur(3)], 0.3, per_sample=True),
+        lp.RandomApply([v2.RandomInvert(1.0)], 0.3, per_sample=True),
+        lp.Compose([v2.RandomHorizontalFlip(0.3)], per_sample=True),
+        lp.Compose([v2.RandomInvert(0.3)], per_sample=True),
+        lp.Compose([v2.RandomApply([lp.Grayscale(3)], 0.3)], per_sample=True),
+        lp.Compose([v2.RandomChoice([v2.Identity(), v2.RandomInvert(1.0)], [7, 3])], per_sample=True),
+    ],
+    ids=repr,
+)
+def test_each_item_has_its_own_coin_and_the_others_keep_their_bits(transform, device):
+    batch = picture(500, 3, 8, 9, device=device)
+    assert 0.23 < changed_items(transform(batch), batch).float().mean() < 0.37
+
+
+@pytest.mark.parametrize("mode", ["constant", "edge", "reflect", "symmetric"])
+def test_per_sample_moves_are_torchvisions_and_masks_follow(mode, backend, device):
+    image = torch.randperm(250)[:120].view(1, 10, 12).to(torch.uint8)
+    moves = [v2.RandomHorizontalFlip(), v2.RandomCrop((12, 13), 2, padding_mode=mode), v2.RandomVerticalFlip()]
+    batch = image.expand(24, 1, 10, 12).to(device)
+    found, masks = lp.Compose(moves, per_sample=True)(tv_tensors.Image(batch), tv_tensors.Mask(batch[:, 0].long()))
+    assert torch.equal(masks, found[:, 0].long())
+    possible = {tuple(v2.Compose(moves)(image).flatten().tolist()) for _ in range(1500)}
+    assert (
+        len({tuple(item.flatten().tolist()) for item in found} & possible) == len(found.flatten(1).unique(dim=0)) > 10
+    )
+
+
+def test_per_sample_erasing_is_distributed_like_torchvisions():
+    ones, options = torch.ones(1500, 1, 12, 20), {"p": 0.8, "ratio": (0.3, 1.0)}
+    together = lp.RandomErasing(**options, per_sample=True)(ones)
+    apart = torch.stack([v2.RandomErasing(**options)(item) for item in ones])
+    assert (together.mean(0) - apart.mean(0)).abs().mean() < 0.015
+
+
+def test_a_per_sample_recipe_is_its_per_sample_members_in_turn(backend, device):
+    def members(**options):
+        jitter = lp.RandomApply([lp.ColorJitter(0.3, 0.3, 0.3, 0.05, **options)], 0.7, **options)
+        flips = [lp.RandomVerticalFlip(**options), lp.RandomCrop(14, 1, **options), lp.RandomHorizontalFlip(**options)]
+        return [
+            *flips,
+            lp.RandomResizedCrop(10, **options),
+            *flips[2:],
+            jitter,
+            lp.RandomGrayscale(0.4, **options),
+            lp.GaussianBlur(3, **options),
+        ]
+
+    batch = picture(5, 3, 16, 18, device=device)
+    found = value_and_gradient(seeded(lp.Compose(members(), per_sample=True)), batch)
+    assert_close(
+        found, reference(value_and_gradient, seeded(v2.Compose(members(per_sample=True))), batch), rtol=1e-3, atol=1e-4
+    )
+
+
+def test_steps_for_some_items_must_keep_the_size():
+    with pytest.raises(ValueError, match="keep their shape"):
+        lp.RandomApply([lp.Resize(4)], per_sample=True)(picture(2, 3, 8, 8))
+    with pytest.raises(ValueError, match="one size"):
+        lp.Compose([lp.RandomResize(4, 40)], per_sample=True)(picture(9, 3, 8, 8))

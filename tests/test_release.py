@@ -13,7 +13,7 @@ import torch
 from torch.testing import assert_close
 
 import lpytorch as lp
-from tests.helpers import LOSSES, NAMES, picture, random_transforms, rgb_transforms, seeded, type_name
+from tests.helpers import LOSSES, NAMES, is_torchvisions, picture, random_transforms, rgb_transforms, seeded, type_name
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RECORD = FIXTURES / "public-api.txt"
@@ -22,7 +22,8 @@ RECORD = FIXTURES / "public-api.txt"
 def public_objects():
     for module in (lp, lp.functional, lp.pixel):
         for name in module.__all__:
-            yield f"{module.__name__}.{name}", getattr(module, name)
+            if not is_torchvisions(getattr(module, name)):  # test_drop_in.py holds those to torchvision's list.
+                yield f"{module.__name__}.{name}", getattr(module, name)
 
 
 def public_api():
@@ -84,6 +85,13 @@ def record():
             *[getattr(lp, name)() for name in lp.__all__ if "RGBTo" in name or "ToRGB" in name],
             *[lp.ConvertColor("srgb", space) for space in spaces],
             lp.MixUp(num_classes=2),
+            *[
+                getattr(lp, name)(per_sample=True)
+                for name in ("RandomHorizontalFlip", "RandomVerticalFlip", "RandomErasing")
+            ],
+            lp.RandomCrop(8, 1, per_sample=True),
+            lp.RandomApply([lp.GaussianBlur(3)], per_sample=True),
+            lp.Compose([lp.RandomResizedCrop(8), lp.ColorJitter(0.3), lp.Normalize([0.5], [0.2])], per_sample=True),
             lp.GrayBalance("gray_world", 0.5, mask=torch.rand(11, 11) > 0.5),
             lp.GrayBalance(illuminant=torch.tensor([1.2, 1.0, 0.8])),
         ]

@@ -15,29 +15,21 @@ from torchvision.transforms.v2 import functional as TF
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from tests.helpers import picture, rgb_transforms, seeded, type_name
+from lpytorch.transforms._base import PictureTransform
+from tests.helpers import annotations, picture, rgb_transforms, seeded, type_name
 
 SHORTHANDS = {"Lpy": "lpy", "LchPy": "lchpy", "YCbCr": "ycbcr", "HSV": "hsv", "HSL": "hsl", "Lab": "lab"}
 CONVERSIONS = [lp.ConvertColor("srgb", "oklab"), *[getattr(lp, f"RGBTo{name}")() for name in SHORTHANDS]]
+ONE_FOR_A_CLIP = (lp.GrayBalance, lp.ColorJitter, lp.RandomPhotometricDistort, lp.AugMix)
 every = pytest.mark.parametrize("transform", [*rgb_transforms(), *CONVERSIONS], ids=type_name)
 rgb = pytest.mark.parametrize("transform", rgb_transforms(), ids=type_name)
-
-
-def annotations(height=30, width=40):
-    return {
-        "mask": tv_tensors.Mask(torch.randint(5, (height, width), dtype=torch.uint8)),
-        "boxes": tv_tensors.BoundingBoxes(
-            [[4.0, 5, 20, 22], [15, 2, 33, 17]], format="XYXY", canvas_size=(height, width)
-        ),
-        "points": tv_tensors.KeyPoints([[10.0, 12], [25, 20]], canvas_size=(height, width)),
-    }
 
 
 def test_these_checks_cover_every_transform():
     public = {
         name
         for name in lp.__all__
-        if isinstance(getattr(lp, name), type) and issubclass(getattr(lp, name), v2.Transform)
+        if isinstance(getattr(lp, name), type) and issubclass(getattr(lp, name), PictureTransform)
     }
     covered = {type_name(transform) for transform in (*rgb_transforms(), *CONVERSIONS)}
     assert public == covered | {f"{name}ToRGB" for name in SHORTHANDS} | {"MixUp"}
@@ -53,7 +45,7 @@ def test_types_are_kept_and_gradients_flow(transform, backend, device):
         found = seeded(transform)(kind(image))
         assert type(found) is kind
         assert found.requires_grad
-        if not (kind is tv_tensors.Video and isinstance(transform, lp.GrayBalance)):
+        if not (kind is tv_tensors.Video and isinstance(transform, ONE_FOR_A_CLIP)):
             assert torch.equal(found, expected)
     expected.sum().backward()
     assert image.grad.isfinite().all()

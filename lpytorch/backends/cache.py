@@ -3,11 +3,17 @@
 import contextlib
 import hashlib
 import os
+import re
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import platformdirs
+
+# Beyond this, the code that was used longest ago is removed. A kernel takes 3 to 30 kB.
+_MOST_BYTES = 32 * 2**20
+_OURS = re.compile(r"cpu_([0-9a-f]{32}|\w{8}\.part)")
 
 
 def cache_folder() -> Path:
@@ -28,20 +34,60 @@ def _private_folder() -> Path:
     return folder
 
 
+def _read(name: str) -> bytes | None:
+    with contextlib.suppress(OSError):
+        path = _private_folder() / name
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            with contextlib.suppress(OSError):
+                path.touch()
+            return stored[32:]
+    return None
+
+
+def _write(name: str, content: bytes) -> None:
+    folder = _private_folder()
+    handle, temporary = tempfile.mkstemp(dir=folder, prefix="cpu_", suffix=".part")
+    try:
+        with open(handle, "wb") as file:
+            file.write(hashlib.sha256(content).digest() + content)
+        os.replace(temporary, folder / name)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+
+
+def _prune() -> None:
+    """The folder may be one that the user keeps other files in, so only our own names are looked at."""
+    entries = [(entry.stat(), entry.path) for entry in os.scandir(_private_folder()) if _OURS.fullmatch(entry.name)]
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > _MOST_BYTES:
+            os.unlink(path)
+
+
+@contextlib.contextmanager
+def _turn(name: str) -> Iterator[None]:
+    """Let one process at a time build an entry, so that workers share the work. The lock ends with its process."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with contextlib.suppress(OSError):
+                file = stack.enter_context(open(_private_folder() / "lock", "ab"))
+                fcntl.lockf(file, fcntl.LOCK_EX, 1, int(digest(name)[:7], 16))
+        yield
+
+
 def cached(name: str, build: Callable[[], bytes]) -> bytes:
     """The bytes stored under `name`, built and stored if they are missing or fail their checksum."""
-    with contextlib.suppress(OSError):
-        stored = (_private_folder() / name).read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return stored[32:]
-    content = build()
-    with contextlib.suppress(OSError):
-        folder = _private_folder()
-        handle, temporary = tempfile.mkstemp(dir=folder, suffix=".part")
-        try:
-            with open(handle, "wb") as file:
-                file.write(hashlib.sha256(content).digest() + content)
-            os.replace(temporary, folder / name)
-        finally:
-            Path(temporary).unlink(missing_ok=True)
+    content = _read(name)
+    if content is None:
+        with _turn(name):
+            content = _read(name)
+            if content is None:
+                content = build()
+                with contextlib.suppress(OSError):
+                    _write(name, content)
+                    _prune()
     return content

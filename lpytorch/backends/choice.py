@@ -7,26 +7,36 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import torch
-from torch.autograd import forward_ad
 
 from lpytorch._names import choose
-from lpytorch.backends.taps import Filter
-from lpytorch.compiler.program import Formula, Program, Untraceable
+from lpytorch.backends.plan import Target
+from lpytorch.backends.reference import LONGEST_SIDE
+from lpytorch.backends.taps import Axis
+from lpytorch.backends.torch_state import UNKNOWN_TORCH, abstraction
+from lpytorch.compiler.program import Program, Untraceable
 from lpytorch.pixel import Value
 
-_NAMES = ("reference", "numba", "triton")
-_MODULES = {"numba": "lpytorch.backends.cpu.launch", "triton": "lpytorch.backends.gpu.launch"}
-_BY_DEVICE = {"cpu": "numba", "cuda": "triton"}
-_PLAIN = (torch.Tensor, torch.nn.Parameter)
-_TRACING_MODES = tuple(torch._C._TorchDispatchModeKey.__members__.values())
+_NAMES = {"reference": "reference", "cpu": "cpu", "triton": "triton", "numba": "cpu"}
+_MODULES = {"cpu": "lpytorch.backends.cpu.launch", "triton": "lpytorch.backends.gpu.launch"}
+_BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
 _Result = TypeVar("_Result")
+# The output images, and the sums as [images, sums].
+Written: TypeAlias = tuple[list[torch.Tensor], torch.Tensor | None]
 
 
 class CannotRun(RuntimeError):
     """A kernel back end cannot do what was asked. The reference can."""
+
+
+class Stage(NamedTuple):
+    """A program with its arguments. In a filter's last stage, the filtered pixel comes before the images."""
+
+    program: Program
+    images: Sequence[torch.Tensor]
+    parameters: Sequence[Value]
 
 
 class Kernels(Protocol):
@@ -35,19 +45,33 @@ class Kernels(Protocol):
     def start(self, device: torch.device) -> None:
         """Get ready for a device, or raise."""
 
-    def run(
-        self, program: Program, images: Sequence[torch.Tensor], parameters: Sequence[Value]
-    ) -> tuple[list[torch.Tensor], torch.Tensor | None]:
-        """The program's output images, and its sums as [images, sums]."""
+    def run(self, stage: Stage, target: Target, out: torch.Tensor | None = None) -> Written:
+        """Run a program over every pixel."""
 
     def filter_image(
-        self, image: torch.Tensor, down: Filter, across: Filter, decode: Formula, encode: Formula
-    ) -> torch.Tensor:
-        """Decode, filter along both axes, and encode."""
+        self, before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
+    ) -> Written:
+        """Run a program, filter its results along both axes, and run another."""
+
+    def spread(self, gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
+        """The transpose of a filter, from planar float32 to planar float32 of the source's size."""
+
+    def adds_in_order(self) -> bool:
+        """Whether `spread` and the gradient of a fetch give the same bits on every run."""
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        """Launches made inside may wait, to be joined with like ones, until the end or until `catch_up`."""
+
+    def next_picture(self) -> None:
+        """The launches that follow need none of those before."""
+
+    def catch_up(self) -> None:
+        """Make the launches that are waiting."""
 
 
 class _Choice(threading.local):
     name: str | None = None
+    joining: Kernels | None = None
 
 
 _choice = _Choice()
@@ -56,7 +80,7 @@ _warned: set[str] = set()
 
 @contextlib.contextmanager
 def backend(name: str) -> Iterator[None]:
-    """Run this thread's calls on one back end: ``"reference"``, ``"numba"`` or ``"triton"``.
+    """Run this thread's calls on one back end: ``"reference"``, ``"cpu"`` (also called ``"numba"``) or ``"triton"``.
 
     It takes precedence over ``LPYTORCH_BACKEND``. Without either, the device decides. A back end that is chosen by name
     raises where it cannot run; it never falls back.
@@ -65,7 +89,7 @@ def backend(name: str) -> Iterator[None]:
     ...     LF.convert(torch.ones(3, 1, 1), "srgb", "lab").flatten()
     tensor([100.,   0.,   0.])
     """
-    previous, _choice.name = _choice.name, choose(name, _NAMES, "back end")
+    previous, _choice.name = _choice.name, _NAMES[choose(name, _NAMES, "back end")]
     try:
         yield
     finally:
@@ -76,29 +100,7 @@ def _chosen() -> str | None:
     if _choice.name is not None:
         return _choice.name
     name = os.environ.get("LPYTORCH_BACKEND")
-    return choose(name, _NAMES, "back end in LPYTORCH_BACKEND") if name else None
-
-
-def under_func_transform() -> bool:
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def needs_gradient(tensors: Sequence[torch.Tensor]) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-
-
-def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
-    """Why these tensors' values cannot simply be read, if they cannot."""
-    if torch.compiler.is_compiling() or torch._C._is_tracing():
-        return "the call is being compiled or exported"
-    if under_func_transform():
-        return "the call is under torch.func or forward-mode differentiation"
-    if torch._C._len_torch_dispatch_stack() and any(map(torch._C._get_dispatch_mode, _TRACING_MODES)):
-        return "the call is being traced"
-    for tensor in tensors:
-        if type(tensor) not in _PLAIN or tensor.is_meta or not torch._C._has_storage(tensor):
-            return f"a {type(tensor).__name__} without plain memory was passed"
-    return None
+    return _NAMES[choose(name, _NAMES, "back end in LPYTORCH_BACKEND")] if name else None
 
 
 def _give_up(name: str, reason: str, by_name: bool) -> None:
@@ -120,12 +122,17 @@ class Backend(NamedTuple):
     kernels: Kernels
     by_name: bool
 
-    def attempt(self, fused: "Callable[[Backend], _Result]", reference: Callable[[], _Result]) -> _Result:
+    def attempt(self, call: Callable[..., _Result], *arguments: object) -> _Result | None:
+        """The call's result, or None if the reference has to stand in."""
         try:
-            return fused(self)
+            return call(*arguments)
         except (CannotRun, Untraceable) as error:
             _give_up(self.name, str(error), self.by_name)
-        return reference()
+        catch_up()
+        return None
+
+    def may_scatter(self) -> bool:
+        return self.kernels.adds_in_order() or not torch.are_deterministic_algorithms_enabled()
 
 
 @functools.cache
@@ -139,33 +146,61 @@ def _load(name: str, by_name: bool, device: torch.device) -> Backend | str:
     return Backend(name, kernels, by_name)
 
 
-def dispatch(
-    tensors: Sequence[torch.Tensor],
-    dtype: torch.dtype | None,
-    fused: Callable[[Backend], _Result],
-    reference: Callable[[], _Result],
-) -> _Result:
-    """Call `fused` with the back end for these tensors and this output dtype, or else `reference`."""
+def _obstacle(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None, longest: int) -> str | None:
+    reason = abstraction(tensors)
+    if reason is not None:
+        return reason
+    for tensor in tensors:
+        if tensor.dtype is torch.float64:
+            dtype = torch.float64
+    if dtype is torch.float64 or longest > LONGEST_SIDE:
+        return "kernels compute in float32, and this call needs float64"
+    return None
+
+
+def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = None, longest: int = 0) -> Backend | None:
+    """The kernels for these tensors and this output dtype, or None for the reference.
+
+    `longest` is the longest side along which the call computes positions.
+    """
     chosen, first = _chosen(), tensors[0]
     device = first.device
     name = chosen or _BY_DEVICE.get("cpu" if first.is_cpu else device.type, "reference")
     if name == "reference":
-        return reference()
-    reason = abstraction(tensors)
-    for tensor in tensors:
-        if dtype is torch.float64 or tensor.dtype is torch.float64:
-            reason = "kernels compute in float32, and this call needs float64"
+        return None
+    reason = _obstacle(tensors, dtype, longest)
     if reason is not None:
-        if chosen is not None:
-            _give_up(name, reason, True)
-        return reference()
+        if chosen is not None or reason == UNKNOWN_TORCH:
+            _give_up(name, reason, chosen is not None)
+        return None
     if first.numel() == 0:
-        return reference()
+        return None
     loaded = _load(name, chosen is not None, device)
     if isinstance(loaded, str):
         _give_up(name, loaded, chosen is not None)
-        return reference()
-    return loaded.attempt(fused, reference)
+        return None
+    return loaded
+
+
+@contextlib.contextmanager
+def together(example: torch.Tensor) -> Iterator[Callable[[], None]]:
+    """Let the launches for many pictures like this one be joined. It gives a function to call before each picture."""
+    found, outer = backend_for([example]), _choice.joining
+    if found is None:
+        yield lambda: None
+        return
+    _choice.joining = found.kernels
+    try:
+        with found.kernels.together():
+            yield found.kernels.next_picture
+    finally:
+        _choice.joining = outer
+
+
+def catch_up() -> None:
+    """Call this before anything but a kernel reads what a pass has written."""
+    if not torch.compiler.is_compiling() and _choice.joining is not None:
+        _choice.joining.catch_up()
 
 
 def default_backend(device: torch.device) -> str:

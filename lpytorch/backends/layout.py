@@ -2,21 +2,46 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import torch
 
+from lpytorch._memo import memoize
 
-def dim_order(shape: Sequence[int], strides: Sequence[int]) -> list[int]:
-    """The dimensions from outermost in memory to innermost. Planar and interleaved win where sizes of 1 leave doubt."""
+# A tensor's dimensions, from outermost in memory to innermost.
+Order: TypeAlias = tuple[int, ...]
+
+
+@memoize
+def dim_order(shape: Sequence[int], strides: Sequence[int]) -> Order:
+    """Planar and interleaved win where sizes of 1 leave doubt."""
     rank = len(shape)
     telling = [d for d in range(rank) if shape[d] > 1 and strides[d] > 0]
-    planar = list(range(rank))
-    for order in (planar, [*planar[:-3], rank - 2, rank - 1, rank - 3]):
+    for order in (tuple(range(rank)), _interleaved(rank)):
         steps = [strides[d] for d in order if d in telling]
         if all(outer >= inner for outer, inner in itertools.pairwise(steps)):
             return order
     ranked = iter(sorted(telling, key=lambda d: -strides[d]))
-    return [next(ranked) if d in telling else d for d in planar]
+    return tuple([next(ranked) if d in telling else d for d in range(rank)])
+
+
+def _interleaved(rank: int) -> Order:
+    return (*range(rank - 3), rank - 2, rank - 1, rank - 3)
+
+
+def order_of(image: torch.Tensor) -> Order:
+    if torch.compiler.is_compiling() or type(image) is not torch.Tensor:
+        if torch.compiler.is_compiling() or not all(isinstance(size, int) for size in image.shape):
+            # Ranking symbolic strides would tie the compiled graph to one size.
+            mixed = image.shape[-3] > 1 and image.stride(-3) == 1
+            return _interleaved(image.ndim) if mixed else tuple(range(image.ndim))
+    return dim_order(image.shape, image.stride())
+
+
+def batch_order(order: Order) -> Order:
+    """The order to compute in once the leading dimensions have been merged into one."""
+    merged = len(order) - 4
+    return order if merged <= 0 else (0, *[d - merged for d in order if d > merged])
 
 
 def dense_strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]:
@@ -33,16 +58,11 @@ def larger_size(a: int, b: int) -> int:
     return size
 
 
-def is_transposed(order: list[int]) -> bool:
+def is_transposed(order: Order) -> bool:
     """Whether memory runs down columns."""
     return order.index(len(order) - 1) < order.index(len(order) - 2)
 
 
-def keep_layout(result: torch.Tensor, image: torch.Tensor) -> torch.Tensor:
-    """`result` with its dimensions in the memory order of `image`; copied only if they are not yet."""
-    if torch.compiler.is_compiling():
-        # Ranking symbolic strides would tie the compiled graph to one size.
-        interleaved = image.shape[-3] > 1 and image.stride(-3) == 1
-        return result.movedim(-3, -1).contiguous().movedim(-1, -3) if interleaved else result.contiguous()
-    order = dim_order(image.shape, image.stride())
+def in_order(result: torch.Tensor, order: Order) -> torch.Tensor:
+    """`result` with its dimensions in this order in memory; copied only if they are not yet."""
     return result.permute(order).contiguous().permute([order.index(d) for d in range(len(order))])

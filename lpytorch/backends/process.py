@@ -2,8 +2,10 @@
 
 import os
 
-_FIRST_PROCESS = os.getpid()
+_forks: list[None] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _forks.append(None))
 
 
 def is_forked() -> bool:
-    return os.getpid() != _FIRST_PROCESS
+    return len(_forks) > 0

@@ -1,149 +1,106 @@
-"""One-dimensional filters: their weights, and the reference way to apply them."""
+"""One-dimensional filters, as formulas that every back end evaluates where it needs them. No table is kept."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 
+from lpytorch._memo import memoize
 from lpytorch.backends.layout import larger_size
-from lpytorch.pixel import Value, where
+from lpytorch.compiler.program import Formula
+from lpytorch.pixel import Channel, Color, Value, cos, cross, exp, floor, maximum, sin, where
 
 
-def _triangle(distance: torch.Tensor) -> torch.Tensor:
-    return 1 - distance
-
-
-def _cubic(distance: torch.Tensor, a: float) -> torch.Tensor:
+def _cubic(distance: Channel, a: float) -> Channel:
     """R. Keys, "Cubic convolution interpolation for digital image processing"."""
     near = ((a + 2) * distance - (a + 3)) * distance * distance + 1
     return where(distance < 1, near, a * (distance - 1) * (distance - 2) ** 2)
 
 
-def _lanczos(distance: torch.Tensor) -> torch.Tensor:
-    x = distance.clamp(min=1e-9) * math.pi
-    return 3 * torch.sin(x) * torch.sin(x / 3) / (x * x)
+def _sinc(distance: Channel) -> Channel:
+    x = maximum(distance, 1e-9) * math.pi
+    return where((floor(distance) == distance) & (distance > 0), 0.0, sin(x) / x)
 
 
-# By (name, antialias): the support and the function. As in torch, the cubic's parameter depends on antialiasing.
-FILTER_SHAPES: dict[tuple[str, bool], tuple[int, Callable[[torch.Tensor], torch.Tensor]]] = {
-    ("bilinear", True): (1, _triangle),
-    ("bilinear", False): (1, _triangle),
-    ("bicubic", True): (2, lambda distance: _cubic(distance, -0.5)),
-    ("bicubic", False): (2, lambda distance: _cubic(distance, -0.75)),
-    ("lanczos", True): (3, _lanczos),
+# By (name, antialias): the width and the function. As in torch, the cubic's parameter depends on antialiasing.
+FILTER_SHAPES: dict[tuple[str, bool], tuple[int, Callable[[Channel], Channel]]] = {
+    ("box", True): (1, lambda distance: distance * 0.0 + 1),
+    ("hamming", True): (2, lambda distance: _sinc(distance) * (0.54 + 0.46 * cos(distance * math.pi))),
+    ("bilinear", True): (2, lambda distance: 1 - distance),
+    ("bilinear", False): (2, lambda distance: 1 - distance),
+    ("bicubic", True): (4, lambda distance: _cubic(distance, -0.5)),
+    ("bicubic", False): (4, lambda distance: _cubic(distance, -0.75)),
+    ("lanczos", True): (6, lambda distance: _sinc(distance) * _sinc(distance / 3)),
 }
 
 
-class Taps(NamedTuple):
-    """Output i is the sum over k of ``weights[n, i, k] * input[starts[n, i] + k]``; n has length 1 if all images agree.
+class Axis(NamedTuple):
+    """A filter along one axis. Tensors among its values hold one value an image.
 
-    Taps beyond the image weigh 0. Without `starts` the taps are centred on i, one row of weights serves every i, and
-    the image is mirrored at its edges.
+    It reads the `length` samples from `offset` on, and gives the `size` outputs from `low` on; in reverse if `step` is
+    -1. ``formula((output, tap), length, *settings)`` gives the output's first sample, and the tap's weight before the
+    weights are scaled to sum to 1. A `mirrored` filter has the same weights for every output, and mirrors the samples
+    at their ends. Another repeats the end samples.
     """
 
-    starts: torch.Tensor | None
-    weights: torch.Tensor
-
-
-class Resampling(NamedTuple):
-    """From `source` samples to `size`. A `window` holds each image's (offset, length) within the source."""
-
-    source: int
+    formula: Formula
+    taps: int
+    mirrored: bool
     size: int
-    shape: str
-    antialias: bool
-    window: tuple[torch.Tensor, torch.Tensor] | None = None
+    offset: Value
+    low: Value
+    step: Value
+    length: Value
+    settings: tuple[Value, ...]
 
-    def tensors(self) -> list[torch.Tensor]:
-        return list(self.window or ())
+    def values(self) -> tuple[Value, ...]:
+        return self[4:8] + self.settings  # type: ignore[return-value]
 
-    def taps(self, device: torch.device, dtype: torch.dtype) -> Taps:
-        support, function = FILTER_SHAPES[self.shape, self.antialias]
-        size = self.size
-        if self.window is None:
-            offset = torch.zeros(1, 1, 1, dtype=torch.int64, device=device)
-            length = offset + self.source
-        else:
-            offset, length = self.window[0].view(-1, 1, 1), self.window[1].view(-1, 1, 1)
-        # Positions are whole numbers of 1 / (2 size) samples. In float32 they would be 5e-4 off in a large image.
-        unit = 2 * length.clamp(min=size) if self.antialias else 2 * size
-        widest = larger_size(self.source, size) if self.antialias else size
-        count = (2 * support * widest + size - 1) // size
-        centres = (2 * torch.arange(size, device=device)[:, None] + 1) * length
-        starts = torch.div(centres - support * unit + size, 2 * size, rounding_mode="floor")
-        samples = starts + torch.arange(count, device=device)
-        distance = ((2 * samples + 1) * size - centres).abs().to(dtype) / unit
-        weights = torch.where(distance < support, function(distance), 0.0)
-        before, after = samples < 0, samples >= length
-        inside = weights * ~(before | after)
-        if not self.antialias:  # torch repeats the edge sample here, and renormalises otherwise.
-            inside = inside + (samples == 0) * (weights * before).sum(-1, keepdim=True)
-            inside = inside + (samples == length - 1) * (weights * after).sum(-1, keepdim=True)
-        return Taps((starts + offset)[..., 0], inside / inside.sum(-1, keepdim=True))
+    def with_values(self, values: list[Value]) -> "Axis":
+        return Axis(self.formula, self.taps, self.mirrored, self.size, *values[:4], tuple(values[4:]))  # type: ignore[call-arg,arg-type]
 
 
-class Adjoint(NamedTuple):
-    """The transpose of a resampling without a window, which is its gradient."""
+@memoize
+def _resampler(shape: str, antialias: bool) -> Formula:
+    width, function = FILTER_SHAPES[shape, antialias]
 
-    forward: Resampling
+    def formula(place: Color, length: Channel, size: Channel) -> Color:
+        # Distances are whole numbers of 1 / (2 size) samples. Plain float32 would be 5e-4 off in a large picture.
+        (output, tap), unit = place, 2 * (maximum(length, size) if antialias else size)
+        near = floor((output + 0.5) * (length / size))
+        miss, reach = cross(2 * near + 1, size, 2 * output + 1, length), unit * (width / 2)
+        first = floor((-reach - miss) / (2 * size)) + 1
+        distance = abs(miss + (first + tap) * (2 * size))
+        counts = distance <= reach if shape == "box" else distance < reach
+        if antialias:  # torch leaves out what lies beyond the ends here, and repeats the end samples otherwise.
+            counts = counts & (near + first + tap >= 0) & (near + first + tap < length)
+        return near + first, where(counts, function(distance / unit), 0.0)
 
-    @property
-    def size(self) -> int:
-        return self.forward.source
-
-    def tensors(self) -> list[torch.Tensor]:
-        return []
-
-    def taps(self, device: torch.device, dtype: torch.dtype) -> Taps:
-        starts, weights = self.forward.taps(device, dtype)
-        assert starts is not None
-        starts, weights, (outputs, count) = starts[0], weights[0], weights.shape[1:]
-        samples = torch.arange(self.size, device=device)
-        first = torch.searchsorted(starts, samples - count, right=True)
-        readers = first[:, None] + torch.arange(min(count * outputs // self.size + 2, outputs), device=device)
-        known = readers.clamp(max=outputs - 1)
-        tap = samples[:, None] - starts[known]
-        return Taps(first[None], (weights[known, tap.clamp(0, count - 1)] * ((readers < outputs) & (tap >= 0)))[None])
+    return formula
 
 
-class Blur(NamedTuple):
-    """A Gaussian of `width` taps over `size` samples, with one sigma or one for each image. Infinity gives a box."""
-
-    size: int
-    width: int
-    sigma: Value
-
-    def tensors(self) -> list[torch.Tensor]:
-        return [self.sigma] if isinstance(self.sigma, torch.Tensor) else []
-
-    def taps(self, device: torch.device, dtype: torch.dtype) -> Taps:
-        offsets = torch.arange(-(self.width // 2), self.width // 2 + 1, device=device, dtype=dtype).view(1, 1, -1)
-        sigma = self.sigma
-        if isinstance(sigma, torch.Tensor):
-            sigma = sigma.to(offsets).view(-1, 1, 1).clamp(min=1e-3)
-        weights = torch.softmax((offsets / sigma).square() * -0.5, -1)
-        # Subnormal weights would slow the arithmetic many times over.
-        return Taps(None, torch.where(weights < 1e-20, 0.0, weights))
+def resampling(shape: str, antialias: bool, size: int, offset: Value, length: Value, longest: int) -> Axis:
+    """To `size` samples from `length`, which is at most `longest`."""
+    widest = larger_size(longest, size) if antialias else size
+    taps = (FILTER_SHAPES[shape, antialias][0] * widest + size - 1) // size
+    return Axis(_resampler(shape, antialias), taps, False, size, offset, 0, 1, length, (size,))
 
 
-Filter: TypeAlias = Resampling | Adjoint | Blur
+def _gaussian(place: Color, length: Channel, radius: Channel, sigma: Channel, least: Channel) -> Color:
+    distance = (place[1] - radius) * (1 / maximum(sigma, 1e-3))
+    weight = exp(distance * distance * -0.5)
+    return place[0] - radius, where(weight < least, 0.0, weight)
 
 
-def apply_taps(images: torch.Tensor, taps: Taps, dim: int) -> torch.Tensor:
-    """Filter [N, C, H, W] along dimension 2 or 3. It avoids convolutions and matmuls, which TF32 would round."""
-    starts, weights = taps
-    length, count = images.shape[dim], weights.shape[-1]
-    if starts is None:
-        period = 2 * length - 2 if length > 1 else 1
-        positions = torch.arange(-(count // 2), length + count // 2, device=images.device).abs() % period
-        padded = images.index_select(dim, torch.minimum(positions, period - positions))
-        total = padded.narrow(dim, 0, length) * weights[..., 0, None, None]
-        for tap in range(1, count):
-            total = total + padded.narrow(dim, tap, length) * weights[..., tap, None, None]
-        return total
-    lines = images if dim == 3 else images.transpose(2, 3)
-    samples = (starts[..., None] + torch.arange(count, device=images.device)).clamp(0, length - 1)
-    picked = lines.gather(3, samples.flatten(1)[:, None, None].expand(*lines.shape[:3], -1))
-    total = (picked.reshape(*lines.shape[:3], *weights.shape[1:]) * weights[:, None, None]).sum(-1)
-    return total if dim == 3 else total.transpose(2, 3)
+def blur(width: int, sigma: Value, offset: Value, length: int, dtype: torch.dtype) -> Axis:
+    """A Gaussian of `width` taps; an infinite sigma gives a box. Taps too small to show in `dtype` are left out."""
+    least, radius = 1e-20 if dtype == torch.float64 else 2.0**-24, width // 2
+    if isinstance(sigma, float) and not torch.compiler.is_compiling():
+        radius = int(min(radius, sigma * math.sqrt(-2 * math.log(least))))
+    return Axis(_gaussian, 2 * radius + 1, True, length, offset, 0, 1, length, (radius, sigma, least))
+
+
+def across_first(down: Axis, across: Axis, height: int, width: int) -> bool:
+    """Whether filtering the columns first would make a picture far larger than both the source and the result."""
+    return down.size * width > 16 * (height * width + down.size * across.size)

@@ -16,7 +16,7 @@ _RULES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "add": lambda g, r, a, b: (g, g),
     "sub": lambda g, r, a, b: (g, -g),
     "mul": lambda g, r, a, b: (g * b, g * a),
-    "div": lambda g, r, a, b: (g / b, -(g / b) * r),
+    "truediv": lambda g, r, a, b: (g / b, -(g / b) * r),
     "neg": lambda g, r, x: (-g,),
     "abs": lambda g, r, x: (where(x == 0, 0.0, _times_sign(g, x)),),
     "copysign": lambda g, r, size, sign: (_times_sign(g, sign), None),
@@ -29,12 +29,15 @@ _RULES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "cos": lambda g, r, x: (-g * sin(x),),
     "atan2": lambda g, r, y, x: (g / (x * x + y * y) * x, -(g / (x * x + y * y)) * y),
     "floor": lambda g, r, x: (None,),
+    "rounded": lambda g, r, x: (None,),
+    "single": lambda g, r, x: (g,),
+    "fetch": lambda g, r, row, column: (None, None),
     "with_gradient": lambda g, r, value, surrogate: (None, g),
 }
 
 
 def pull_back(results: Sequence[Symbol], gradients: Sequence[Any], inputs: Sequence[Symbol]) -> list[Symbol]:
-    """Extend the graph with the gradients of `inputs`, given those of `results`."""
+    """Extend the graph with the gradients of `inputs`, given those of `results`. Positions of fetches have none."""
     graph = results[0].graph
     totals: dict[int, Any] = {}
 

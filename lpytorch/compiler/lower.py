@@ -50,7 +50,7 @@ def _log2(x: Any, scale: float = 1.0) -> Any:
     """``scale * log2(x)``, from the exponent bits and a mantissa between √½ and √2."""
     shifted = _on_bits("int_add", _bits(x), -_SQRT_HALF_BITS)
     exponent = x.graph.add("to_float", _on_bits("shift_right", shifted, 23))
-    fraction = _from_bits(_on_bits("int_add", _on_bits("and", shifted, 2**23 - 1), _SQRT_HALF_BITS)) - 1
+    fraction = _from_bits(_on_bits("int_add", _on_bits("and_", shifted, 2**23 - 1), _SQRT_HALF_BITS)) - 1
     return _series("log2", fraction, scale) * fraction + exponent * scale
 
 
@@ -91,7 +91,8 @@ def _rational_power(x: Any, exponent: Fraction) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    constant = exponent.constant
+    # The sign bit of -0.0 would overflow a conversion to integer, which processors resolve in different ways.
+    base, constant = abs(base), exponent.constant
     if constant is None:
         return _keep_nan(_exp2(_log2(base) * exponent), base + exponent)
     fraction = Fraction(constant).limit_denominator(12)
@@ -117,9 +118,12 @@ def _atan2(y: Any, x: Any) -> Any:
 
 
 def _divide(a: Any, b: Any) -> Any:
-    # A stored code is divided exactly: code 128 must equal the constant 128 / 255, or a gray would get a hue.
-    exact = not b.constant or b.constant in TOP_CODES.values()
-    return None if exact else a * (1 / b.constant)
+    if b.constant in TOP_CODES.values():
+        # Code 128 must equal the constant 128 / 255, or a gray would get a hue. The leading part of this reciprocal
+        # is short enough for an exact product, so the sum rounds as a division does, fused or not, on any hardware.
+        leading = math.floor(2**16 / b.constant) / 2**16
+        return a.graph.add("multiply_add", a, leading, a * (1 / b.constant - leading))
+    return a * (1 / b.constant) if b.constant else None
 
 
 def _factors(x: Any) -> list[Any]:
@@ -146,15 +150,15 @@ def _subtract(a: Any, b: Any) -> Any:
 
 def _bfloat16_bits(x: Any) -> Any:
     """Rounded to nearest, ties to even. Not every processor has an instruction for it, nor has Triton's interpreter."""
-    odd = _on_bits("and", _on_bits("shift_right", _bits(x), 16), 1)
+    odd = _on_bits("and_", _on_bits("shift_right", _bits(x), 16), 1)
     rounded = _on_bits("int_add", _on_bits("int_add", _bits(x), 0x7FFF), odd)
     return _on_bits("shift_right", where(x == x, rounded, x.graph.add("integer", value=0x7FC00000)), 16)
 
 
-def _offset(*counts_and_steps: Any) -> Any:
-    """In integers, since float32 could not count the elements of a large picture."""
-    rows, row_step, columns, pixel_step = (x.graph.add("to_integer", x) for x in counts_and_steps)
-    return _on_bits("int_add", _on_bits("int_mul", rows, row_step), _on_bits("int_mul", columns, pixel_step))
+def _cross(*factors: Any) -> Any:
+    """The products may wrap around. Their difference comes out right all the same."""
+    a, b, c, d = (x.graph.add("to_integer", x) for x in factors)
+    return a.graph.add("to_float", _on_bits("int_sub", _on_bits("int_mul", a, b), _on_bits("int_mul", c, d)))
 
 
 # A rule that gives None keeps the operation.
@@ -168,10 +172,13 @@ _RULES: dict[str, Callable[..., Any]] = {
     "bfloat16_bits": _bfloat16_bits,
     "add": _add,
     "sub": _subtract,
-    "offset": _offset,
-    "div": _divide,
+    "cross": _cross,
+    "rounded": lambda x: (x + _ROUNDER) - _ROUNDER,
+    "single": lambda x: x,
+    "epsilon": lambda x: x.graph.symbol(2.0**-23),
+    "truediv": _divide,
     "mul": lambda a, b: a if b.constant == 1 else b if a.constant == 1 else None,
-    "copysign": lambda size, sign: _from_bits(_on_bits("or", _bits(size), _on_bits("and", _bits(sign), -(2**31)))),
+    "copysign": lambda size, sign: _from_bits(_on_bits("or_", _bits(size), _on_bits("and_", _bits(sign), -(2**31)))),
     "with_gradient": lambda value, surrogate: value,
 }
 

@@ -9,18 +9,25 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 
 from lpytorch.compiler.derive import pull_back
-from lpytorch.compiler.graph import Graph, Node, Place
+from lpytorch.compiler.graph import Graph, Node, Symbol
 from lpytorch.compiler.lower import lower
 from lpytorch.compiler.shortcuts import fit_encoding
-from lpytorch.compiler.storage import to_storage
-from lpytorch.pixel import Color
+from lpytorch.compiler.storage import from_storage, to_storage
+from lpytorch.pixel import Channel, Color, Value, minimum, where
 
 # Called with one tuple of channels for each image, then the parameters.
 Formula: TypeAlias = Callable[..., Color]
+# What a formula gets for an image that it fetches from: (row, column, count) gives `count` pixels of a row.
+Fetch: TypeAlias = Callable[[Channel, Channel, int], list[Color]]
 
 
 def unchanged(pixel: Color) -> Color:
     return pixel
+
+
+def within(index: Channel, last: Value) -> Channel:
+    """Clamp to 0..last, NaN included. Every fetch passes through this, so no setting can send it out of bounds."""
+    return minimum(where(index > 0, index, 0.0), last)
 
 
 class Untraceable(RuntimeError):
@@ -42,30 +49,78 @@ class Program(NamedTuple):
 
     formula: Formula
     dtype: torch.dtype | None
+    sums: Formula | None = None  # From each resulting pixel to values that are summed while the image is written.
+    fetched: tuple[int, ...] = ()  # The images for which the formula gets a `Fetch`. They may have any size.
+    grid: bool = False  # Whether the formula gets the pixel's (x, y) after the images.
     wanted: tuple[bool, ...] | None = None
-    order: tuple[int, ...] | None = None  # The outputs' dimensions in memory, if not as in the first image.
     ahead: bool = False
+
+
+class Scatter(NamedTuple):
+    """Add a node's value to an output, at the place that a fetch read."""
+
+    output: int
+    channel: int
+    shift: int
+    row: int
+    column: int
+    value: int
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A lowered program. `stores` has the nodes of each output's channels."""
+    """A lowered program. `stores` has the nodes of each output's channels.
+
+    The gradient of a fetched image has none: it starts as zeros of the size of the input named in `scattered`.
+    """
 
     nodes: dict[int, Node]
     inputs: tuple[Format, ...]
+    fetched: tuple[int, ...]
     parameters: int
     outputs: tuple[Format, ...]
     stores: tuple[tuple[int, ...], ...]
     sums: tuple[int, ...]
+    scattered: dict[int, int]
+    scatters: tuple[Scatter, ...]
+
+
+def _value(stored: Symbol, dtype: torch.dtype) -> Any:
+    value = stored.graph.symbol(from_storage(stored, dtype))  # type: ignore[arg-type]
+    if dtype == torch.uint8:
+        stored.graph.codes[value.index] = stored
+    return value
+
+
+class _Source:
+    """A `Fetch` that remembers what was read."""
+
+    def __init__(self, graph: Graph, operand: int, form: Format) -> None:
+        self.graph, self.operand, self.form = graph, operand, form
+        self.reads: dict[int, tuple[int, int, Symbol, Symbol, Symbol]] = {}
+
+    def __call__(self, row: Any, column: Any, count: int) -> list[Color]:
+        graph, (dtype, channels) = self.graph, self.form
+        height, width = (graph.add("side", value=(self.operand, axis)) for axis in range(2))
+        place = [graph.add("to_integer", index) for index in (within(row, height - 1), within(column, width - count))]
+
+        def read(channel: int, shift: int) -> Any:
+            value = _value(graph.add("fetch", *place, value=(self.operand, channel, shift, count)), dtype)
+            self.reads[value.index] = (channel, shift, place[0], place[1], value)
+            return value
+
+        return [tuple(read(channel, shift) for channel in range(channels)) for shift in range(count)]
 
 
 @functools.lru_cache(maxsize=1024)
-def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, tables: bool) -> Trace:
-    """Trace and lower a program. With `tables`, 8-bit codes are decoded by lookup."""
-    graph = Graph(tables)
-    pixels = [
-        tuple(graph.read(Place(operand, channel, dtype)) for channel in range(channels))
-        for operand, (dtype, channels) in enumerate(inputs)
+def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int) -> Trace:
+    """Trace and lower a program."""
+    graph = Graph()
+    pixels: list[Any] = [
+        _Source(graph, operand, form)
+        if operand in program.fetched
+        else tuple(_value(graph.add("input", value=(operand, c)), form.dtype) for c in range(form.channels))
+        for operand, form in enumerate(inputs)
     ]
     parameters = [graph.add("parameter", value=index) for index in range(parameter_count)]
 
@@ -76,34 +131,50 @@ def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, ta
             parameters, gradients = parameters[:kept], parameters[kept:]
         else:
             gradients = list(pixels.pop())
-    results = _call(program.formula, graph, pixels, parameters)
+    grid = [(graph.add("x"), graph.add("y"))] if program.grid else []
+    results = _call(program.formula, graph, *pixels, *grid, *parameters)
 
-    if program.wanted is None:
-        images, sums = ([], results) if program.dtype is None else ([(program.dtype, results)], [])
-    else:
+    images: list[tuple[Format, list[Any]]] = []
+    scattered: dict[int, int] = {}
+    scatters: list[tuple[Any, ...]] = []
+    if program.wanted is not None:
         roots, gradients = (results[:1], [graph.symbol(1)]) if program.ahead else (results, gradients)
-        images = [
-            (inputs[operand].dtype, pull_back(roots, gradients, [graph.symbol(channel) for channel in pixel]))
-            for operand, pixel in enumerate(pixels)
-            if program.wanted[operand]
-        ]
+        for operand, pixel in itertools.compress(enumerate(pixels), program.wanted):
+            if isinstance(pixel, _Source):
+                reads = list(pixel.reads.values())
+                found = pull_back(roots, gradients, [read[-1] for read in reads])
+                scatters += [(len(images), *read[:-1], part) for read, part in zip(reads, found, strict=True)]
+                scattered[len(images)] = operand
+                images.append((Format(torch.float32, pixel.form.channels), []))
+            else:
+                images.append((inputs[operand], pull_back(roots, gradients, pixel)))
         settings = list(itertools.compress(parameters, program.wanted[len(pixels) :]))
         sums = results if program.ahead else pull_back(roots, gradients, settings)
+    elif program.dtype is None:
+        sums = results
+    else:
+        images.append((Format(program.dtype, len(results)), results))
+        sums = _call(program.sums, graph, tuple(results)) if program.sums else []
 
-    stored = [_stored(graph, channel, dtype) for dtype, pixel in images for channel in pixel]
-    lowered = lower([*stored, *sums])
+    stored = [_stored(graph, channel, form.dtype) for form, pixel in images for channel in pixel]
+    lowered = lower([*stored, *[symbol for scatter in scatters for symbol in scatter[3:]], *sums])
     final, indices = lowered[0].graph, iter([symbol.index for symbol in lowered])
     return Trace(
         nodes={index: final.nodes[index] for index in final.needed_for(symbol.index for symbol in lowered)},
         inputs=inputs,
+        fetched=program.fetched,
         parameters=parameter_count,
-        outputs=tuple(Format(dtype, len(pixel)) for dtype, pixel in images),
+        outputs=tuple(form for form, _ in images),
         stores=tuple(tuple(itertools.islice(indices, len(pixel))) for _, pixel in images),
+        scatters=tuple(Scatter(*scatter[:3], *itertools.islice(indices, 3)) for scatter in scatters),
         sums=tuple(indices),
+        scattered=scattered,
     )
 
 
 def _stored(graph: Graph, channel: Any, dtype: torch.dtype) -> Any:
+    if dtype == torch.uint8 and channel.index in graph.codes:
+        return graph.codes[channel.index]
     if dtype == torch.uint8 and channel.index in graph.curves:
         curve, argument = graph.curves[channel.index]
         if fitted := fit_encoding(curve):
@@ -111,9 +182,9 @@ def _stored(graph: Graph, channel: Any, dtype: torch.dtype) -> Any:
     return graph.add("bfloat16_bits", channel) if dtype == torch.bfloat16 else graph.symbol(to_storage(channel, dtype))
 
 
-def _call(formula: Formula, graph: Graph, pixels: list[Color], parameters: list[torch.Tensor]) -> list[Any]:
+def _call(formula: Formula, graph: Graph, *arguments: Any) -> list[Any]:
     try:
-        return [graph.symbol(result) for result in formula(*pixels, *parameters)]
+        return [graph.symbol(result) for result in formula(*arguments)]
     except (TypeError, AttributeError) as error:
         raise Untraceable(
             f"a formula could not be traced ({error}). Write it with arithmetic and the functions of lpytorch.pixel"

@@ -12,13 +12,49 @@ from lpytorch.compiler.storage import from_storage, to_storage
 from lpytorch.pixel import Channel, minimum, where
 
 _TOLERANCE = 0.02  # Codes. A value this close to halfway between two codes may round to the other one.
+_DECODING_TOLERANCE = 1e-4  # Codes. It is 4e-7 of the range, about what float32 loses in the curve itself.
+
+
+def _even_and_odd(coefficients: list[float], x: Any, square: Any) -> Any:
+    """A polynomial in x as two in its square, neither of which waits for the other."""
+    even, odd = (
+        functools.reduce(lambda total, coefficient: total * square + coefficient, reversed(part))
+        for part in (coefficients[::2], coefficients[1::2])
+    )
+    return odd * x + even
+
+
+class FittedDecoding(NamedTuple):
+    """Linear light from a code: a line up to the knee, then a polynomial. Unlike a table's loads, it vectorises."""
+
+    slope: float
+    knee: float
+    coefficients: list[float]
+
+    def linear(self, code: Any) -> Any:
+        x = code * (1 / 128) - 1
+        return where(code <= self.knee, code * self.slope, minimum(_even_and_odd(self.coefficients, x, x * x), 1.0))
 
 
 @functools.lru_cache(maxsize=64)
-def decoding_table(curve: Callable[[Channel], Channel]) -> bytes:
-    """The curve at each code, as float32."""
-    codes = torch.arange(256, dtype=torch.float64, device="cpu")
-    return curve(from_storage(codes, torch.uint8)).float().numpy().tobytes()
+def fit_decoding(curve: Callable[[Channel], Channel]) -> FittedDecoding | None:
+    """None unless the curve runs from 0 to 1, has a straight toe, and is smooth above it."""
+    codes = np.arange(256.0)
+    exact = curve(from_storage(torch.from_numpy(codes), torch.uint8)).numpy()
+    bent = int(np.argmax(abs(exact - exact[1] * codes) > 1e-12))
+    if not (4 <= bent <= 64 and exact[255] == 1):
+        return None
+    # White is aimed a little high and then clipped, so that it is exact however the sum is rounded.
+    x, wanted = codes[bent:255] / 128 - 1, exact[bent:255]
+    white, top = 255 / 128 - 1, 1 + 2e-7
+    # An error counts by what it would be in codes, which weighs the shadows most.
+    weights = exact[1] / np.gradient(exact)[bent:255]
+    for degree in range(5, 13):
+        rest = np.polynomial.Polynomial.fit(x, (wanted - top) / (x - white), degree - 1, w=weights * (white - x))
+        fitted = rest.convert() * np.polynomial.Polynomial([-white, 1]) + top
+        if (abs(fitted(x) - wanted) * weights).max() < _DECODING_TOLERANCE * exact[1]:
+            return FittedDecoding(float(exact[1]), bent - 1, [float(c) for c in fitted.coef])
+    return None
 
 
 class FittedEncoding(NamedTuple):
@@ -34,12 +70,7 @@ class FittedEncoding(NamedTuple):
 
     def code(self, linear: Any) -> Any:
         inside: Any = minimum(where(linear > 1e-9, linear, 1e-9), 1.0)
-        # The even and the odd powers of the root are polynomials in the value itself, which need not wait for it.
-        even, odd = (
-            functools.reduce(lambda total, coefficient: total * inside + coefficient, reversed(part))
-            for part in (self.coefficients[::2], self.coefficients[1::2])
-        )
-        curved = odd * inside.record("sqrt", inside) + even
+        curved = _even_and_odd(self.coefficients, inside.record("sqrt", inside), inside)
         return where(inside <= self.knee, inside * self.slope + self.black, curved)
 
 

@@ -1,26 +1,41 @@
 """Colour adjustments. Each changes one attribute, and stays in gamut by giving up chroma."""
 
 import math
+from typing import Any
 
 import torch
+from torchvision import tv_tensors
+from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
+from lpytorch.backends.choice import catch_up
 from lpytorch.compiler.program import Formula
-from lpytorch.functional._checks import check_image, per_image, wrap_like
-from lpytorch.functional._light import from_linear, in_linear_light, split_alpha, to_linear
-from lpytorch.functional._statistics import weighted_sums
-from lpytorch.passes.pixelwise import map_pixels
+from lpytorch.functional._checks import check_peak, per_image
+from lpytorch.functional._light import (
+    add_in_light,
+    from_linear,
+    in_linear_light,
+    into_light,
+    space_now,
+    split_alpha,
+    to_linear,
+)
+from lpytorch.functional._moves import select
+from lpytorch.functional._pictures import Picture, run_step, takes_samples
+from lpytorch.functional._statistics import Weighing, summer
 from lpytorch.pixel import Channel, Color, Value, clamp, cos, maximum, power, ratio, sin
-from lpytorch.spaces.catalog import SpaceLike, color_space
+from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.curves import SRGB_CURVE
 from lpytorch.spaces.lpy import clip_color, fit_gamut, lpy_matrix
-from lpytorch.spaces.rgb import SRGB, RGBSpace, working_space
+from lpytorch.spaces.rgb import SRGB, LinearRGBSpace, RGBSpace, working_space
 from lpytorch.spaces.space import XYZ, ColorSpace
 from lpytorch.spaces.steps import Chain, dot
 from lpytorch.spaces.tree import route
 from lpytorch.spaces.white import BRADFORD, D65_KELVIN, LOCUS_RANGES, light_xyz
 
+# A factor on encoded values is about this power of itself in linear light.
+_DISPLAY_GAMMA = 2.2
 # Darker pixels are scaled like this luminance, so that contrast has a finite slope at black.
 _DARKEST = 1e-6
 
@@ -31,8 +46,8 @@ def _luma(color: Color, space: ColorSpace) -> Color:
 
 
 @memoize
-def _adjuster(space: ColorSpace, names: tuple[str, ...]) -> Formula:
-    to_lpy = lpy_matrix(working_space(space))
+def _adjuster(space: LinearRGBSpace, names: tuple[str, ...], peak: float) -> Formula:
+    to_lpy = lpy_matrix(space)
     to_rgb = to_lpy.inverse()
 
     def adjust(color: Color, *values: Channel) -> Color:
@@ -47,70 +62,98 @@ def _adjuster(space: ColorSpace, names: tuple[str, ...]) -> Formula:
             p, y = p * cos(radians) - y * sin(radians), p * sin(radians) + y * cos(radians)
         chroma = scale * given.get("saturation", 1.0)
         p, y = p * chroma, y * chroma
-        return fit_gamut(luminance * scale, tuple([p * row[1] + y * row[2] for row in to_rgb.rows]))
+        return fit_gamut(luminance * scale, tuple([p * row[1] + y * row[2] for row in to_rgb.rows]), peak)
 
     return in_linear_light(adjust, space)
 
 
-def adjust_colors(image: torch.Tensor, space: SpaceLike, **settings: Value | None) -> torch.Tensor:
-    """Apply any of `gain`, `contrast`, `saturation` and `hue` in one pass.
+def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: dict[str, Any]) -> None:
+    """Any of `brightness` or `stops`, `contrast`, `saturation` and `hue`, as one formula.
 
-    The four commute, and the gamut is applied once at the end, so there is no order to choose.
+    They commute, and the gamut is applied once at the end, so there is no order to choose.
     """
-    space = color_space(space)
-    pixels = check_image(image, space)
-    given = {
-        name: per_image(value, name, pixels, low=-math.inf if name == "hue" else 0)
-        for name, value in settings.items()
-        if value is not None
-    }
+    space, given = picture.color_space(space), {}
+    for name, value in settings.items():
+        if value is not None:
+            bounds = {"hue": (-math.inf, math.inf), "stops": (-100, 100)}.get(name, (0, math.inf))
+            given[name] = per_image(value, name, picture.original, *bounds)
+    if "stops" in given:
+        given["gain"] = 2.0 ** given.pop("stops")
+    if "brightness" in given:
+        given["gain"] = given.pop("brightness") ** _DISPLAY_GAMMA
     if "contrast" in given:
-        given["luma"], given["weight"] = weighted_sums(_luma, [pixels], space).unbind(-1)
-    return wrap_like(map_pixels(_adjuster(space, tuple(given)), [pixels], list(given.values()), pixels.dtype), image)
+        formula = summer(_luma, Weighing(space_now(picture, space), not picture.finite, math.inf))
+        sums = picture.sums(formula, "contrast needs the mean of the whole picture", list(given.values()))
+        if issubclass(picture.kind, tv_tensors.Video):  # One mean for the clip, or a still background would flicker.
+            catch_up()
+            sums = sums.sum(-2, keepdim=True) if sums.ndim > 1 else sums
+        given["luma"], given["weight"] = sums.unbind(-1)
+    add_in_light(
+        picture, space, _adjuster(working_space(space), tuple(given), check_peak(peak, space)), list(given.values())
+    )
 
 
-def adjust_exposure(image: torch.Tensor, stops: Value, *, space: SpaceLike = "srgb") -> torch.Tensor:
+@takes_samples(tv_functional.adjust_brightness, on_codes=True)
+def adjust_brightness(
+    image: torch.Tensor, brightness_factor: Value, *, space: SpaceLike = "srgb", peak: float = 1.0
+) -> torch.Tensor:
+    """Multiply the light by ``brightness_factor ** 2.2``, which looks about as strong as torchvision's factor on codes.
+
+    >>> LF.adjust_brightness(torch.full((1, 1, 1), 200, dtype=torch.uint8), 0.5)
+    tensor([[[99]]], dtype=torch.uint8)
+    """
+    return run_step(image, add_adjustments, space, peak, {"brightness": brightness_factor})
+
+
+@takes_samples()
+def adjust_exposure(image: torch.Tensor, stops: Value, *, space: SpaceLike = "srgb", peak: float = 1.0) -> torch.Tensor:
     """Multiply the light by ``2 ** stops``. Like every adjustment, it takes a number or one value an image.
 
     >>> LF.adjust_exposure(torch.full((3, 1, 1), 128, dtype=torch.uint8), 1.0).flatten()
     tensor([176, 176, 176], dtype=torch.uint8)
     """
-    stops = per_image(stops, "stops", check_image(image, color_space(space)), low=-100, high=100)
-    return adjust_colors(image, space, gain=2.0**stops)
+    return run_step(image, add_adjustments, space, peak, {"stops": stops})
 
 
-def adjust_contrast(image: torch.Tensor, contrast_factor: Value, *, space: SpaceLike = "srgb") -> torch.Tensor:
+@takes_samples(tv_functional.adjust_contrast, on_codes=True)
+def adjust_contrast(
+    image: torch.Tensor, contrast_factor: Value, *, space: SpaceLike = "srgb", peak: float = 1.0
+) -> torch.Tensor:
     """Turn luminance L into ``P * (L / P) ** contrast_factor`` and keep chromaticity. Black stays black.
 
-    The pivot P is the picture's mean luma, decoded, as in torchvision. A NaN pixel is left out of the mean.
+    The pivot P is the picture's mean luma, decoded, as in torchvision; a `Video` has one for all its frames.
+    A NaN pixel is left out of the mean.
 
     >>> LF.adjust_contrast(torch.tensor([[[100, 156]]], dtype=torch.uint8), 2.0)
     tensor([[[ 78, 190]]], dtype=torch.uint8)
     """
-    return adjust_colors(image, space, contrast=contrast_factor)
+    return run_step(image, add_adjustments, space, peak, {"contrast": contrast_factor})
 
 
-def adjust_saturation(image: torch.Tensor, saturation_factor: Value, *, space: SpaceLike = "srgb") -> torch.Tensor:
+@takes_samples(tv_functional.adjust_saturation, on_codes=True)
+def adjust_saturation(
+    image: torch.Tensor, saturation_factor: Value, *, space: SpaceLike = "srgb", peak: float = 1.0
+) -> torch.Tensor:
     """Scale p and y, keeping luminance and hue. 0 gives gray.
 
     >>> LF.adjust_saturation(torch.tensor([255, 0, 0], dtype=torch.uint8).view(3, 1, 1), 0.0).flatten()
     tensor([127, 127, 127], dtype=torch.uint8)
     """
-    return adjust_colors(image, space, saturation=saturation_factor)
+    return run_step(image, add_adjustments, space, peak, {"saturation": saturation_factor})
 
 
-def adjust_hue(image: torch.Tensor, hue_factor: Value, *, space: SpaceLike = "srgb") -> torch.Tensor:
+@takes_samples(tv_functional.adjust_hue, on_codes=True)
+def adjust_hue(image: torch.Tensor, hue_factor: Value, *, space: SpaceLike = "srgb", peak: float = 1.0) -> torch.Tensor:
     """Rotate the p-y plane by `hue_factor` turns, keeping luminance. Positive turns red toward yellow.
 
     >>> LF.adjust_hue(torch.tensor([200, 100, 100], dtype=torch.uint8).view(3, 1, 1), 0.5).flatten()
     tensor([  0, 145, 145], dtype=torch.uint8)
     """
-    return adjust_colors(image, space, hue=hue_factor)
+    return run_step(image, add_adjustments, space, peak, {"hue": hue_factor})
 
 
 @memoize
-def _relighter(space: ColorSpace, locus: str) -> Formula:
-    linear = working_space(space)
+def _relighter(linear: LinearRGBSpace, locus: str, peak: float) -> Formula:
     to_cones, from_cones = Chain.of(route(linear, XYZ), BRADFORD), Chain.of(BRADFORD.inverse(), route(XYZ, linear))
 
     def relight(color: Color, kelvin: Channel, tint: Channel) -> Color:
@@ -120,13 +163,29 @@ def _relighter(space: ColorSpace, locus: str) -> Formula:
         adapted = from_cones(*[cone * (to / start) for cone, to, start in zip(to_cones(*color), new, old, strict=True)])
         luminance, changed = dot(linear.luminance, color), dot(linear.luminance, adapted)
         scale = 1 + ratio(luminance - changed, changed)
-        return fit_gamut(luminance, tuple([(channel - changed) * scale for channel in adapted]))
+        return fit_gamut(luminance, tuple([(channel - changed) * scale for channel in adapted]), peak)
 
-    return in_linear_light(relight, space)
+    return in_linear_light(relight, linear)
 
 
+def add_temperature(picture: Picture, kelvin: Value, tint: Value, locus: str, space: SpaceLike, peak: float) -> None:
+    space, locus = picture.color_space(space), choose(locus, LOCUS_RANGES, "locus")
+    settings: list[object] = [
+        per_image(kelvin, "kelvin", picture.original, *LOCUS_RANGES[locus]),
+        per_image(tint, "tint (Duv)", picture.original, -0.1, 0.1),
+    ]
+    add_in_light(picture, space, _relighter(working_space(space), locus, check_peak(peak, space)), settings)
+
+
+@takes_samples()
 def adjust_temperature(
-    image: torch.Tensor, kelvin: Value, tint: Value = 0.0, *, locus: str = "planckian", space: SpaceLike = "srgb"
+    image: torch.Tensor,
+    kelvin: Value,
+    tint: Value = 0.0,
+    *,
+    locus: str = "planckian",
+    space: SpaceLike = "srgb",
+    peak: float = 1.0,
 ) -> torch.Tensor:
     """Show the scene as lit by a light of this temperature, by Bradford adaptation. Each pixel keeps its luminance.
 
@@ -136,32 +195,29 @@ def adjust_temperature(
     >>> LF.adjust_temperature(torch.full((3, 1, 1), 128, dtype=torch.uint8), 3200).flatten()
     tensor([160, 121,  73], dtype=torch.uint8)
     """
-    space, locus = color_space(space), choose(locus, LOCUS_RANGES, "locus")
-    pixels = check_image(image, space)
-    settings = [
-        per_image(kelvin, "kelvin", pixels, *LOCUS_RANGES[locus]),
-        per_image(tint, "tint (Duv)", pixels, -0.1, 0.1),
-    ]
-    return wrap_like(map_pixels(_relighter(space, locus), [pixels], settings, pixels.dtype), image)
+    return run_step(image, add_temperature, kelvin, tint, locus, space, peak)
 
 
 @memoize
-def _clipper(space: ColorSpace) -> Formula:
-    linear = working_space(space)
-    return in_linear_light(lambda color: clip_color(color, linear), space)
+def _clipper(linear: LinearRGBSpace, peak: float) -> Formula:
+    return in_linear_light(lambda color: clip_color(color, linear, peak), linear)
 
 
-def clip_to_gamut(image: torch.Tensor, *, space: SpaceLike = "srgb") -> torch.Tensor:
-    """Bring colours into the RGB cube in closed form, keeping luminance (clamped to 0..1) and Lpy hue.
+def add_gamut_clip(picture: Picture, space: SpaceLike, peak: float) -> None:
+    space = picture.color_space(space)
+    add_in_light(picture, space, _clipper(working_space(space), check_peak(peak, space)), [])
+
+
+@takes_samples()
+def clip_to_gamut(image: torch.Tensor, *, space: SpaceLike = "srgb", peak: float = 1.0) -> torch.Tensor:
+    """Bring colours into the RGB cube in closed form, keeping luminance (clamped to 0..`peak`) and Lpy hue.
 
     The cube is that of `space` if it is RGB or based on RGB, and sRGB's otherwise.
 
     >>> LF.clip_to_gamut(torch.tensor([1.5, 0.2, 0.2]).view(3, 1, 1), space="linear_srgb").flatten()
     tensor([1.0000, 0.3350, 0.3350])
     """
-    space = color_space(space)
-    pixels = check_image(image, space)
-    return wrap_like(map_pixels(_clipper(space), [pixels], (), pixels.dtype), image)
+    return run_step(image, add_gamut_clip, space, peak)
 
 
 @memoize
@@ -173,16 +229,29 @@ def _grayer(space: ColorSpace, channels: int) -> Formula:
     return formula
 
 
+def add_grayscale(picture: Picture, channels: int, space: SpaceLike) -> None:
+    space = picture.color_space(space)
+    if channels != 3 and not (channels == 1 and isinstance(space, RGBSpace)):
+        raise ValueError(f"Expected num_output_channels=3, or 1 in an RGB space; got {channels} in {space.name!r}.")
+    into_light(picture, space)
+    picture.apply(_grayer(working_space(space), channels), channels=channels + (picture.channels + 1) % 2)
+
+
+@memoize
+def _grayer_of_some(space: ColorSpace) -> Formula:
+    return lambda pixel, chosen: select(_grayer(space, 3)(pixel), pixel, chosen)
+
+
+def add_grayscale_for_some(picture: Picture, chosen: Value, space: SpaceLike) -> None:
+    """It leaves the others' bits as they are, so it does not decode them."""
+    picture.apply(_grayer_of_some(space_now(picture, picture.color_space(space))), [chosen])
+
+
+@takes_samples(tv_functional.rgb_to_grayscale, on_codes=True)
 def rgb_to_grayscale(image: torch.Tensor, num_output_channels: int = 1, *, space: SpaceLike = "srgb") -> torch.Tensor:
     """The gray of the same luminance, in 1 or 3 channels. Alpha is kept as one more.
 
     >>> LF.rgb_to_grayscale(torch.tensor([0, 0, 255], dtype=torch.uint8).view(3, 1, 1))
     tensor([[[76]]], dtype=torch.uint8)
     """
-    space = color_space(space)
-    pixels = check_image(image, space)
-    if num_output_channels != 3 and not (num_output_channels == 1 and isinstance(space, RGBSpace)):
-        raise ValueError(
-            f"Expected num_output_channels=3, or 1 in an RGB space; got {num_output_channels} in {space.name!r}."
-        )
-    return wrap_like(map_pixels(_grayer(space, num_output_channels), [pixels], (), pixels.dtype), image)
+    return run_step(image, add_grayscale, num_output_channels, space)

@@ -2,16 +2,16 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import PIL.Image
 import torch
 from torchvision import tv_tensors
 
 from lpytorch.compiler.storage import IMAGE_DTYPES, working_dtype
-from lpytorch.pixel import Value
-from lpytorch.spaces.rgb import RGBSpace
+from lpytorch.pixel import Traced, Value
+from lpytorch.spaces.rgb import RGBSpace, peak_of
 from lpytorch.spaces.space import ColorSpace
 
 _NUMBERS: tuple[Any, ...] = (float, int, numbers.Real)
@@ -30,27 +30,33 @@ def not_a_tensor(image: object) -> TypeError:
     if isinstance(image, np.ndarray):
         fix = "Convert an [H, W, C] array with torch.from_numpy(array).permute(2, 0, 1), or put v2.ToImage() first."
         return TypeError(f"Expected a tensor of shape [..., C, H, W], got a NumPy array. {fix}")
-    if isinstance(image, PIL.Image.Image):
-        fix = "Use the transform classes, which take PIL images, or v2.functional.to_image."
-        return TypeError(f"Expected a tensor of shape [..., C, H, W], got a PIL image. {fix}")
     return TypeError(f"Expected a tensor of shape [..., C, H, W], got {type(image).__name__}.")
 
 
-def _wrong_shape(shape: tuple[int, ...], space: ColorSpace) -> ValueError:
-    channels = "1 to 4 channels" if isinstance(space, RGBSpace) else "3 channels, or 4 with alpha"
-    problem = f"Expected a picture of shape [..., C, H, W] with {channels} in {space.name!r}, got {list(shape)}."
+def _wrong_shape(shape: Sequence[int], expected: str) -> ValueError:
+    problem = f"Expected a picture of shape [..., C, H, W]{expected}, got {list(shape)}."
     if len(shape) < 3:
         return ValueError(f"{problem} Add a channel dimension to a gray picture with image[None].")
     if shape[-1] <= 4 < shape[-3]:
         return ValueError(f"{problem} It looks like [H, W, C]: use image.movedim(-1, -3) or permute(2, 0, 1).")
+    if len(shape) > 3 and shape[-4] == 3:
+        return ValueError(f"{problem} It looks like a [C, T, H, W] clip: use clip.transpose(-4, -3).")
     return ValueError(f"{problem} Select the colour channels first, as in image[..., :3, :, :].")
+
+
+def check_shape(shape: Sequence[int], space: ColorSpace) -> None:
+    is_rgb = isinstance(space, RGBSpace)
+    if not (1 if is_rgb else 3) <= shape[-3] <= 4:
+        channels = "1 to 4 channels" if is_rgb else "3 channels, or 4 with alpha"
+        raise _wrong_shape(shape, f" with {channels} in {space.name!r}")
 
 
 def check_dtype(dtype: torch.dtype, space: ColorSpace) -> None:
     if dtype not in IMAGE_DTYPES:
         raise TypeError(
             f"Expected uint8, uint16 or a float dtype, got {dtype}. "
-            "Use .to(torch.uint8) for values 0..255, or divide by the largest value to get floats in 0..1."
+            "Use .to(torch.uint8) for values 0..255, or divide by the largest value to get floats in 0..1. "
+            'Labels take nearest interpolation, and other integers space="data".'
         )
     if not (dtype.is_floating_point or space.integer_coded):
         raise TypeError(
@@ -59,7 +65,7 @@ def check_dtype(dtype: torch.dtype, space: ColorSpace) -> None:
         )
 
 
-def check_image(image: Any, space: ColorSpace) -> torch.Tensor:
+def check_tensor(image: Any) -> torch.Tensor:
     """The picture as a plain tensor."""
     if type(image) is not torch.Tensor:
         if not isinstance(image, torch.Tensor):
@@ -69,12 +75,35 @@ def check_image(image: Any, space: ColorSpace) -> torch.Tensor:
                 f"Expected a picture, got {type(image).__name__}. The transform classes handle whole samples."
             )
         image = plain(image)
-    shape = image.shape
-    if len(shape) < 3 or not (1 if isinstance(space, RGBSpace) else 3) <= shape[-3] <= 4:
-        raise _wrong_shape(shape, space)
-    check_dtype(image.dtype, space)
+    if image.layout != torch.strided or image.is_nested:
+        kind = "nested" if image.is_nested else image.layout
+        raise TypeError(f"Expected a dense tensor, got a {kind} one. Use .to_dense(), or unbind a nested one.")
+    if image.ndim < 3:
+        raise _wrong_shape(image.shape, "")
     checked: torch.Tensor = image
     return checked
+
+
+def check_image(image: Any, space: ColorSpace) -> torch.Tensor:
+    pixels = check_tensor(image)
+    check_shape(pixels.shape, space)
+    check_dtype(pixels.dtype, space)
+    return pixels
+
+
+def numbers_in(values: Any) -> list[Any]:
+    """Any sequence as a list, such as OmegaConf's, NumPy's or a tensor; and anything else as a list of one."""
+    if isinstance(values, list | tuple):
+        return list(values)
+    if isinstance(values, np.ndarray | np.generic | torch.Tensor):
+        return numbers_in(values.tolist())
+    return list(values) if isinstance(values, Sequence) and not isinstance(values, str) else [values]
+
+
+def check_peak(peak: Any, space: ColorSpace) -> float:
+    if not isinstance(peak, _NUMBERS) or not peak > 0:
+        raise ValueError(f"Expected peak to be a positive number or math.inf, got {peak!r}.")
+    return peak_of(space, float(peak))
 
 
 def check_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
@@ -92,7 +121,9 @@ def per_image(value: Any, name: str, image: torch.Tensor, low: float = -math.inf
     range is not checked, since that would read it on the host.
     """
     if not isinstance(value, torch.Tensor):
-        return check_number(value, name, low, high)
+        return value if isinstance(value, Traced) else check_number(value, name, low, high)  # type: ignore[return-value]
+    if value.layout != torch.strided or value.is_complex():
+        raise TypeError(f"Expected {name} as a dense tensor of real numbers, got {value.layout} {value.dtype}.")
     leading = image.shape[:-3]
     shape = tuple(value.shape)
     while len(shape) > len(leading) and shape[-1] == 1:
@@ -109,8 +140,8 @@ def per_image(value: Any, name: str, image: torch.Tensor, low: float = -math.inf
 
 def check_mask(mask: Any, image: torch.Tensor) -> torch.Tensor:
     """Weights as a one-channel picture of the image's size. An integer mask counts where it is not 0."""
-    if not isinstance(mask, torch.Tensor):
-        raise TypeError(f"Expected the mask as a tensor of shape [..., H, W], got {type(mask).__name__}.")
+    if not isinstance(mask, torch.Tensor) or mask.layout != torch.strided:
+        raise TypeError(f"Expected the mask as a dense tensor of shape [..., H, W], got {type(mask).__name__}.")
     weights = plain(mask).to(image.device)
     weights = weights.to(working_dtype(image.dtype)) if weights.is_floating_point() else weights.to(torch.bool)
     shape = (*image.shape[:-3], 1, *image.shape[-2:])

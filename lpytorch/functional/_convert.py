@@ -3,17 +3,18 @@
 import math
 
 import torch
+from torchvision import tv_tensors
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula
-from lpytorch.functional._checks import check_dtype, check_image, wrap_like
-from lpytorch.functional._light import split_alpha
-from lpytorch.passes.pixelwise import map_pixels
-from lpytorch.pixel import Channel, Color, where, with_gradient
+from lpytorch.functional._checks import check_dtype
+from lpytorch.functional._light import space_now, split_alpha
+from lpytorch.functional._pictures import Picture, run_step, takes_samples
+from lpytorch.pixel import Channel, Color, epsilon, maximum, minimum, where, with_gradient
 from lpytorch.spaces.catalog import SpaceLike, color_space
-from lpytorch.spaces.rgb import RGBSpace
-from lpytorch.spaces.space import ColorSpace
+from lpytorch.spaces.rgb import RGBSpace, working_space
+from lpytorch.spaces.space import XYZ, ColorSpace
 from lpytorch.spaces.tree import route
 
 # One turn in each unit, and the power of two below it, which sets the spacing of floats there.
@@ -29,25 +30,60 @@ def _store_hue(degrees: Channel, unit: str, dtype: torch.dtype) -> Channel:
     return with_gradient(where(hue > last + 0.49 * spacing, 0.0, hue), hue)
 
 
+def _is_gray(color: Color, space: ColorSpace, stored: torch.dtype) -> Channel:
+    """Whether the channels differ by no more than the rounding of a trip through XYZ."""
+    r, g, b = color if isinstance(space, RGBSpace) else route(space, working_space(space))(*color)
+    high, low = maximum(maximum(r, g), b), minimum(minimum(b, g), r)
+    # Other spaces hold a gray exactly in any dtype.
+    tolerance = 4 * torch.finfo(stored).eps if space is XYZ and stored.itemsize == 2 else 32 * epsilon(r)
+    return high - low <= abs(high) * tolerance
+
+
 @memoize
-def _formula(source: ColorSpace, target: ColorSpace, unit: str, dtype: torch.dtype) -> Formula:
+def _formula(source: ColorSpace, target: ColorSpace, unit: str, stored: torch.dtype, dtype: torch.dtype) -> Formula:
     steps = route(source, target)
     to_degrees = 360 / HUE_UNITS[unit][0]
 
     def formula(pixel: Color) -> Color:
         color, alpha = split_alpha(pixel)
         color = tuple([c * to_degrees if spec.is_angle else c for c, spec in zip(color, source.channels, strict=True)])
-        result = [
-            # A hue that was passed through may lie anywhere, so only one that the route computed is wrapped.
-            (c / to_degrees if c is color[i] else _store_hue(c, unit, dtype)) if target.channels[i].is_angle else c
-            for i, c in enumerate(steps(*color))
-        ]
+        result = list(steps(*color))
+        for i, spec in enumerate(target.channels):
+            if spec.is_angle and result[i] is color[i]:  # A hue that was passed through may lie anywhere.
+                result[i] = result[i] / to_degrees
+            elif spec.is_angle:
+                gray = _is_gray(color, source, stored)
+                result[i] = _store_hue(where(gray, 0.0, result[i]), unit, dtype)
+                if target.channels[1].name in ("c", "s", "S"):
+                    result[1] = with_gradient(where(gray, 0.0, result[1]), result[1])
         stays_gray = len(pixel) < 3 and isinstance(target, RGBSpace)
         return (*result[: 1 if stays_gray else 3], *alpha)
 
     return formula
 
 
+def add_conversion(
+    picture: Picture, source: SpaceLike, target: SpaceLike, dtype: torch.dtype | None, unit: str
+) -> None:
+    source, target = picture.color_space(source), color_space(target)
+    stays_pil = picture.is_pil and isinstance(target, RGBSpace) and not (dtype and dtype.is_floating_point)
+    if dtype is None:
+        dtype = picture.dtype if stays_pil or picture.dtype.is_floating_point else torch.float32
+    check_dtype(dtype, target)
+    if isinstance(source, RGBSpace):
+        source, picture.held = space_now(picture, source), None
+    picture.clip()
+    picture.encode()
+    stored = picture.dtype if source is XYZ else torch.float32
+    channels = picture.channels + 2 * (picture.channels < 3 and not isinstance(target, RGBSpace))
+    picture.apply(_formula(source, target, choose(unit, HUE_UNITS, "hue unit"), stored, dtype), channels=channels)
+    picture.dtype, picture.is_rgb = dtype, True
+    picture.may_overshoot()
+    if picture.is_pil and not stays_pil:
+        picture.kind = tv_tensors.Image
+
+
+@takes_samples()
 def convert(
     image: torch.Tensor,
     source: SpaceLike,
@@ -66,10 +102,4 @@ def convert(
     >>> LF.convert(red, "srgb", "lpy").flatten()
     tensor([0.2126, 0.6468, 0.7325])
     """
-    source, target = color_space(source), color_space(target)
-    pixels = check_image(image, source)
-    if dtype is None:
-        dtype = pixels.dtype if pixels.dtype.is_floating_point else torch.float32
-    check_dtype(dtype, target)
-    formula = _formula(source, target, choose(hue_unit, HUE_UNITS, "hue unit"), dtype)
-    return wrap_like(map_pixels(formula, [pixels], (), dtype), image)
+    return run_step(image, add_conversion, source, target, dtype, hue_unit)

@@ -1,6 +1,7 @@
 """torchvision's ways to name an interpolation."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import TypeAlias
 
 from torchvision.transforms import InterpolationMode
@@ -9,7 +10,7 @@ from lpytorch._names import choose
 
 Interpolation: TypeAlias = InterpolationMode | str | int
 
-RESIZE_MODES = ("nearest", "nearest-exact", "bilinear", "bicubic", "lanczos")
+RESIZE_MODES = ("nearest", "nearest-exact", "bilinear", "bicubic", "lanczos", "box", "hamming")
 WARP_MODES = ("nearest", "bilinear", "bicubic")
 _PILLOW = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5: "hamming"}
 
@@ -17,6 +18,6 @@ _PILLOW = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5:
 def mode_name(interpolation: Interpolation, allowed: Sequence[str]) -> str:
     if isinstance(interpolation, InterpolationMode):
         interpolation = interpolation.value
-    elif isinstance(interpolation, int):
-        interpolation = _PILLOW.get(interpolation, interpolation)
+    elif isinstance(interpolation, Integral):
+        interpolation = _PILLOW.get(int(interpolation), interpolation)
     return choose(interpolation, allowed, "interpolation")

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Callable
 
-import torch
-
 from lpytorch._memo import memoize
 from lpytorch._names import choose
-from lpytorch.compiler.program import Formula
-from lpytorch.compiler.storage import working_dtype
-from lpytorch.passes.pixelwise import map_pixels
-from lpytorch.pixel import Channel, Color, where
-from lpytorch.spaces.rgb import working_space
+from lpytorch.compiler.program import Formula, unchanged
+from lpytorch.passes.pipeline import Held, Pipeline
+from lpytorch.pixel import Channel, Color, maximum, where
+from lpytorch.spaces.catalog import DATA
+from lpytorch.spaces.rgb import SRGB, LinearRGBSpace, RGBSpace, peak_of, working_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.steps import dot
-from lpytorch.spaces.tree import route
+from lpytorch.spaces.tree import lineage, route
 
 # Below this coverage a filtered pixel has no colour worth dividing out.
 _TRANSPARENT = 1e-7
@@ -69,7 +67,7 @@ def decoder(space: ColorSpace, weighted: bool) -> Formula:
             color = tuple([channel * alpha[0] for channel in color])
         return (*color, *alpha)
 
-    return decode
+    return unchanged if space is DATA else decode
 
 
 @memoize
@@ -79,16 +77,120 @@ def encoder(space: ColorSpace, weighted: bool) -> Formula:
     def encode(pixel: Color) -> Color:
         color, alpha = split_alpha(pixel)
         if alpha and weighted:
-            coverage = where(alpha[0] < _TRANSPARENT, math.inf, alpha[0])
-            color = tuple([channel / coverage for channel in color])
+            color = _divided(color, alpha)
         return (*route(working_space(space), space)(*color)[: 1 if len(pixel) < 3 else 3], *alpha)
 
-    return encode
+    return unchanged if space is DATA else encode
 
 
-def decode_image(image: torch.Tensor, space: ColorSpace, weighted: bool) -> torch.Tensor:
-    return map_pixels(decoder(space, weighted), [image], (), working_dtype(image.dtype))
+def _divided(color: Color, alpha: Color) -> Color:
+    coverage = where(alpha[0] < _TRANSPARENT, math.inf, alpha[0])
+    return tuple([channel / coverage for channel in color])
 
 
-def encode_image(linear: torch.Tensor, space: ColorSpace, weighted: bool, dtype: torch.dtype) -> torch.Tensor:
-    return map_pixels(encoder(space, weighted), [linear], (), dtype)
+def _is_held(pipe: Pipeline, space: ColorSpace, weighted: bool) -> bool:
+    """Whether the picture is in this linear form already. If it is in another, it is encoded."""
+    pipe.clip()
+    if pipe.held is not None and (pipe.held.space is not space or pipe.held.weighted != weighted):
+        pipe.encode()
+    return pipe.held is not None
+
+
+def _needs_no_decoding(space: ColorSpace, weighted: bool) -> bool:
+    return space is DATA or (isinstance(space, LinearRGBSpace) and not weighted)
+
+
+def hold(pipe: Pipeline, space: ColorSpace, weighted: bool) -> None:
+    """Note that the picture's pixels are now as `decoder` gives them."""
+    plain = _needs_no_decoding(space, weighted)
+    bounded = isinstance(space, RGBSpace) and not weighted and peak_of(space, 1.0) == 1
+    pipe.held = None if plain else Held(space, weighted, encoder(space, weighted), bounded)
+
+
+def space_now(pipe: Pipeline, space: ColorSpace) -> ColorSpace:
+    """The space of the pixels as they stand: `space`, or its working space if the step before left them there."""
+    return working_space(space) if _is_held(pipe, space, False) else space
+
+
+def has_weights(pipe: Pipeline, space: ColorSpace, alpha: str) -> bool:
+    return weights_by_alpha(alpha) and space is not DATA and (pipe.channels == 2 or pipe.channels == 4)
+
+
+def into_light(pipe: Pipeline, space: ColorSpace, weighted: bool = False) -> None:
+    """Decode, unless the step before has left the picture decoded."""
+    if not _is_held(pipe, space, weighted) and not _needs_no_decoding(space, weighted):
+        pipe.apply(decoder(space, weighted))
+        hold(pipe, space, weighted)
+
+
+def add_in_light(pipe: Pipeline, space: ColorSpace, formula: Formula, parameters: list[object]) -> None:
+    """`formula` takes and gives pixels of the working space."""
+    into_light(pipe, space)
+    pipe.apply(formula, parameters)
+
+
+# A filter with negative taps undershoots beside an edge. In linear light that is enough to reach black, which in codes
+# would be a mild ring. So such a filter runs on both, and the brighter result counts. Without negative taps the linear
+# one always is, since the curve is convex: averages stay right, and no ring is darker than torchvision's.
+
+
+def rings(space: ColorSpace) -> bool:
+    return space is not DATA and not isinstance(space, LinearRGBSpace)
+
+
+def _coded(space: ColorSpace) -> ColorSpace:
+    """The encoded RGB space that rings are judged in."""
+    for ancestor in lineage(space):
+        if isinstance(ancestor, RGBSpace) and not isinstance(ancestor, LinearRGBSpace):
+            return ancestor
+    return space if working_space(space) is not SRGB.base else SRGB
+
+
+@memoize
+def with_codes(space: ColorSpace, weighted: bool, is_held: bool) -> Formula:
+    """What `decoder` gives, followed by the encoded colour."""
+    coded = _coded(space)
+
+    def formula(pixel: Color) -> Color:
+        (color, alpha), linear = split_alpha(pixel), pixel if is_held else decoder(space, weighted)(pixel)
+        if is_held and weighted:
+            color = _divided(color, alpha)
+        codes = route(working_space(space) if is_held else space, coded)(*color)[: len(pixel) - len(alpha)]
+        return (*linear, *[code * alpha[0] if weighted else code for code in codes])
+
+    return formula
+
+
+@memoize
+def without_rings(space: ColorSpace, weighted: bool) -> Formula:
+    """From the filtered results of `with_codes` to those of `decoder`."""
+
+    def formula(both: Color) -> Color:
+        count = len(both) // 2
+        linear, alpha, codes = both[:count], both[count : len(both) - count], both[len(both) - count :]
+        least = to_linear(_divided(codes, alpha) if weighted else codes, _coded(space))
+        return (*[maximum(own, least[c] * alpha[0] if weighted else least[c]) for c, own in enumerate(linear)], *alpha)
+
+    return formula
+
+
+def prepare_blend(pipe: Pipeline, space: ColorSpace, weighted: bool, guarded: bool) -> Formula:
+    """The formula from the pixels as they stand to values that can be averaged, for `begin_blend`."""
+    is_held = _is_held(pipe, space, weighted)
+    if guarded:
+        return with_codes(space, weighted, is_held)
+    return unchanged if is_held or _needs_no_decoding(space, weighted) else decoder(space, weighted)
+
+
+def begin_blend(pipe: Pipeline, decode: Formula) -> None:
+    if decode is not unchanged:
+        pipe.apply(decode)
+    pipe.held = None
+
+
+def end_blend(pipe: Pipeline, space: ColorSpace, weighted: bool, guarded: bool, overshoots: bool) -> None:
+    if guarded:
+        pipe.apply(without_rings(space, weighted))
+    hold(pipe, space, weighted)
+    if overshoots:
+        pipe.may_overshoot()

@@ -6,19 +6,21 @@ from typing import Any
 
 import torch
 
-from lpytorch.passes.sampling import Frame, Mapping
-from lpytorch.pixel import Channel, Color, Value, ratio
+from lpytorch.compiler.storage import working_dtype
+from lpytorch.passes.pipeline import Pipeline
+from lpytorch.passes.sampling import Mapping
+from lpytorch.pixel import Channel, Color, Traced, Value, cos, ratio, sin
 from lpytorch.spaces.steps import cofactors
 
 
-def _from_middle(frame: Frame, point: Sequence[Value] | None) -> tuple[Value, Value]:
+def _from_middle(frame: Pipeline, point: Sequence[Value] | None) -> tuple[Value, Value]:
     return (0.0, 0.0) if point is None else (point[0] - frame.width / 2, point[1] - frame.height / 2)
 
 
 def _cos_sin(degrees: Value) -> tuple[Value, Value]:
     radians = degrees * (math.pi / 180)
-    if isinstance(radians, torch.Tensor):
-        return radians.cos(), radians.sin()
+    if isinstance(radians, torch.Tensor | Traced):
+        return cos(radians), sin(radians)
     return math.cos(radians), math.sin(radians)
 
 
@@ -27,7 +29,7 @@ def _linear(x: Channel, y: Channel, *rows: Channel) -> Color:
 
 
 def affine_mapping(
-    frame: Frame,
+    frame: Pipeline,
     angle: Value,
     translate: Sequence[Value] = (0.0, 0.0),
     scale: Value = 1.0,
@@ -36,15 +38,20 @@ def affine_mapping(
     size: Sequence[int] | None = None,
 ) -> Mapping:
     """Undo, in turn, torchvision's translation, clockwise rotation, scale and two shears about `center`."""
-    (cos, sin), (cos_x, sin_x), (cos_y, sin_y) = _cos_sin(angle), _cos_sin(shear[0]), _cos_sin(shear[1])
-    across, down = [cos / scale, sin / scale], [-sin / scale, cos / scale]
+    (cosine, sine), (cos_x, sin_x), (cos_y, sin_y) = _cos_sin(angle), _cos_sin(shear[0]), _cos_sin(shear[1])
+    across, down = [cosine / scale, sine / scale], [-sine / scale, cosine / scale]
     down = [down[i] + across[i] * sin_y / cos_y for i in range(2)]
     across = [across[i] + down[i] * sin_x / cos_x for i in range(2)]
     cx, cy = _from_middle(frame, center)
     settings = []
     for (a, b), middle in ((across, cx), (down, cy)):
         settings += [a, b, middle - a * (cx + translate[0]) - b * (cy + translate[1])]
-    return Mapping(frame, _linear, settings, size)
+    return Mapping(_linear, settings, size)
+
+
+def quarter_turn_mapping(frame: Pipeline, sign: float) -> Mapping:
+    """Exactly a quarter turn, counter-clockwise if `sign` is 1."""
+    return Mapping(_linear, [0.0, -sign, 0.0, sign, 0.0, 0.0], (frame.width, frame.height))
 
 
 def _from_unit_square(corners: Sequence[Sequence[Any]]) -> list[list[Any]]:
@@ -52,9 +59,9 @@ def _from_unit_square(corners: Sequence[Sequence[Any]]) -> list[list[Any]]:
     (x0, y0), (x1, y1), (x2, y2), (x3, y3) = corners
     sum_x, sum_y = x0 - x1 + x2 - x3, y0 - y1 + y2 - y3
     area = (x1 - x2) * (y3 - y2) - (x3 - x2) * (y1 - y2)
-    if not isinstance(area, torch.Tensor) and area == 0:
+    if not isinstance(area, torch.Tensor | Traced) and area == 0:
         raise ValueError(f"Expected four corners of which no three lie on a line, got {corners}.")
-    inverse = ratio(1.0, area) if isinstance(area, torch.Tensor) else 1 / area
+    inverse = ratio(1.0, area) if isinstance(area, torch.Tensor | Traced) else 1 / area
     g, h = (sum_x * (y3 - y2) - sum_y * (x3 - x2)) * inverse, (sum_y * (x1 - x2) - sum_x * (y1 - y2)) * inverse
     return [[x1 - x0 + g * x1, x3 - x0 + h * x3, x0], [y1 - y0 + g * y1, y3 - y0 + h * y3, y0], [g, h, 1.0]]
 
@@ -71,17 +78,20 @@ def _projective(x: Channel, y: Channel, half_width: Channel, half_height: Channe
     return across * scale - half_width, down * scale - half_height
 
 
-def perspective_mapping(frame: Frame, coefficients: Sequence[Value]) -> Mapping:
-    return Mapping(frame, _projective, [frame.width / 2, frame.height / 2, *coefficients])
+def perspective_mapping(frame: Pipeline, coefficients: Sequence[Value]) -> Mapping:
+    return Mapping(_projective, [frame.width / 2, frame.height / 2, *coefficients])
 
 
 def _displaced(x: Channel, y: Channel, dx: Channel, dy: Channel, half_width: Channel, half_height: Channel) -> Color:
     return x + dx * half_width, y + dy * half_height
 
 
-def elastic_mapping(frame: Frame, displacement: torch.Tensor) -> Mapping:
-    field = displacement.to(frame.device, frame.dtype).movedim(-1, -3)
-    return Mapping(frame, _displaced, [frame.width / 2, frame.height / 2], field=field)
+def elastic_mapping(frame: Pipeline, displacement: torch.Tensor) -> Mapping:
+    field = displacement.to(frame.source.device, working_dtype(frame.source.dtype)).movedim(-1, -3)
+    leading = frame.source.shape[:-3]
+    field = field.reshape(*field.shape[:-3], *[1] * (len(leading) + 3 - field.ndim), *field.shape[-3:])
+    field = field.expand(*leading, -1, -1, -1)
+    return Mapping(_displaced, [frame.width / 2, frame.height / 2], field=field)
 
 
 def _radial(x: Channel, y: Channel, cx: Channel, cy: Channel, focal_length: Channel, *k: Channel) -> Color:
@@ -92,6 +102,6 @@ def _radial(x: Channel, y: Channel, cx: Channel, cy: Channel, focal_length: Chan
 
 
 def radial_mapping(
-    frame: Frame, coefficients: Sequence[Value], center: Sequence[Value] | None, focal_length: Value
+    frame: Pipeline, coefficients: Sequence[Value], center: Sequence[Value] | None, focal_length: Value
 ) -> Mapping:
-    return Mapping(frame, _radial, [*_from_middle(frame, center), focal_length, *coefficients])
+    return Mapping(_radial, [*_from_middle(frame, center), focal_length, *coefficients])

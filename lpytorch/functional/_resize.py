@@ -6,26 +6,27 @@ from typing import Any
 
 import torch
 from torchvision.transforms import InterpolationMode
+from torchvision.transforms.v2 import functional as tv_functional
 
-from lpytorch.backends.layout import keep_layout
-from lpytorch.backends.taps import Resampling
-from lpytorch.compiler.storage import rearrange
-from lpytorch.functional._checks import check_image, per_image, wrap_like
+from lpytorch.backends.taps import Axis, resampling
+from lpytorch.functional._checks import numbers_in, per_image
 from lpytorch.functional._interpolation import RESIZE_MODES, Interpolation, mode_name
-from lpytorch.functional._light import decoder, encoder, weights_by_alpha
-from lpytorch.passes.bands import in_bands
-from lpytorch.passes.separable import filter_image
-from lpytorch.spaces.catalog import SpaceLike, color_space
-from lpytorch.spaces.space import ColorSpace
+from lpytorch.functional._light import begin_blend, end_blend, has_weights, prepare_blend, rings
+from lpytorch.functional._moves import add_crop
+from lpytorch.functional._pictures import Picture, run_step, takes_samples
+from lpytorch.passes.drawn import Live, later
+from lpytorch.passes.pipeline import check_size
+from lpytorch.passes.sampling import nearest
+from lpytorch.passes.windows import Span
+from lpytorch.pixel import Channel, Color, Traced, clamp, rounded
+from lpytorch.spaces.catalog import SpaceLike
 
-Window = tuple[torch.Tensor, torch.Tensor] | None
-_SEQUENCES = (list, tuple)
 _INTEGERS: tuple[Any, ...] = (int, torch.SymInt, numbers.Integral)
 
 
 def whole_numbers(values: Any, name: str) -> list[int]:
     """One or two positive integers, as a list."""
-    found: list[Any] = list(values) if isinstance(values, _SEQUENCES) else [values]
+    found = numbers_in(values)
     if not (1 <= len(found) <= 2 and all(isinstance(value, _INTEGERS) and value > 0 for value in found)):
         raise ValueError(f"Expected {name} as one or two positive integers, got {values!r}.")
     return [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in found]
@@ -55,55 +56,46 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
     return (long, short) if width <= height else (short, long)
 
 
-def _nearest_indices(values: torch.Tensor, dim: int, count: int, mode: str, window: Window) -> torch.Tensor:
-    if window is None:
-        offset = torch.zeros(1, dtype=torch.int64, device=values.device)
-        length = offset + values.shape[dim]
-    else:
-        offset, length = (part.view(*values.shape[:-3], 1, 1) for part in window)
-    outputs = torch.arange(count, device=values.device, dtype=torch.float32) + (0.5 if mode == "nearest-exact" else 0.0)
-    # Dividing by a tensor rounds as torch's kernel does. By a number, CUDA would multiply by its reciprocal.
-    scale = length.float() / torch.full_like(length, count).float()
-    return offset + torch.minimum((outputs * scale).long(), length - 1)
-
-
-def pick_nearest(values: torch.Tensor, size: Sequence[int], mode: str, windows: Sequence[Window]) -> torch.Tensor:
-    """Nearest-neighbour resizing of [..., C, H, W] in any dtype, picking the pixels that torch picks."""
-    down = _nearest_indices(values, -2, size[0], mode, windows[0])[..., None]
-    across = _nearest_indices(values, -1, size[1], mode, windows[1])[..., None, :]
-
-    def pick(source: torch.Tensor, rows: slice) -> torch.Tensor:
-        lines = source.gather(-2, down[..., rows, :].expand(*source.shape[:-2], -1, source.shape[-1]))
-        return lines.gather(-1, across.expand(*lines.shape[:-1], -1))
-
-    def band(rows: slice) -> torch.Tensor:
-        return keep_layout(rearrange(lambda source: pick(source, rows), values), values)
-
-    return in_bands(band, values, size)
-
-
-def _resample(
-    image: torch.Tensor,
-    size: tuple[int, int],
+def _add_resampling(
+    picture: Picture,
+    size: Sequence[int],
+    box: Sequence[Any] | None,
     interpolation: Interpolation,
     antialias: bool | None,
-    space: ColorSpace,
+    space: SpaceLike,
     alpha: str,
-    windows: tuple[Window, Window] = (None, None),
-) -> torch.Tensor:
-    mode, weighted = mode_name(interpolation, RESIZE_MODES), weights_by_alpha(alpha)
+) -> None:
+    mode = "nearest" if picture.is_mask else mode_name(interpolation, RESIZE_MODES)
+    picks, (height, width) = mode in ("nearest", "nearest-exact"), size
+    space = picture.space_or_data(space, blends=not picks)
+    weighted, overshoots = has_weights(picture, space, alpha), mode in ("bicubic", "lanczos")
     if mode == "lanczos" and not antialias:
         raise ValueError("Expected antialias=True with Lanczos interpolation. Set it, or choose bicubic.")
-    height, width = image.shape[-2:]
-    if windows[0] is None and size[0] == height and size[1] == width:
-        return image.clone()
-    if mode in ("nearest", "nearest-exact"):
-        return pick_nearest(image, size, mode, windows)
-    down = Resampling(height, size[0], mode, bool(antialias), windows[0])
-    across = Resampling(width, size[1], mode, bool(antialias), windows[1])
-    return filter_image(image, down, across, decoder(space, weighted), encoder(space, weighted))
+    if box is None and height == picture.height and width == picture.width:
+        return
+    if picks:
+        picture.sample(nearest(mode == "nearest-exact"), [width, height], height, width, box)
+        return
+    check_size(height, width)
+    longest = {-2: picture.height, -1: picture.width}
+
+    def axis(span: Span, dim: int) -> Axis:  # As in Pillow, box and Hamming always antialias.
+        return resampling(
+            mode, bool(antialias) or mode in ("box", "hamming"), size[dim], span.low, span.size, longest[dim]
+        )
+
+    picture.make_room(for_flips=mode != "box")  # Its two edges differ.
+    begin_blend(picture, prepare_blend(picture, space, weighted, overshoots and rings(space)))
+    picture.filter(axis, height, width, box)
+    end_blend(picture, space, weighted, overshoots and rings(space), overshoots)
 
 
+def add_resize(picture: Picture, size: Any, max_size: int | None, *options: Any) -> None:
+    """`options` are the interpolation, antialias, the space and the alpha mode."""
+    _add_resampling(picture, output_size(picture.height, picture.width, size, max_size), None, *options)
+
+
+@takes_samples(tv_functional.resize)
 def resize(
     image: torch.Tensor,
     size: int | Sequence[int] | None,
@@ -116,36 +108,45 @@ def resize(
 ) -> torch.Tensor:
     """Resize in linear light, with torchvision's arguments: `size` is (height, width) or the shorter side.
 
-    `interpolation` is nearest, nearest-exact, bilinear, bicubic or Lanczos. The last two overshoot at edges: floats
-    keep that, and integers clip. Colours are weighted by alpha, unless ``alpha="data"``.
+    `interpolation` is nearest, nearest-exact, box, Hamming, bilinear, bicubic or Lanczos. The last two overshoot at
+    edges, though never darker than in torchvision: floats keep that, and integers clip. Nearest keeps the values of
+    labels of any type. Colours are weighted by alpha, unless ``alpha="data"``.
 
     >>> checkerboard = torch.tensor([[[0, 255], [255, 0]]], dtype=torch.uint8)
     >>> LF.resize(checkerboard, 1)
     tensor([[[188]]], dtype=torch.uint8)
     """
-    space = color_space(space)
-    pixels = check_image(image, space)
-    target = output_size(pixels.shape[-2], pixels.shape[-1], size, max_size)
-    return wrap_like(_resample(pixels, target, interpolation, antialias, space, alpha), image)
+    return run_step(image, add_resize, size, max_size, interpolation, antialias, space, alpha)
 
 
-def crop_windows(image: torch.Tensor, top: Any, left: Any, height: Any, width: Any) -> tuple[Window, Window]:
-    """Each image's (offset, length) down and across, moved inside the picture."""
-
-    def whole(value: Any, name: str) -> torch.Tensor:
-        spread = torch.zeros(image.shape[:-3], device=image.device) + per_image(value, name, image)
-        return spread.detach().round().long().reshape(-1)
-
-    def window(offset: torch.Tensor, length: torch.Tensor, limit: int) -> Window:
-        offset = offset.clamp(0, limit - 1)
-        return offset, torch.minimum(length.clamp(min=1), limit - offset)
-
-    return (
-        window(whole(top, "top"), whole(height, "height"), image.shape[-2]),
-        window(whole(left, "left"), whole(width, "width"), image.shape[-1]),
-    )
+def _box_inside(top: Channel, left: Channel, height: Channel, width: Channel, rows: Channel, columns: Channel) -> Color:
+    top, left = clamp(rounded(top), 0.0, rows - 1), clamp(rounded(left), 0.0, columns - 1)
+    return top, left, clamp(rounded(height), 1.0, rows - top), clamp(rounded(width), 1.0, columns - left)
 
 
+def add_resized_crop(picture: Picture, box: Sequence[Any], size: Any, *options: Any) -> None:
+    """`box` is (top, left, height, width), and `options` are as in `add_resize`."""
+    picture.space_or_data(options[2], blends=False)
+    if not any([isinstance(value, torch.Tensor | Traced) for value in box]):  # noqa: C419
+        if not all([isinstance(value, _INTEGERS) for value in box[:2]]):  # noqa: C419
+            raise ValueError(f"Expected whole numbers for the crop's top and left, got {box[0]!r} and {box[1]!r}.")
+        corner = [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in box[:2]]
+        add_crop(picture, *corner, *whole_numbers(box[2:], "the crop's height and width"))
+        add_resize(picture, size, None, *options)
+        return
+    sides = whole_numbers(size, "size")
+    if len(sides) != 2:
+        raise ValueError(f"Expected size as (height, width) when each image has its own box, got {size!r}.")
+    output_size(picture.height, picture.width, sides, None)
+    if isinstance(box[0], Live):  # It was drawn inside the picture.
+        _add_resampling(picture, sides, box, *options)
+        return
+    names = ("top", "left", "height", "width")
+    given = [per_image(value, name, picture.original) for value, name in zip(box, names, strict=True)]
+    _add_resampling(picture, sides, later(_box_inside, 4, *given, picture.height, picture.width), *options)
+
+
+@takes_samples(tv_functional.resized_crop)
 def resized_crop(
     image: torch.Tensor,
     top: int | torch.Tensor,
@@ -167,29 +168,4 @@ def resized_crop(
     >>> LF.resized_crop(torch.rand(2, 3, 64, 64), torch.tensor([0, 20]), 8, 32, 32, (16, 16)).shape
     torch.Size([2, 3, 16, 16])
     """
-    space = color_space(space)
-    pixels = check_image(image, space)
-    if (
-        isinstance(top, torch.Tensor)
-        or isinstance(left, torch.Tensor)
-        or isinstance(height, torch.Tensor)
-        or isinstance(width, torch.Tensor)
-    ):
-        sides = whole_numbers(size, "size")
-        if len(sides) != 2:
-            raise ValueError(f"Expected size as (height, width) when each image has its own box, got {size!r}.")
-        windows = crop_windows(pixels, top, left, height, width)
-        return wrap_like(
-            _resample(pixels, (sides[0], sides[1]), interpolation, antialias, space, alpha, windows), image
-        )
-
-    whole_numbers((height, width), "the crop's height and width")
-    rows, columns = pixels.shape[-2:]
-    if top < 0 or left < 0 or top + height > rows or left + width > columns:
-        before = max(-left, 0), max(-top, 0)
-        margins = (before[0], max(left + width - columns, 0), before[1], max(top + height - rows, 0))
-        pixels = keep_layout(torch.nn.functional.pad(pixels, margins), pixels)
-        left, top = left + before[0], top + before[1]
-    cropped = pixels[..., top : top + height, left : left + width]
-    target = output_size(height, width, size, None)
-    return wrap_like(_resample(cropped, target, interpolation, antialias, space, alpha), image)
+    return run_step(image, add_resized_crop, (top, left, height, width), size, interpolation, antialias, space, alpha)

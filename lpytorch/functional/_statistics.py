@@ -1,20 +1,18 @@
 """Weighted sums over each picture of a batch."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import torch
-
 from lpytorch._memo import memoize
 from lpytorch.functional._light import all_finite, split_alpha, to_linear
-from lpytorch.passes.pixelwise import sum_pixels
 from lpytorch.pixel import Color, Value, maximum, where
 from lpytorch.spaces.space import ColorSpace
 
 # From a stored colour and its space to the values that are summed.
 Features: TypeAlias = Callable[[Color, ColorSpace], Color]
 
-_CLIPPED = 0.99  # Linear light. The two highest 8-bit sRGB codes lie above it.
+CLIPPED = 0.99  # Of the peak. The two highest 8-bit sRGB codes lie above it.
 
 
 class Weighing(NamedTuple):
@@ -22,7 +20,7 @@ class Weighing(NamedTuple):
 
     space: ColorSpace
     floats: bool
-    skip_clipped: bool
+    clipped: float  # The light at which a pixel is left out. Infinity keeps all.
 
     def apply(self, pixel: Color, masks: tuple[Color, ...]) -> tuple[Color, Value]:
         """The stored colour, and its weight from alpha and masks. A pixel that is not finite is zeroed and weighs 0."""
@@ -31,25 +29,20 @@ class Weighing(NamedTuple):
         if self.floats:
             finite = all_finite(*pixel)
             color, weight = tuple([where(finite, channel, 0.0) for channel in color]), where(finite, weight, 0.0)
-        if self.skip_clipped:
+        if self.clipped < math.inf:
             linear = to_linear(color, self.space)
-            weight = where(maximum(maximum(linear[0], linear[1]), linear[2]) < _CLIPPED, weight, 0.0)
+            weight = where(maximum(maximum(linear[0], linear[1]), linear[2]) < self.clipped, weight, 0.0)
         for (mask,) in masks:
             weight = weight * mask
         return color, weight
 
 
 @memoize
-def _summer(features: Features, weighing: Weighing) -> Callable[..., Any]:
+def summer(features: Features, weighing: Weighing) -> Callable[..., Any]:
+    """From a pixel and any masks to the weighted features, then the weight."""
+
     def formula(pixel: Color, *masks: Color) -> Any:
         color, weight = weighing.apply(pixel, masks)
         return (*[value * weight for value in features(color, weighing.space)], weight)
 
     return formula
-
-
-def weighted_sums(
-    features: Features, images: list[torch.Tensor], space: ColorSpace, skip_clipped: bool = False
-) -> torch.Tensor:
-    """[..., features + 1]: the weighted sums, then the total weight. `images` is the picture and any masks."""
-    return sum_pixels(_summer(features, Weighing(space, images[0].is_floating_point(), skip_clipped)), images)

@@ -1,16 +1,23 @@
-"""Running a formula over every pixel, with gradients."""
+"""The map operator: running a formula over every pixel, with gradients."""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 
-from lpytorch.backends.choice import Backend, Kernels, abstraction, dispatch, needs_gradient
-from lpytorch.backends.layout import keep_layout
+from lpytorch.backends.choice import Backend, Stage, backend_for, catch_up
+from lpytorch.backends.plan import Target
 from lpytorch.backends.reference import evaluate
+from lpytorch.backends.torch_state import abstraction, needs_gradient
 from lpytorch.compiler.program import Formula, Program
+from lpytorch.compiler.storage import to_storage
+from lpytorch.passes.batches import as_batch, batch_target, image_like, lined_up, sums_like, tensors_in
 from lpytorch.pixel import Value
+
+# What a pass gives: an image, its sums as [..., sums], or both.
+Results: TypeAlias = tuple[Any, Any]
+_LIKE_THE_INPUT = Target()
 
 
 def map_pixels(
@@ -20,12 +27,16 @@ def map_pixels(
 
     The images differ at most in dtype and channels. Tensor parameters broadcast to their leading dimensions.
     """
-    return _apply(Program(formula, dtype), images, parameters)
+    image: torch.Tensor = run_map(Stage(Program(formula, dtype), images, parameters), _LIKE_THE_INPUT)[0]
+    return image
 
 
-def sum_pixels(formula: Formula, images: Sequence[torch.Tensor], parameters: Sequence[Value] = ()) -> torch.Tensor:
+def sum_pixels(
+    formula: Formula, images: Sequence[torch.Tensor], parameters: Sequence[Value] = (), ahead: bool = False
+) -> torch.Tensor:
     """Each result summed over each image, as [..., results], with no image in between."""
-    return _apply(Program(formula, None), images, parameters)
+    sums: torch.Tensor = run_map(Stage(Program(formula, None, ahead=ahead), images, parameters), _LIKE_THE_INPUT)[1]
+    return sums
 
 
 def sum_loss(formula: Formula, images: Sequence[torch.Tensor], parameters: Sequence[float]) -> torch.Tensor:
@@ -34,125 +45,107 @@ def sum_loss(formula: Formula, images: Sequence[torch.Tensor], parameters: Seque
     A kernel then finds that gradient beside the sums, so the formula runs once and not twice.
     """
     # Half precision could not hold the gradient before it is scaled.
-    ahead = all(image.dtype == torch.float32 for image in images if image.requires_grad)
-    return _apply(Program(formula, None, ahead=ahead), images, parameters)
+    return sum_pixels(formula, images, parameters, all(x.dtype == torch.float32 for x in images if x.requires_grad))
 
 
-def _apply(program: Program, images: Sequence[torch.Tensor], parameters: Sequence[Value]) -> torch.Tensor:
-    tensors = list(images)
-    for value in parameters:
-        if isinstance(value, torch.Tensor):
-            tensors.append(value)
-    return dispatch(
-        tensors,
-        program.dtype,
-        lambda backend: _fused(backend, program, images, parameters, tensors),
-        lambda: evaluate(program.formula, images, parameters, program.dtype),
-    )
+def run_map(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Results:
+    """A kernel writes to `out`, whose strides are in `target`, if it can. Otherwise the result is a new tensor."""
+    program, images, parameters = stage
+    first, settings = images[0], tensors_in(parameters)
+    tensors = [*images, *settings]
+    longest = max(*first.shape[-2:], *(target.size or ())) if program.grid and not torch.compiler.is_compiling() else 0
+    backend = None if target.size and 0 in target.size else backend_for(tensors, program.dtype, longest)
+    learns = needs_gradient(tensors)
+    if backend is not None and not learns:
+        batch = as_batch(stage, first) if settings or first.ndim > 4 else stage
+        written = backend.attempt(
+            backend.kernels.run, batch, batch_target(target, first), None if first.ndim > 4 else out
+        )
+        if written is not None:
+            outputs, sums = written
+            return image_like(outputs[0], first, target) if outputs else None, None if sums is None else sums_like(
+                sums, first
+            )
 
-
-def _fused(
-    backend: Backend,
-    program: Program,
-    images: Sequence[torch.Tensor],
-    parameters: Sequence[Value],
-    tensors: Sequence[torch.Tensor],
-) -> torch.Tensor:
-    first = images[0]
-    if len(tensors) == 1 and first.ndim <= 4 and program.dtype is not None and not first.requires_grad:
-        return backend.kernels.run(program, images, parameters)[0][0]  # The commonest call needs none of the rest.
-    leading = first.shape[:-3]
-    if len(leading) > 1:
-        images = [image.flatten(0, -4) for image in images]
-    if len(tensors) > len(images):
-        parameters = one_for_each(parameters, first.device, leading)
-    if needs_gradient(tensors):
-        result: torch.Tensor = _Differentiable.apply(backend, program, len(images), *images, *parameters)
-    else:
-        result = _forward(backend.kernels, program, images, parameters)
+    catch_up()
+    target, single = Target(target.size, target.order), Stage(program._replace(sums=None), images, parameters)
+    result = backend.attempt(_with_gradient, backend, single, target) if backend is not None and learns else None
+    if result is None:
+        result = evaluate(single.program, images, lined_up(parameters, first.ndim - 3), target)
     if program.dtype is None:
-        return result if len(leading) == 1 else result.view(*leading, -1)
-    return keep_layout(result.unflatten(0, leading), first) if len(leading) > 1 else result
+        return None, result
+    return result, sum_pixels(program.sums, [result]) if program.sums else None
 
 
-def one_for_each(parameters: Sequence[Value], device: torch.device, leading: torch.Size) -> list[Value]:
-    """Tensors as kernels take them. A step that would do nothing is skipped, since it would still cost microseconds."""
-    prepared = []
-    for value in parameters:
-        if isinstance(value, torch.Tensor):
-            if value.dtype != torch.float32 or value.device != device:
-                value = value.to(device, torch.float32)
-            value = value if value.shape == leading else value.expand(leading)
-            value = value if len(leading) == 1 else value.reshape(-1)
-        prepared.append(value)
-    return prepared
+def _with_gradient(backend: Backend, stage: Stage, target: Target) -> torch.Tensor:
+    first = stage.images[0]
+    program, images, parameters = as_batch(stage, first)
+    result = _Differentiable.apply(backend, program, batch_target(target, first), len(images), *images, *parameters)
+    return sums_like(result, first) if program.dtype is None else image_like(result, first, target)
 
 
-def _forward(
-    kernels: Kernels, program: Program, images: Sequence[torch.Tensor], parameters: Sequence[Value]
-) -> torch.Tensor:
-    outputs, sums = kernels.run(program, images, parameters)
-    return outputs[0] if sums is None else sums
+def save_inputs(ctx: Any, inputs: Sequence[Any]) -> None:
+    """Through autograd, which raises if a tensor among them is changed in place before the backward pass."""
+    ctx.numbers = [None if isinstance(value, torch.Tensor) else value for value in inputs]
+    ctx.save_for_backward(*[value if isinstance(value, torch.Tensor) else None for value in inputs])
+
+
+def saved_inputs(ctx: Any) -> list[Any]:
+    return [saved if number is None else number for saved, number in zip(ctx.saved_tensors, ctx.numbers, strict=True)]
 
 
 class _Differentiable(torch.autograd.Function):
     """Saves only its inputs, and a loss's gradient. The backward kernel recomputes the forward values."""
 
     @staticmethod
-    def forward(ctx: Any, backend: Backend, program: Program, count: int, *inputs: Any) -> torch.Tensor:
-        ctx.backend, ctx.program, ctx.count, ctx.unscaled = backend, program._replace(ahead=False), count, None
-        ctx.numbers = [None if isinstance(value, torch.Tensor) else value for value in inputs]
-        ctx.save_for_backward(*[value if isinstance(value, torch.Tensor) else None for value in inputs])
-        if not program.ahead:
-            return _forward(backend.kernels, program, inputs[:count], inputs[count:])
-        both = program._replace(wanted=ctx.needs_input_grad[3:])
-        ctx.unscaled, sums = backend.kernels.run(both, inputs[:count], inputs[count:])
-        assert sums is not None
-        return sums
+    def forward(ctx: Any, backend: Backend, program: Program, target: Target, count: int, *inputs: Any) -> torch.Tensor:
+        ctx.backend, ctx.program, ctx.target, ctx.count = backend, program._replace(ahead=False), target, count
+        save_inputs(ctx, inputs)
+        if program.ahead:
+            program = program._replace(wanted=ctx.needs_input_grad[4:])
+        outputs, sums = backend.kernels.run(Stage(program, inputs[:count], inputs[count:]), target)
+        ctx.unscaled = outputs if program.ahead else None
+        return outputs[0] if sums is None else sums
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        inputs = [
-            saved if number is None else number for saved, number in zip(ctx.saved_tensors, ctx.numbers, strict=True)
-        ]
-        wanted = tuple(ctx.needs_input_grad[3:])
-        task = (ctx.program, inputs, ctx.count, wanted, gradient)
+        inputs, wanted = saved_inputs(ctx), tuple(ctx.needs_input_grad[4:])
+        stage = Stage(ctx.program._replace(wanted=wanted), inputs[: ctx.count], inputs[ctx.count :])
+        scatters = any(wanted[operand] for operand in ctx.program.fetched)
         # These are scaled in place and given away, so a second backward pass computes its own.
         unscaled, ctx.unscaled = ctx.unscaled, None
-        if torch.is_grad_enabled() or abstraction([gradient]):
-            found = _reference_gradients(*task)
+        if torch.is_grad_enabled() or abstraction([gradient]) or (scatters and not ctx.backend.may_scatter()):
+            found = None
         elif unscaled:
             found = [image.mul_(gradient[:, 0].view(*image.shape[:-3], 1, 1, 1)) for image in unscaled]
         else:
-            found = ctx.backend.attempt(
-                lambda b: _kernel_gradients(b.kernels, *task), lambda: _reference_gradients(*task)
-            )
-        remaining = iter(found)
-        return (None, None, None, *[next(remaining) if flag else None for flag in wanted])
+            found = ctx.backend.attempt(_kernel_gradients, ctx.backend, stage, ctx.target, gradient)
+        remaining = iter(found or _reference_gradients(stage, ctx.target, gradient))
+        return (None, None, None, None, *[next(remaining) if flag else None for flag in wanted])
 
 
-def _kernel_gradients(
-    kernels: Kernels, program: Program, inputs: list[Any], count: int, wanted: tuple[bool, ...], gradient: torch.Tensor
-) -> Sequence[torch.Tensor]:
-    images, parameters = inputs[:count], inputs[count:]
+def _kernel_gradients(backend: Backend, stage: Stage, target: Target, gradient: torch.Tensor) -> list[torch.Tensor]:
+    program, images, parameters = stage
     if program.dtype is None:
-        parameters += gradient.unbind(-1)
+        parameters = [*parameters, *gradient.unbind(-1)]
     else:
-        images.append(gradient)
-    outputs, sums = kernels.run(program._replace(wanted=wanted), images, parameters)
+        images = [*images, gradient]
+    outputs, sums = backend.kernels.run(Stage(program, images, parameters), Target(target.size))
+    for place, image in enumerate(itertools.compress(stage.images, program.wanted or ())):
+        if outputs[place].dtype != image.dtype:  # A scattered gradient is summed in float32.
+            outputs[place] = to_storage(outputs[place], image.dtype).to(image.dtype)
     return outputs if sums is None else [*outputs, *sums.unbind(-1)]
 
 
-def _reference_gradients(
-    program: Program, inputs: list[Any], count: int, wanted: tuple[bool, ...], gradient: torch.Tensor
-) -> Sequence[torch.Tensor]:
-    """Gradients that can be differentiated again, or batched, which no kernel offers."""
-    create_graph = torch.is_grad_enabled()
+def _reference_gradients(stage: Stage, target: Target, gradient: torch.Tensor) -> Sequence[torch.Tensor]:
+    """Gradients that can be differentiated again, batched, or added up in a fixed order."""
+    create_graph, wanted, count = torch.is_grad_enabled(), stage.program.wanted or (), len(stage.images)
     with torch.enable_grad():
         # Fresh views make these partial derivatives even if one input was computed from another, or is passed twice.
-        inputs = [value.view_as(value) if flag else value for value, flag in zip(inputs, wanted, strict=True)]
+        given: list[Any] = [*stage.images, *stage.parameters]
+        inputs = [value.view_as(value) if flag else value for value, flag in zip(given, wanted, strict=True)]
         batch = inputs[0].shape[:-3]
         parameters = [value.view(batch) if isinstance(value, torch.Tensor) else value for value in inputs[count:]]
-        result = evaluate(program.formula, inputs[:count], parameters, program.dtype).view(gradient.shape)
+        result = evaluate(stage.program, inputs[:count], parameters, target).view(gradient.shape)
     targets = list(itertools.compress(inputs, wanted))
     return torch.autograd.grad(result, targets, gradient, create_graph=create_graph, materialize_grads=True)

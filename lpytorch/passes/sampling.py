@@ -1,28 +1,95 @@
-"""Reading pictures at computed positions."""
+"""The warp operator and its plainer kin: formulas that read a picture at computed positions.
 
-import math
+A sampler is called with a `Source`, the output pixel's x and y, any field, and its settings. It gives a pixel. Since it
+is a formula like any other, the map operator runs it and finds its gradient.
+"""
+
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
 from lpytorch._memo import memoize
-from lpytorch.backends.choice import Backend, dispatch, needs_gradient, under_func_transform
-from lpytorch.backends.layout import dim_order, keep_layout
 from lpytorch.backends.taps import FILTER_SHAPES
-from lpytorch.compiler.program import Formula, Program, unchanged
-from lpytorch.compiler.storage import working_dtype
-from lpytorch.passes.pixelwise import map_pixels, one_for_each
-from lpytorch.pixel import Channel, Color, Value, floor, minimum, where
+from lpytorch.compiler.program import Fetch, Formula, within
+from lpytorch.passes.windows import Span
+from lpytorch.pixel import Channel, Color, Value, floor, maximum, minimum, rounded, single, where
+
+Sampler: TypeAlias = Callable[..., Color]
 
 
-class Frame(NamedTuple):
-    """The source picture's size, and where and in what precision to compute."""
+class Source(NamedTuple):
+    """A window of a picture, and the formula that each pixel passes through as it is read."""
 
-    height: int
-    width: int
-    device: torch.device
-    dtype: torch.dtype
+    fetch: Fetch
+    down: Span
+    across: Span
+    before: Callable[[Color], Color]
+
+    def run(self, row: Channel, column: Channel, count: int) -> list[Color]:
+        """Neighbours as they lie in memory, counted from the window's corner there."""
+        return [self.before(pixel) for pixel in self.fetch(self.down.low + row, self.across.low + column, count)]
+
+    def at(self, row: Channel, column: Channel) -> Color:
+        return self.before(self.fetch(self.down.at(row), self.across.at(column), 1)[0])
+
+
+@memoize
+def windowed(sampler: Sampler, fields: int, before: Formula, count: int) -> Formula:
+    """A sampler as the first step of a pass. `before` takes `count` parameters."""
+
+    def formula(fetch: Fetch, *rest: Any) -> Color:
+        (x, y), values = rest[fields], rest[fields + 1 :]
+        down, across, *inner = [Span(*values[i : i + 3]) for i in range(0, 12, 3)]
+        source = Source(fetch, inner[0], inner[1], lambda pixel: before(pixel, *values[12 : 12 + count]))
+        field = [channel for picture in rest[:fields] for channel in picture]
+        return sampler(source, across.at(x), down.at(y), *field, *values[12 + count :])
+
+    return formula
+
+
+def copied(source: Source, x: Channel, y: Channel) -> Color:
+    return source.at(y, x)
+
+
+def _over(inside: Channel, pixel: Color, fill: Sequence[Channel]) -> Color:
+    """One fill value serves every channel."""
+    return tuple([where(inside, channel, fill[c % len(fill)]) for c, channel in enumerate(pixel)])
+
+
+def _inside(source: Source, x: Channel, y: Channel) -> Channel:
+    return (x >= 0) & (x < source.across.size) & (y >= 0) & (y < source.down.size)  # type: ignore[no-any-return]
+
+
+def _folded(index: Channel, size: Channel, mode: str) -> Channel:
+    if mode in ("constant", "edge"):
+        return within(index, size - 1)
+    edge = 0.5 if mode == "symmetric" else 0.0  # How far beyond the last sample the mirror stands.
+    period = maximum(2 * (size - 1 + 2 * edge), 1.0)
+    return abs(index + edge - period * floor((index + edge) / period + 0.5)) - edge
+
+
+@memoize
+def padded(mode: str) -> Sampler:
+    def sampler(source: Source, x: Channel, y: Channel, left: Channel, top: Channel, *fill: Channel) -> Color:
+        x, y = x - left, y - top
+        pixel = source.at(_folded(y, source.down.size, mode), _folded(x, source.across.size, mode))
+        return _over(_inside(source, x, y), pixel, fill) if mode == "constant" else pixel
+
+    return sampler
+
+
+@memoize
+def nearest(exact: bool) -> Sampler:
+    """Resizing that picks the pixels which torch picks."""
+
+    def sampler(source: Source, x: Channel, y: Channel, width: Channel, height: Channel) -> Color:
+        def pick(index: Channel, length: Channel, size: Channel) -> Channel:
+            return minimum(floor(single((index + 0.5 if exact else index) * single(length / size))), length - 1)
+
+        return source.at(pick(y, source.down.size, height), pick(x, source.across.size, width))
+
+    return sampler
 
 
 class Mapping(NamedTuple):
@@ -31,135 +98,59 @@ class Mapping(NamedTuple):
     The leading dimensions of the settings, and of the [..., 2, H, W] field, line up with a picture's first ones.
     """
 
-    frame: Frame
     formula: Callable[..., Color]
     settings: Sequence[Value]
     size: Sequence[int] | None = None
     field: torch.Tensor | None = None
 
-    def arguments(self, rank: int) -> tuple[list[torch.Tensor], list[Value]]:
-        """Pictures of x, y and the field, and the settings. All broadcast to `rank` leading dimensions."""
-        frame = self.frame
-        y, x = (
-            torch.arange(count, device=frame.device, dtype=frame.dtype) - (count - 1) / 2
-            for count in self.size or frame[:2]
-        )
 
-        def lined_up(value: Any, own: int) -> Any:
-            if not isinstance(value, torch.Tensor):
-                return value
-            split = value.ndim - own
-            return value.reshape((*value.shape[:split], *[1] * (rank - split), *value.shape[split:]))
-
-        fields = [] if self.field is None else [lined_up(self.field, 3)]
-        return [x.view(1, 1, -1), y.view(1, -1, 1), *fields], [lined_up(value, 0) for value in self.settings]
+def _neighbours(position: Channel, span: Span, mode: str, count: int) -> tuple[Channel, list[tuple[Channel, Channel]]]:
+    """Along one axis: the first of `count` samples inside the picture, and for each, whether it is out of reach and its
+    weight. The reach is half open, so that a whole position has the gradient to its right. NaN is in reach.
+    """
+    width, shape = FILTER_SHAPES[mode, False]
+    pixel = position * span.step + (span.size - 1) * 0.5
+    first, taps = within(floor(pixel) - (width // 2 - 1), span.size - count), []
+    for shift in range(count):
+        distance = pixel - first - shift
+        beyond = (distance < -width / 2) | (distance >= width / 2)
+        taps.append((beyond, where(beyond, 0.0, shape(where(beyond, 0.0, where(distance < 0, -distance, distance))))))
+    return first, taps
 
 
-def _neighbours(position: Channel, length: Value, mode: str) -> list[tuple[Channel, Channel]]:
-    """Along one axis: the index and the weight of each sample that a position reads. Those outside weigh 0."""
-    pixel = position + (length - 1) / 2
-    if mode == "nearest":
-        taps = [(pixel.round(), torch.ones_like(pixel))]
-    else:
-        (support, shape), below = FILTER_SHAPES[mode, False], floor(pixel)
-        steps = range(1 - support, support + 1)
-        taps = [(below + step, shape(pixel - below - step if step <= 0 else below + step - pixel)) for step in steps]
-    # Even a NaN position gives an index inside the picture.
-    safe = [minimum(where(index > 0, index, 0.0), length - 1) for index, _ in taps]
-    return [(inside, where(inside == index, weight, 0.0)) for inside, (index, weight) in zip(safe, taps, strict=True)]
-
-
-def _interpolate(
-    read: Callable[[Channel, Channel], Sequence[Channel]], position: Color, width: Value, height: Value, mode: str
-) -> list[Any]:
-    columns, terms = _neighbours(position[0], width, mode), []
-    for row, down in _neighbours(position[1], height, mode):
-        terms += [[value * (down * across) for value in read(column, row)] for column, across in columns]
+def _blend(pixels: Sequence[Sequence[Channel]], taps: list[tuple[Channel, Channel]], finite: bool) -> list[Channel]:
+    terms = [
+        [(value if finite else where(beyond, 0.0, value)) * weight for value in pixel]
+        for pixel, (beyond, weight) in zip(pixels, taps, strict=True)
+    ]
     return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
 
 
-def sample(values: torch.Tensor, mapping: Mapping, mode: str) -> torch.Tensor:
-    """Read float pictures with torch's operators, with zeros outside."""
-    *leading, channels, height, width = values.shape
-    planes, settings = mapping.arguments(len(leading))
-    position = mapping.formula(
-        *[plane for picture in planes for plane in picture.unbind(-3)],
-        *[value[..., None, None] if isinstance(value, torch.Tensor) else value for value in settings],
-    )
-    count, size = math.prod(leading), (planes[1].shape[1], planes[0].shape[2])
-    x, y = (part.to(values.dtype).expand(*leading, *size).reshape(count, *size) for part in position)
-    batch = values.reshape(count, channels, height, width)
-    if values.dtype != torch.float64 and (torch.compiler.is_compiling() or not under_func_transform()):
-        grid = torch.stack([x * 2 / width, y * 2 / height], -1)
-        sampled = torch.nn.functional.grid_sample(batch, grid, mode, "zeros", align_corners=False)
-    else:  # grid_sample has no forward-mode derivative.
-
-        def read(column: Channel, row: Channel) -> Color:
-            return (batch.flatten(2).gather(2, (row.long() * width + column.long()).expand(-1, channels, -1)),)
-
-        (sampled,) = _interpolate(read, (x.flatten(1)[:, None], y.flatten(1)[:, None]), width, height, mode)
-    return sampled.reshape(*leading, channels, *size)
-
-
 @memoize
-def _sampler(position: Callable[..., Color], has_field: bool, mode: str, decode: Formula, encode: Formula) -> Formula:
-    """For kernels only. `source` stands for a picture's first pixel, from which others are fetched."""
+def warped(
+    position: Callable[..., Color], mode: str, taps: tuple[int, int], finite: bool, fills: int, decode: Formula
+) -> Sampler:
+    """Its settings are the mapping's, the output's width and height, and `fills` values for `decode` to take.
 
-    def formula(source: Any, x: Color, y: Color, *rest: Any) -> Color:
-        field, parameters = (rest[0], rest[1:]) if has_field else ((), rest)
-        width, height, row_step, pixel_step, *others = parameters
-        background, settings = others[: len(source)], others[len(source) :]
-
-        def read(column: Channel, row: Channel) -> list[Channel]:
-            fetched = decode(tuple([channel.moved(row, row_step, column, pixel_step) for channel in source]))
-            return [value - behind for value, behind in zip(fetched, background, strict=True)]
-
-        sampled = _interpolate(read, position(*x, *y, *field, *settings), width, height, mode)
-        return encode(tuple([value + behind for value, behind in zip(sampled, background, strict=True)]))
-
-    return formula
-
-
-def warp_image(
-    image: torch.Tensor, mapping: Mapping, mode: str, background: torch.Tensor | None, decode: Formula, encode: Formula
-) -> torch.Tensor:
-    """Decode pictures, read them over a decoded [C, 1, 1] background, and encode them.
-
-    Sampling ``linear - background`` over zeros counts the coverage of an edge pixel once.
+    A picture with fewer samples than the filter has that many `taps`.
     """
-    tensors = [value for value in (image, mapping.field, *mapping.settings) if isinstance(value, torch.Tensor)]
 
-    def decoded() -> torch.Tensor:
-        return map_pixels(decode, [image], (), working_dtype(image.dtype))
+    def sampler(source: Source, x: Channel, y: Channel, *values: Channel) -> Color:
+        *settings, width, height = values[: len(values) - fills]
+        x, y = position(x - (width - 1) * 0.5, y - (height - 1) * 0.5, *settings)
+        fill = decode(values[len(values) - fills :]) if fills else ()
+        if mode == "nearest":
+            column, row = rounded(x + (source.across.size - 1) * 0.5), rounded(y + (source.down.size - 1) * 0.5)
+            pixel = _over(_inside(source, column, row), source.at(row, column), fill)
+            return pixel if finite else _over(x + y == x + y, pixel, [x + y])
 
-    def staged() -> torch.Tensor:
-        if background is None:
-            sampled = sample(decoded(), mapping, mode)
-        else:
-            sampled = sample(decoded() - background, mapping, mode) + background
-        return keep_layout(map_pixels(encode, [sampled], (), image.dtype), image)
+        # Sampling the picture less the fill, over zeros, counts the coverage of an edge pixel once.
+        def over_fill(pixel: Sequence[Channel], sign: float) -> list[Channel]:
+            return [value + fill[c % len(fill)] * sign for c, value in enumerate(pixel)] if fill else list(pixel)
 
-    def fused(backend: Backend) -> torch.Tensor:
-        *leading, channels, height, width = image.shape
-        # Scattering a gradient, and rounding ties as for masks, are left to torch.
-        if mode == "nearest" or needs_gradient(tensors):
-            return staged()
-        # Looking up every tap of a code is as fast as decoding a copy. Computing its curve took 1.5 times as long for
-        # bilinear, and 2.7 times for bicubic.
-        source, decode_tap = (image, decode) if image.dtype == torch.uint8 else (decoded(), unchanged)
-        source = source.reshape(-1, channels, height, width)
-        steps = source.stride()[2:]
-        if max(*steps, height, width) >= 2**24 or height * steps[0] + width * steps[1] >= 2**31:
-            return staged()  # Steps travel as float32, and offsets as int32.
-        planes, settings = mapping.arguments(len(leading))
-        size = (planes[1].shape[1], planes[0].shape[2])
-        images = [source[..., :1, :1].expand(-1, -1, *size)]
-        images += [plane.expand(*leading, plane.shape[-3], *size).reshape(len(source), -1, *size) for plane in planes]
-        behind = [0.0] * channels if background is None else background.flatten().unbind()
-        parameters = one_for_each([width, height, *steps, *behind, *settings], image.device, image.shape[:-3])
-        formula = _sampler(mapping.formula, mapping.field is not None, mode, decode_tap, encode)
-        program = Program(formula, image.dtype, order=tuple(dim_order(source.shape, source.stride())))
-        (result,), _ = backend.kernels.run(program, images, parameters)
-        return keep_layout(result.view(*leading, channels, *size), image)
+        top, down = _neighbours(y, source.down, mode, taps[0])
+        left, across = _neighbours(x, source.across, mode, taps[1])
+        rows = [[over_fill(pixel, -1) for pixel in source.run(top + i, left, taps[1])] for i in range(taps[0])]
+        return tuple(over_fill(_blend([_blend(row, across, finite) for row in rows], down, finite), 1))
 
-    return dispatch(tensors, image.dtype, fused, staged)
+    return sampler

@@ -12,6 +12,8 @@ SpaceLike: TypeAlias = str | ColorSpace
 SPACES = (*rgb.SPACES, XYZ, *lpy.SPACES, *cie.SPACES, *oklab.SPACES, *hexcone.SPACES, *opponent.SPACES)
 _BY_NAME = {space.name: space for space in SPACES}
 _BY_NAME["ycbcr"] = _BY_NAME["ycbcr601_full"]
+# Stands for any number of channels with no curve and no alpha. Nothing converts to or from it.
+DATA = ColorSpace("data", XYZ, XYZ.channels, XYZ.from_base, XYZ.to_base, integer_coded=True)
 
 
 def color_space(space: SpaceLike) -> ColorSpace:
@@ -20,7 +22,17 @@ def color_space(space: SpaceLike) -> ColorSpace:
     >>> lp.color_space("YCbCr")
     ColorSpace('ycbcr601_full')
     """
-    return space if isinstance(space, ColorSpace) else _BY_NAME[choose(space, _BY_NAME, "colour space")]
+    if isinstance(space, ColorSpace):
+        return space
+    if space == "data":
+        raise ValueError(
+            'Expected a colour space; "data" has no colours, and only serves to resize, blur, warp and mix.'
+        )
+    return _BY_NAME[choose(space, _BY_NAME, "colour space")]
+
+
+def space_or_data(space: SpaceLike) -> ColorSpace:
+    return DATA if isinstance(space, str) and space.lower() == "data" else color_space(space)
 
 
 def _reduce(space: ColorSpace) -> tuple[Any, ...]:

@@ -27,18 +27,19 @@ def lpy_of(name: str, rgb: LinearRGBSpace) -> ColorSpace:
     return ColorSpace(name, rgb, channels, from_base=matrix, to_base=matrix.inverse())
 
 
-def fit_gamut(luminance: Channel, chroma: Color) -> Color:
+def fit_gamut(luminance: Channel, chroma: Color, peak: float = 1.0) -> Color:
     """Linear RGB from a luminance and each channel's offset from it, giving up as little chroma as the cube allows."""
-    gray = clamp(luminance, 0.0, 1.0)
+    gray = clamp(luminance, 0.0, peak)
     above = maximum(maximum(maximum(chroma[0], chroma[1]), chroma[2]), TINY)
     below = maximum(-minimum(minimum(chroma[0], chroma[1]), chroma[2]), TINY)
     # The margin keeps rounding from deciding whether a pixel on the cube's surface is inside, and a gray has no
     # chroma to give up. Both keep their whole gradient.
-    up = where(gray + above > 1 + 1e-6, (1 - gray) / above, 1.0)
     down = where(below - gray > 1e-6 * below + 2 * TINY, gray / below, 1.0)
-    scale = minimum(up, down)
+    scale = down
+    if peak < math.inf:
+        scale = minimum(where(gray + above > peak * (1 + 1e-6), (peak - gray) / above, 1.0), down)
     mapped = [gray + scale * offset for offset in chroma]
-    return tuple([with_gradient(clamp(channel, 0.0, 1.0), channel) for channel in mapped])
+    return tuple([with_gradient(clamp(channel, 0.0, peak), channel) for channel in mapped])
 
 
 def split_luminance(color: Color, rgb: LinearRGBSpace) -> tuple[Channel, Color]:
@@ -47,8 +48,8 @@ def split_luminance(color: Color, rgb: LinearRGBSpace) -> tuple[Channel, Color]:
     return luminance, tuple([channel - luminance for channel in color])
 
 
-def clip_color(color: Color, rgb: LinearRGBSpace) -> Color:
-    return fit_gamut(*split_luminance(color, rgb))
+def clip_color(color: Color, rgb: LinearRGBSpace, peak: float = 1.0) -> Color:
+    return fit_gamut(*split_luminance(color, rgb), peak)
 
 
 def _to_saturation(luminance: Channel, chroma: Channel, hue: Channel) -> Color:

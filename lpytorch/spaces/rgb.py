@@ -66,12 +66,21 @@ _CURVES = {"display_p3": SRGB_CURVE, "adobe_rgb": gamma_curve(563 / 256), "rec20
 # Lpy is defined on sRGB's four-digit weights, which differ from the derived Y row by up to 4e-5.
 LINEAR_SRGB = linear_rgb("linear_srgb", PRIMARIES["srgb"], luminance=(0.2126, 0.7152, 0.0722))
 SRGB = encoded_rgb("srgb", LINEAR_SRGB, SRGB_CURVE)
+_OWN_PEAKS: dict[str, float] = {}
 
 SPACES = (
     SRGB,
     LINEAR_SRGB,
     *(encoded_rgb(name, linear_rgb(f"linear_{name}", PRIMARIES[name]), curve) for name, curve in _CURVES.items()),
 )
+
+
+def peak_of(space: ColorSpace, given: float) -> float:
+    """The light at the top of the gamut. A space that codes light above white has its own, unless another is given."""
+    for ancestor in lineage(space):
+        if ancestor.name in _OWN_PEAKS and given == 1:
+            return _OWN_PEAKS[ancestor.name]
+    return given
 
 
 def working_space(space: ColorSpace) -> LinearRGBSpace:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from lpytorch.pixel import Channel, Color, tabulated
+from lpytorch.pixel import Channel, Color, through_curve
 
 Step: TypeAlias = Callable[[Channel, Channel, Channel], Color]
 Rows: TypeAlias = tuple[tuple[float, ...], ...]
@@ -108,7 +108,7 @@ class PerChannel:
     curve: Callable[[Channel], Channel]
 
     def __call__(self, *color: Channel) -> Color:
-        return tuple([tabulated(self.curve, channel) for channel in color])
+        return tuple([through_curve(self.curve, channel) for channel in color])
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,39 @@ import torch
 from torchvision.transforms import v2
 
 from lpytorch._names import choose
-from lpytorch.functional._adjust import adjust_colors, adjust_temperature, clip_to_gamut, rgb_to_grayscale
-from lpytorch.functional._checks import check_number
-from lpytorch.functional.balance.correction import METHODS, gray_balance, known_light
-from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.functional._adjust import (
+    add_adjustments,
+    add_gamut_clip,
+    add_grayscale,
+    add_grayscale_for_some,
+    add_temperature,
+)
+from lpytorch.functional._checks import check_number, check_peak
+from lpytorch.functional._moves import add_permutation
+from lpytorch.functional._pictures import Picture
+from lpytorch.functional.balance.correction import METHODS, add_balance, known_light
+from lpytorch.spaces.catalog import SpaceLike, space_or_data
 from lpytorch.spaces.white import LOCUS_RANGES
-from lpytorch.transforms._base import Params, PictureTransform, RandomTransform, uniform
+from lpytorch.transforms._base import ColorTransform, Params, PictureTransform
+from lpytorch.transforms._draws import coins, uniforms
+from lpytorch.transforms._samples import Batch
 
-# A factor on encoded values is about this power of itself in linear light.
-_DISPLAY_GAMMA = 2.2
+_JITTERS = ("brightness", "contrast", "saturation", "hue")
+_FACTORS = tuple([f"{name}_factor" for name in _JITTERS])
 
 
-class ColorJitter(RandomTransform, v2.ColorJitter):
+class _InGamut(PictureTransform):
+    """A step that keeps its result between black and `peak`."""
+
+    peak = 1.0
+
+    def _set_gamut(self, space: SpaceLike, peak: float) -> None:
+        self._set_space(space)
+        check_peak(peak, space_or_data(space))
+        self.peak = peak
+
+
+class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
     """Random brightness, contrast, saturation and hue in one pass, with torchvision's arguments and draws.
 
     A brightness factor f multiplies the light by ``f ** 2.2``. The others go to `LF.adjust_contrast`,
@@ -38,25 +59,57 @@ class ColorJitter(RandomTransform, v2.ColorJitter):
         *,
         per_sample: bool = False,
         space: SpaceLike = "srgb",
+        peak: float = 1.0,
     ) -> None:
         super().__init__(brightness, contrast, saturation, hue)
         self.per_sample = per_sample
-        self._set_space(space)
+        self._set_gamut(space, peak)
 
-    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
-        ranges = {name: getattr(self, name) for name in ("brightness", "contrast", "saturation", "hue")}
-        return {f"{name}_factor": bounds and uniform(bounds, count, device) for name, bounds in ranges.items()}
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        ranges = {f"{name}_factor": getattr(self, name) for name in _JITTERS}
+        drawn = iter(uniforms(batch, *[bounds for bounds in ranges.values() if bounds]))
+        return {name: bounds and next(drawn) for name, bounds in ranges.items()}
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        brightness = params["brightness_factor"]
-        return adjust_colors(
-            image,
-            self.space,
-            gain=None if brightness is None else brightness**_DISPLAY_GAMMA,
-            contrast=params["contrast_factor"],
-            saturation=params["saturation_factor"],
-            hue=params["hue_factor"],
-        )
+    def _live(self, params: Params) -> tuple[str, ...] | None:
+        return None if self._on_codes() else tuple([name for name in _FACTORS if params[name] is not None])
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_adjustments(picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS})
+
+
+class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDistort):
+    """torchvision's `RandomPhotometricDistort`, with the changes of `ColorJitter`. Alpha is not among the channels that
+    it may shuffle.
+
+    >>> lp.RandomPhotometricDistort(p=1.0)(torch.rand(3, 8, 8)).shape
+    torch.Size([3, 8, 8])
+    """
+
+    def __init__(
+        self,
+        brightness: tuple[float, float] = (0.875, 1.125),
+        contrast: tuple[float, float] = (0.5, 1.5),
+        saturation: tuple[float, float] = (0.5, 1.5),
+        hue: tuple[float, float] = (-0.05, 0.05),
+        p: float = 0.5,
+        *,
+        space: SpaceLike = "srgb",
+        peak: float = 1.0,
+    ) -> None:
+        super().__init__(brightness, contrast, saturation, hue, p)
+        self._set_gamut(space, peak)
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        settings, order = {name: params[f"{name}_factor"] for name in _JITTERS}, params["channel_permutation"]
+        picture.chance = object()
+        if any(value is not None for value in settings.values()):
+            # Neutral values stand in for what was not drawn, so that two kernels serve all sixteen cases.
+            for name, neutral in (("brightness", 1.0), ("saturation", 1.0), ("hue", 0.0)):
+                settings[name] = neutral if settings[name] is None else settings[name]
+            add_adjustments(picture, self.space, self.peak, settings)
+        if order is not None and picture.channels > 2:
+            picture.color_space(self.space)
+            add_permutation(picture, [channel for channel in order.tolist() if channel < 3])
 
 
 def _bounds(values: Any, name: str, low: float, high: float) -> tuple[float, float]:
@@ -65,7 +118,7 @@ def _bounds(values: Any, name: str, low: float, high: float) -> tuple[float, flo
     return check_number(values[0], name, low, high), check_number(values[1], name, low, high)
 
 
-class RandomColorTemperature(RandomTransform):
+class RandomColorTemperature(_InGamut):
     """Relight with a random light; see `LF.adjust_temperature`.
 
     The temperature is drawn evenly in mireds (1e6 / kelvin), in which equal steps look about equal. `tint` is a
@@ -83,29 +136,36 @@ class RandomColorTemperature(RandomTransform):
         locus: str = "planckian",
         per_sample: bool = False,
         space: SpaceLike = "srgb",
+        peak: float = 1.0,
     ) -> None:
         super().__init__()
         self.locus = choose(locus, LOCUS_RANGES, "locus")
         self.kelvin = _bounds(kelvin, f"kelvin on the {self.locus} locus", *LOCUS_RANGES[self.locus])
         self.tint = _bounds(tint if isinstance(tint, Sequence) else (-tint, tint), "tint (Duv)", -0.1, 0.1)
         self.per_sample = per_sample
-        self._set_space(space)
+        self._set_gamut(space, peak)
 
-    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
-        mireds = uniform((1e6 / self.kelvin[1], 1e6 / self.kelvin[0]), count, device)
-        return {"kelvin": 1e6 / mireds, "tint": uniform(self.tint, count, device)}
+    def _ranges(self) -> list[Sequence[float]]:
+        return [(1e6 / self.kelvin[1], 1e6 / self.kelvin[0]), self.tint]
+
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        mireds, tint = uniforms(batch, *self._ranges())
+        return {"kelvin": 1e6 / mireds, "tint": tint}
 
     def _draw_once(self, flat_inputs: list[Any]) -> Params:
-        drawn = self._draw_each(flat_inputs, 1, torch.device("cpu"))
+        mireds, tint = (torch.empty(1, dtype=torch.float32, device="cpu").uniform_(*r).item() for r in self._ranges())
         # Rounding may have carried a draw just past a limit that numbers are checked against.
-        limits = {"kelvin": self.kelvin, "tint": self.tint}
-        return {name: min(max(float(drawn[name]), low), high) for name, (low, high) in limits.items()}
+        drawn = {"kelvin": (1e6 / mireds, *self.kelvin), "tint": (tint, *self.tint)}
+        return {name: min(max(value, low), high) for name, (value, low, high) in drawn.items()}
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return adjust_temperature(image, **params, locus=self.locus, space=self.space)
+    def _live(self, params: Params) -> tuple[str, ...]:
+        return "kelvin", "tint"
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_temperature(picture, params["kelvin"], params["tint"], self.locus, self.space, self.peak)
 
 
-class ClipToGamut(PictureTransform):
+class ClipToGamut(_InGamut):
     """Bring colours into the RGB cube, keeping luminance and hue; see `LF.clip_to_gamut`.
 
     >>> lp.ClipToGamut()(torch.full((3, 1, 1), 1.5)).flatten()
@@ -114,15 +174,15 @@ class ClipToGamut(PictureTransform):
 
     _plausible = (-math.inf, PictureTransform._plausible[1])
 
-    def __init__(self, *, space: SpaceLike = "srgb") -> None:
+    def __init__(self, *, space: SpaceLike = "srgb", peak: float = 1.0) -> None:
         super().__init__()
-        self._set_space(space)
+        self._set_gamut(space, peak)
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return clip_to_gamut(image, space=self.space)
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_gamut_clip(picture, self.space, self.peak)
 
 
-class Grayscale(PictureTransform, v2.Grayscale):
+class Grayscale(ColorTransform, v2.Grayscale):
     """The gray of the same luminance; see `LF.rgb_to_grayscale`.
 
     >>> lp.Grayscale()(torch.tensor([0, 255, 0], dtype=torch.uint8).view(3, 1, 1))
@@ -133,11 +193,40 @@ class Grayscale(PictureTransform, v2.Grayscale):
         super().__init__(num_output_channels)
         self._set_space(space)
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return rgb_to_grayscale(image, self.num_output_channels, space=self.space)
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_grayscale(picture, self.num_output_channels, self.space)
 
 
-class GrayBalance(PictureTransform):
+class RandomGrayscale(ColorTransform, v2.RandomGrayscale):
+    """With probability `p`, the gray of the same luminance in as many channels. With `per_sample`, for each item.
+
+    >>> lp.RandomGrayscale(p=1.0)(torch.tensor([0, 255, 0], dtype=torch.uint8).view(3, 1, 1)).flatten()
+    tensor([220, 220, 220], dtype=torch.uint8)
+    """
+
+    _flips_coin = True
+
+    def __init__(self, p: float = 0.1, *, per_sample: bool = False, space: SpaceLike = "srgb") -> None:
+        super().__init__(p)
+        self.per_sample = per_sample
+        self._set_space(space)
+
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        return {"chosen": coins(batch, self.p)}
+
+    def _live(self, params: Params) -> tuple[str, ...]:
+        return ()
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        if picture.channels < 3:
+            picture.color_space(self.space)
+        elif "chosen" in params:
+            add_grayscale_for_some(picture, params["chosen"], self.space)
+        else:
+            add_grayscale(picture, 3, self.space)
+
+
+class GrayBalance(_InGamut):
     """Remove the colour cast of each picture or clip; see `LF.gray_balance`.
 
     A tensor given as `mask` or `illuminant` is a buffer, which ``.to()`` moves and ``state_dict()`` holds.
@@ -157,6 +246,7 @@ class GrayBalance(PictureTransform):
         mask: torch.Tensor | None = None,
         illuminant: Sequence[float] | torch.Tensor | None = None,
         space: SpaceLike = "srgb",
+        peak: float = 1.0,
     ) -> None:
         super().__init__()
         self.method = choose(method, METHODS, "method")
@@ -168,9 +258,7 @@ class GrayBalance(PictureTransform):
                 self.register_buffer(name, value)
             else:
                 setattr(self, name, value)
-        self._set_space(space)
+        self._set_gamut(space, peak)
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return gray_balance(
-            image, self.method, self.strength, mask=self.mask, illuminant=self.illuminant, space=self.space
-        )
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_balance(picture, self.method, self.strength, self.mask, self.illuminant, self.space, self.peak)

@@ -1,19 +1,14 @@
 """Conversions between colour spaces, as transforms."""
 
-from typing import Any
-
-import PIL.Image
 import torch
-from torchvision import tv_tensors
 
 from lpytorch._names import choose
 from lpytorch.functional._checks import check_dtype
-from lpytorch.functional._convert import HUE_UNITS, convert
+from lpytorch.functional._convert import HUE_UNITS, add_conversion
+from lpytorch.functional._pictures import Picture
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.opponent import YCBCR_STANDARDS, ycbcr_name
-from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.transforms._base import Params, PictureTransform
-from lpytorch.transforms._samples import from_pil, to_pil
 
 
 class ConvertColor(PictureTransform):
@@ -37,16 +32,8 @@ class ConvertColor(PictureTransform):
     def _input_space(self) -> SpaceLike:
         return self.source
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return convert(image, self.source, self.target, dtype=self.dtype, hue_unit=self.hue_unit)
-
-    def _pil(self, image: PIL.Image.Image, params: Params) -> Any:
-        pixels = from_pil(image)
-        if not isinstance(color_space(self.target), RGBSpace) or (self.dtype and self.dtype.is_floating_point):
-            return tv_tensors.Image(self._picture(pixels, params))
-        return to_pil(
-            convert(pixels, self.source, self.target, dtype=self.dtype or pixels.dtype, hue_unit=self.hue_unit)
-        )
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_conversion(picture, self.source, self.target, self.dtype, self.hue_unit)
 
 
 def _ycbcr(standard: str, full_range: bool) -> str:

@@ -7,14 +7,18 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lpytorch.functional._blur import adjust_sharpness, gaussian_blur
+from lpytorch.functional._blur import add_blur, add_sharpness
+from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._mix import mix_with_previous
+from lpytorch.functional._pictures import Picture, open_colors
 from lpytorch.spaces.catalog import SpaceLike
-from lpytorch.transforms._base import Params, RandomTransform, uniform
+from lpytorch.transforms._base import Params, Step
+from lpytorch.transforms._draws import coins, uniforms
+from lpytorch.transforms._samples import Batch
 from lpytorch.transforms._spatial import SpatialTransform
 
 
-class GaussianBlur(SpatialTransform, RandomTransform, v2.GaussianBlur):
+class GaussianBlur(SpatialTransform, v2.GaussianBlur):
     """torchvision's `GaussianBlur` in linear light; see `LF.gaussian_blur`.
 
     >>> lp.GaussianBlur(13, sigma=1.5)(torch.tensor([[[0, 255, 0, 255]]], dtype=torch.uint8))
@@ -30,20 +34,24 @@ class GaussianBlur(SpatialTransform, RandomTransform, v2.GaussianBlur):
         space: SpaceLike = "srgb",
         alpha: str = "straight",
     ) -> None:
-        super().__init__(kernel_size, sigma)
+        super().__init__(tuple(numbers_in(kernel_size)), numbers_in(sigma))
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
     def _draw_once(self, flat_inputs: list[Any]) -> Params:
         if torch.compiler.is_compiling():  # Reading the draw as a number would break the graph.
-            return {"sigma": self.sigma[0] if self.sigma[0] == self.sigma[1] else uniform(self.sigma, (), "cpu")}
+            low, high = self.sigma
+            return {"sigma": low if low == high else torch.empty((), device="cpu").uniform_(low, high)}
         return super()._draw_once(flat_inputs)
 
-    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
-        return {"sigma": uniform(self.sigma, count, device)}
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        return {"sigma": uniforms(batch, self.sigma)[0]}
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return gaussian_blur(image, self.kernel_size, params["sigma"], **self._light())
+    def _live(self, params: Params) -> tuple[str, ...] | None:
+        return ("sigma",) if max(self.kernel_size) < 100 else None  # A sigma that is known trims a long kernel.
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_blur(picture, self.kernel_size, params["sigma"], self.space, self.alpha_mode)
 
 
 class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
@@ -53,16 +61,27 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
     torch.Size([3, 8, 8])
     """
 
-    _always_applies = False
+    _flips_coin = True
+    peak = 1.0
 
     def __init__(
-        self, sharpness_factor: float, p: float = 0.5, *, space: SpaceLike = "srgb", alpha: str = "straight"
+        self,
+        sharpness_factor: float,
+        p: float = 0.5,
+        *,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+        peak: float = 1.0,
     ) -> None:
         super().__init__(sharpness_factor, p)
         self._set_light(space, alpha)
+        self.peak = peak
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return adjust_sharpness(image, self.sharpness_factor, **self._light())
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        return {"factor": 1 + coins(batch, self.p) * (self.sharpness_factor - 1)}
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_sharpness(picture, params.get("factor", self.sharpness_factor), self.space, self.alpha_mode, self.peak)
 
 
 class MixUp(SpatialTransform, v2.MixUp):
@@ -75,7 +94,7 @@ class MixUp(SpatialTransform, v2.MixUp):
     torch.Size([4, 10])
     """
 
-    _always_applies = False
+    _as_written = False  # It mixes pictures and labels, so a recipe calls it whole.
 
     def __init__(
         self,
@@ -89,12 +108,16 @@ class MixUp(SpatialTransform, v2.MixUp):
         super().__init__(alpha=alpha, num_classes=num_classes, labels_getter=labels_getter)
         self._set_light(space, alpha_mode)
 
+    def forward(self, *inputs: Any) -> Any:
+        return super(Step, self).forward(*inputs)
+
     def transform(self, inpt: Any, params: Params) -> Any:
-        return self._annotation(inpt, params) if inpt is params["labels"] else super().transform(inpt, params)
+        return self._theirs(inpt, params) if inpt is params["labels"] else super().transform(inpt, params)
 
     def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
         count, clips = params["batch_size"], isinstance(image, tv_tensors.Video)
         if image.ndim != 4 + clips or len(image) != count:
             expected = f"[{count}, {'T, ' * clips}C, H, W]"
             raise ValueError(f"Expected a batch of shape {expected} to go with the labels, got {list(image.shape)}.")
+        self._check_range(open_colors(image))
         return mix_with_previous(image, params["lam"], self.space, self.alpha_mode)

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import PIL.Image
-from torch.utils._pytree import tree_flatten, tree_unflatten
+import torch
 from torchvision import tv_tensors
 
-from lpytorch.functional._checks import check_image, wrap_like
-from lpytorch.functional._light import decode_image, encode_image, weights_by_alpha
-from lpytorch.spaces.catalog import SpaceLike, color_space
+from lpytorch.compiler.storage import working_dtype
+from lpytorch.functional._light import has_weights, hold, into_light
+from lpytorch.functional._pictures import Picture
+from lpytorch.spaces.catalog import DATA, SpaceLike
 from lpytorch.spaces.rgb import working_space
-from lpytorch.transforms._samples import from_pil, is_picture, picture_places, to_pil
+from lpytorch.spaces.space import ColorSpace
+from lpytorch.transforms._run import WALKS, Run
+from lpytorch.transforms._samples import is_picture
 from lpytorch.transforms._spatial import SpatialTransform
 
 
@@ -19,8 +21,8 @@ class LinearLight(SpatialTransform):
     """Run a transform or chain between one decode and one encode.
 
     It sees float pictures in linear RGB, with colours multiplied by alpha unless ``alpha="data"``. So give it fills in
-    0..1, and give lpytorch's own transforms ``space="linear_srgb"`` and ``alpha="data"``. What it returns is encoded to
-    the input's space and dtype.
+    0..1, and give lpytorch's own transforms ``space="data"``. What it returns is encoded to the input's space and
+    dtype. Steps that a recipe knows, and torchvision's resizes, blurs and warps, join the passes around them.
 
     >>> lp.LinearLight(torch.nn.AvgPool2d(2))(torch.tensor([[[0, 255], [255, 0]]], dtype=torch.uint8))
     tensor([[[188]]], dtype=torch.uint8)
@@ -33,29 +35,54 @@ class LinearLight(SpatialTransform):
         self.inner = transform
         self._set_light(space, alpha)
 
-    def forward(self, *inputs: Any) -> Any:
-        space, weighted = color_space(self.space), weights_by_alpha(self.alpha_mode)
-        items, structure = tree_flatten(inputs)
-        self.check_inputs(items)
-        places, sources = picture_places(items), []
-        for place in places:
-            is_pil = isinstance(items[place], PIL.Image.Image)
-            image = tv_tensors.Image(from_pil(items[place])) if is_pil else items[place]
-            pixels = check_image(image, space)
-            self._check_range(pixels)
-            sources.append((image, is_pil))
-            items[place] = wrap_like(decode_image(pixels, space, weighted), image)
+    def _fuses(self, picture: Picture) -> bool:
+        return False
 
-        results, structure = tree_flatten(self.inner(*tree_unflatten(items, structure)))
-        if places and len(results) != len(items):  # As from FiveCrop: every new picture is encoded like the first.
-            labels = [item for place, item in enumerate(items) if place not in places]
+    def forward(self, *inputs: Any) -> Any:
+        run = Run(inputs)
+        self._walk(run, False)
+        return run.sample()
+
+    def _walk(self, run: Run, per_sample: bool) -> None:
+        self.check_inputs(run.items)
+        run.describing(self)
+        places, owed = run.places(), []
+        for place in places:
+            picture = run.open_colors(place)
+            space = picture.space_or_data(self.space)
+            self._check_range(picture)
+            owed.append((space, picture.dtype, picture.kind if picture.is_pil else None, picture.is_rgb))
+            into_light(picture, space, has_weights(picture, space, self.alpha_mode))
+            picture.held = None
+            picture.set_dtype(working_dtype(picture.dtype))
+            if picture.is_pil:
+                picture.kind = tv_tensors.Image
+        count, labels = len(run.items), [item for place, item in enumerate(run.items) if place not in places]
+
+        outer, run.in_light = run.in_light, True
+        run.visit(self.inner, per_sample)
+        run.in_light = outer
+
+        if places and len(run.items) != count:  # As from FiveCrop: every new picture is encoded like the first.
             places = [
                 place
-                for place, result in enumerate(results)
-                if is_picture(result) and result.ndim >= 3 and not any(result is label for label in labels)
+                for place, item in enumerate(run.items)
+                if is_picture(item) and len(item.shape) >= 3 and not any(item is label for label in labels)
             ]
-            sources = sources[:1] * len(places)
-        for place, (image, is_pil) in zip(places, sources, strict=True):
-            encoded = encode_image(check_image(results[place], working_space(space)), space, weighted, image.dtype)
-            results[place] = to_pil(encoded) if is_pil else wrap_like(encoded, image)
-        return tree_unflatten(results, structure)
+            owed = owed[:1] * len(places)
+        run.describing(self)
+        for place, debt in zip(places, owed, strict=True):
+            self._encode(run.open_colors(place), *debt)
+
+    def _encode(self, picture: Picture, space: ColorSpace, dtype: torch.dtype, pil: type | None, is_rgb: bool) -> None:
+        picture.space_or_data("data" if space is DATA else working_space(space))
+        picture.clip()
+        picture.encode()
+        hold(picture, space, has_weights(picture, space, self.alpha_mode))
+        picture.set_dtype(dtype)
+        picture.may_overshoot()
+        if pil is not None:
+            picture.kind, picture.is_rgb = pil, is_rgb
+
+
+WALKS[LinearLight] = LinearLight._walk

@@ -1,22 +1,35 @@
 """Resizing transforms."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torchvision.transforms import InterpolationMode, v2
 
+from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._interpolation import RESIZE_MODES, Interpolation
-from lpytorch.functional._resize import crop_windows, pick_nearest, resize, resized_crop
+from lpytorch.functional._pictures import Picture
+from lpytorch.functional._resize import add_resize, add_resized_crop
 from lpytorch.spaces.catalog import SpaceLike
-from lpytorch.transforms._base import Params, RandomTransform, uniform
-from lpytorch.transforms._spatial import SpatialTransform, as_mode, move_masks
+from lpytorch.transforms import _quick
+from lpytorch.transforms._base import Params
+from lpytorch.transforms._draws import boxes
+from lpytorch.transforms._samples import Batch
+from lpytorch.transforms._spatial import SpatialTransform, as_mode
 
-_ATTEMPTS = 10
+_BOX = ("top", "left", "height", "width")
 
 
-class Resize(SpatialTransform, v2.Resize):
+class _Resizing(SpatialTransform):
+    _moves = True
+
+    def _options(self) -> tuple[Any, ...]:
+        return self.interpolation, self.antialias, self.space, self.alpha_mode
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_resize(picture, params["size"], None, *self._options())
+
+
+class Resize(_Resizing, v2.Resize):
     """torchvision's `Resize` in linear light; see `LF.resize`.
 
     >>> lp.Resize(1)(torch.tensor([[[0, 255], [255, 0]]], dtype=torch.uint8))
@@ -33,14 +46,16 @@ class Resize(SpatialTransform, v2.Resize):
         space: SpaceLike = "srgb",
         alpha: str = "straight",
     ) -> None:
-        super().__init__(size, as_mode(interpolation, RESIZE_MODES), max_size, antialias)
+        super().__init__(
+            None if size is None else numbers_in(size), as_mode(interpolation, RESIZE_MODES), max_size, antialias
+        )
         self._set_light(space, alpha)
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return resize(image, self.size, self.interpolation, self.max_size, self.antialias, **self._light())
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_resize(picture, self.size, self.max_size, *self._options())
 
 
-class RandomResizedCrop(SpatialTransform, RandomTransform, v2.RandomResizedCrop):
+class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
     """torchvision's `RandomResizedCrop` in linear light, in one pass; see `LF.resized_crop`.
 
     >>> lp.RandomResizedCrop(32, per_sample=True)(torch.rand(8, 3, 64, 48)).shape
@@ -59,36 +74,96 @@ class RandomResizedCrop(SpatialTransform, RandomTransform, v2.RandomResizedCrop)
         space: SpaceLike = "srgb",
         alpha: str = "straight",
     ) -> None:
-        super().__init__(size, scale, ratio, as_mode(interpolation, RESIZE_MODES), antialias)
+        ranges = [tuple(numbers_in(bounds)) for bounds in (scale, ratio)]
+        super().__init__(tuple(numbers_in(size)), *ranges, as_mode(interpolation, RESIZE_MODES), antialias)
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
-        """torchvision's distribution: the first of ten boxes that fits, or else the largest central one."""
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
         rows, columns = v2.query_size(flat_inputs)
-        area = uniform(sorted(self.scale), (count, _ATTEMPTS), device) * (rows * columns)
-        aspect = uniform(sorted(map(math.log, self.ratio)), (count, _ATTEMPTS), device).exp()
-        heights, widths = (area / aspect).sqrt().round(), (area * aspect).sqrt().round()
-        fits = (heights > 0) & (heights <= rows) & (widths > 0) & (widths <= columns)
-        found, first = fits.any(1), fits.float().argmax(1, keepdim=True)
-        height = torch.where(found, heights.gather(1, first)[:, 0], min(rows, round(columns / min(self.ratio))))
-        width = torch.where(found, widths.gather(1, first)[:, 0], min(columns, round(rows * max(self.ratio))))
+        drawn = boxes(batch, (rows, columns), self.scale, self.ratio, self._largest(rows, columns))
+        return dict(zip(_BOX, drawn, strict=True))
 
-        def offset(room: torch.Tensor) -> torch.Tensor:
-            return torch.where(found, uniform((0, 1), count, device) * (room + 1), room / 2).floor().minimum(room)
+    def _largest(self, rows: int, columns: int) -> tuple[int, int]:
+        return min(rows, round(columns / min(self.ratio))), min(columns, round(rows * max(self.ratio)))
 
-        return {"top": offset(rows - height), "left": offset(columns - width), "height": height, "width": width}
+    def _draw_once(self, flat_inputs: list[Any]) -> Params:
+        if not _quick.is_possible():
+            return super()._draw_once(flat_inputs)
+        rows, columns = _quick.size_of(flat_inputs)
+        box = _quick.resized_crop(rows, columns, self.scale, self._log_ratio.tolist())
+        if box is None:
+            height, width = self._largest(rows, columns)
+            box = (rows - height) // 2, (columns - width) // 2, height, width
+        return dict(zip(_BOX, box, strict=True))
 
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        return resized_crop(
-            image, **params, size=self.size, interpolation=self.interpolation, antialias=self.antialias, **self._light()
-        )
+    def _live(self, params: Params) -> tuple[str, ...] | None:
+        height, width = params["height"], params["width"]
+        return None if (height, width) == tuple(self.size) or not (height and width) else _BOX
 
-    def _annotation(self, inpt: Any, params: Params) -> Any:
-        if not isinstance(params["top"], torch.Tensor):
-            return super()._annotation(inpt, params)
-        return move_masks(
-            inpt,
-            len(params["top"]),
-            lambda masks: pick_nearest(masks, self.size, "nearest", crop_windows(masks, **params)),
-        )
+    def _add(self, picture: Picture, params: Params) -> None:
+        box = params["top"], params["left"], params["height"], params["width"]
+        add_resized_crop(picture, box, self.size, *self._options())
+
+
+class RandomResize(_Resizing, v2.RandomResize):
+    """torchvision's `RandomResize` in linear light; see `LF.resize`.
+
+    >>> lp.RandomResize(8, 9)(torch.rand(3, 16, 32)).shape
+    torch.Size([3, 8, 16])
+    """
+
+    def __init__(
+        self,
+        min_size: int,
+        max_size: int,
+        interpolation: Interpolation = InterpolationMode.BILINEAR,
+        antialias: bool | None = True,
+        *,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+    ) -> None:
+        super().__init__(min_size, max_size, as_mode(interpolation, RESIZE_MODES), antialias)
+        self._set_light(space, alpha)
+
+
+class RandomShortestSize(_Resizing, v2.RandomShortestSize):
+    """torchvision's `RandomShortestSize` in linear light; see `LF.resize`.
+
+    >>> lp.RandomShortestSize([8], max_size=20)(torch.rand(3, 16, 32)).shape
+    torch.Size([3, 8, 16])
+    """
+
+    def __init__(
+        self,
+        min_size: int | Sequence[int],
+        max_size: int | None = None,
+        interpolation: Interpolation = InterpolationMode.BILINEAR,
+        antialias: bool | None = True,
+        *,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+    ) -> None:
+        super().__init__(numbers_in(min_size), max_size, as_mode(interpolation, RESIZE_MODES), antialias)
+        self._set_light(space, alpha)
+
+
+class ScaleJitter(_Resizing, v2.ScaleJitter):
+    """torchvision's `ScaleJitter` in linear light; see `LF.resize`.
+
+    >>> lp.ScaleJitter((16, 16), (1.0, 1.0))(torch.rand(3, 16, 32)).shape
+    torch.Size([3, 8, 16])
+    """
+
+    def __init__(
+        self,
+        target_size: tuple[int, int],
+        scale_range: tuple[float, float] = (0.1, 2.0),
+        interpolation: Interpolation = InterpolationMode.BILINEAR,
+        antialias: bool | None = True,
+        *,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+    ) -> None:
+        super().__init__(target_size, scale_range, as_mode(interpolation, RESIZE_MODES), antialias)
+        self._set_light(space, alpha)

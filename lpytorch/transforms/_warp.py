@@ -4,61 +4,27 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import PIL.Image
 import torch
-from torch.utils._pytree import tree_leaves
 from torchvision.transforms import InterpolationMode, v2
 
-from lpytorch.backends.layout import keep_layout
-from lpytorch.compiler.storage import rearrange
 from lpytorch.functional._blur import gaussian_blur
-from lpytorch.functional._checks import plain, wrap_like
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation
-from lpytorch.functional._mappings import affine_mapping, elastic_mapping, homography, perspective_mapping
-from lpytorch.functional._warp import Fill, affine, elastic, perspective, rotate, warp, warp_labels
-from lpytorch.passes.sampling import Frame, Mapping
+from lpytorch.functional._moves import restore_unless, snapshot
+from lpytorch.functional._pictures import Picture
+from lpytorch.functional._warp import Sampling, add_affine, add_elastic, add_perspective, add_rotation
+from lpytorch.pixel import rounded
 from lpytorch.spaces.catalog import SpaceLike
-from lpytorch.transforms._base import Params, RandomTransform, uniform
-from lpytorch.transforms._samples import batch_of, is_picture, picture_places
-from lpytorch.transforms._spatial import SpatialTransform, as_mode, move_masks
+from lpytorch.transforms._base import Params
+from lpytorch.transforms._draws import coins, uniforms, whole_numbers_below
+from lpytorch.transforms._samples import Batch, is_picture
+from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode, fill_for
 
-Fills = Fill | dict[type | str, Fill]
 
+class _Warp(SpatialTransform):
+    _moves = True
 
-class _Warp(SpatialTransform, RandomTransform):
-    """Per-sample draws become one mapping, which pictures and masks both follow."""
-
-    fill: Fills
-    interpolation: InterpolationMode
-
-    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
-        raise NotImplementedError
-
-    def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
-        raise NotImplementedError
-
-    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
-        height, width = v2.query_size(flat_inputs)
-        return {"mapping": self._draw_mapping(Frame(height, width, device, torch.float32), count), "count": count}
-
-    def _fill_for(self, kind: type) -> Fill:
-        return self.fill.get(kind, self.fill.get("others")) if isinstance(self.fill, dict) else self.fill
-
-    def _pil(self, image: PIL.Image.Image, params: Params) -> Any:
-        kind = type(image) if isinstance(self.fill, dict) and type(image) in self.fill else PIL.Image.Image
-        return super()._pil(image, {**params, "fill": self._fill_for(kind)})
-
-    def _picture(self, image: torch.Tensor, params: Params) -> torch.Tensor:
-        arguments = {"fill": self._fill_for(type(image)), "interpolation": self.interpolation, **self._light()}
-        if "mapping" in params:
-            return warp(image, params["mapping"], **arguments)
-        return self._warp_all(image, **{**arguments, **params})
-
-    def _annotation(self, inpt: Any, params: Params) -> Any:
-        if "mapping" not in params:
-            return super()._annotation(inpt, params)
-        fill = self._fill_for(type(inpt))
-        return move_masks(inpt, params["count"], lambda masks: warp_labels(masks, params["mapping"], fill))
+    def _options(self, picture: Picture) -> Sampling:
+        return Sampling(self.interpolation, fill_for(self.fill, picture.kind), self.space, self.alpha_mode)
 
 
 class RandomRotation(_Warp, v2.RandomRotation):
@@ -88,11 +54,14 @@ class RandomRotation(_Warp, v2.RandomRotation):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
-        return affine_mapping(frame, -uniform(self.degrees, count, frame.device), center=self.center)
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        return {"angle": uniforms(batch, self.degrees)[0]}
 
-    def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
-        return rotate(image, expand=self.expand, center=self.center, **arguments)
+    def _live(self, params: Params) -> tuple[str, ...] | None:
+        return None if self.expand or params["angle"] % 90 == 0 else ("angle",)
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_rotation(picture, params["angle"], self.expand, self.center, self._options(picture))
 
 
 class RandomAffine(_Warp, v2.RandomAffine):
@@ -120,20 +89,21 @@ class RandomAffine(_Warp, v2.RandomAffine):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
-        def draw(*bounds: float) -> torch.Tensor:
-            return uniform(bounds, count, frame.device)
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        sides, shears = v2.query_size(flat_inputs)[::-1], [*(self.shear or ()), 0, 0, 0, 0]
+        reaches = [(-share * side, share * side) for share, side in zip(self.translate or (0, 0), sides, strict=True)]
+        angle, x, y, scale, *shear = uniforms(
+            batch, self.degrees, *reaches, self.scale or (1, 1), shears[:2], shears[2:4]
+        )
+        return {"angle": angle, "translate": (rounded(x), rounded(y)), "scale": scale, "shear": shear}
 
-        reach = [
-            share * size for share, size in zip(self.translate or (0, 0), (frame.width, frame.height), strict=True)
-        ]
-        shears = [*(self.shear or ()), 0, 0, 0, 0]
-        angle, translate = draw(*self.degrees), [draw(-pixels, pixels).round() for pixels in reach]
-        scale, shear = draw(*(self.scale or (1, 1))), [draw(*shears[:2]), draw(*shears[2:4])]
-        return affine_mapping(frame, angle, translate, scale, shear, self.center)
+    def _live(self, params: Params) -> tuple[str, ...] | None:
+        moves = params["angle"] or any(params["translate"]) or params["scale"] != 1 or any(params["shear"])
+        return ("angle", "translate", "scale", "shear") if moves else None
 
-    def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
-        return affine(image, center=self.center, **arguments)
+    def _add(self, picture: Picture, params: Params) -> None:
+        geometry = [params[name] for name in ("angle", "translate", "scale", "shear")]
+        add_affine(picture, *geometry, self.center, self._options(picture))
 
 
 class RandomPerspective(_Warp, v2.RandomPerspective):
@@ -145,7 +115,7 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
     torch.Size([3, 16, 16])
     """
 
-    _always_applies = False
+    _flips_coin = True
 
     def __init__(
         self,
@@ -162,35 +132,22 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def forward(self, *inputs: Any) -> Any:
-        if self.per_sample:
-            items = tree_leaves(inputs)
-            if batch_of([items[place] for place in picture_places(items)]):
-                return v2.Transform.forward(self, *inputs)
-        return super().forward(*inputs)
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        height, width = v2.query_size(flat_inputs)
+        insets = whole_numbers_below(
+            batch, [int(self.distortion_scale * (side // 2)) + 1 for side in (width, height)] * 4
+        )
+        start = [(0, 0), (width - 1, 0), (width - 1, height - 1), (0, height - 1)]
+        end = [(abs(x - insets[2 * i]), abs(y - insets[2 * i + 1])) for i, (x, y) in enumerate(start)]
+        return {"start": start, "end": end, "chosen": coins(batch, self.p)}
 
-    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
-        def inset(size: int) -> torch.Tensor:
-            return torch.randint(int(self.distortion_scale * (size // 2)) + 1, (count,), device=frame.device).float()
-
-        right, bottom = frame.width - 1, frame.height - 1
-        corners = [(0, 0), (right, 0), (right, bottom), (0, bottom)]
-        moved = [((x - inset(frame.width)).abs(), (y - inset(frame.height)).abs()) for x, y in corners]
-        return perspective_mapping(frame, homography(corners, moved))
-
-    def _draw_each(self, flat_inputs: list[Any], count: int, device: torch.device) -> Params:
-        return {**super()._draw_each(flat_inputs, count, device), "chosen": uniform((0, 1), count, device) < self.p}
-
-    def transform(self, inpt: Any, params: Params) -> Any:
+    def _add(self, picture: Picture, params: Params) -> None:
         if "chosen" not in params:
-            return super().transform(inpt, params)
-        warped, original = plain(super().transform(inpt, params)), plain(inpt)
-        chosen = params["chosen"].to(original.device).view(-1, *[1] * (original.ndim - 1))
-        mixed = rearrange(lambda new, old: torch.where(chosen, new, old), warped, original)
-        return wrap_like(keep_layout(mixed, original), inpt)
-
-    def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
-        return perspective(image, None, None, **arguments)
+            add_perspective(picture, None, None, params["coefficients"], self._options(picture))
+            return
+        before = snapshot(picture)
+        add_perspective(picture, params["start"], params["end"], None, self._options(picture))
+        restore_unless(picture, before, params["chosen"])
 
 
 @functools.cache
@@ -242,11 +199,12 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
         noise = v2.ElasticTransform(self.alpha, sigma=0.0).make_params(flat_inputs)["displacement"]
         return {"displacement": self._smoothed(noise)}
 
-    def _draw_mapping(self, frame: Frame, count: int) -> Mapping:
-        sides = (frame.height, frame.width) if _elastic_sides_are_swapped() else (frame.width, frame.height)
-        reaches = (self.alpha[0] / sides[0], self.alpha[1] / sides[1])
-        noise = [uniform((-1, 1), (count, frame.height, frame.width), frame.device) * reach for reach in reaches]
-        return elastic_mapping(frame, self._smoothed(torch.stack(noise, -1)))
+    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+        height, width = v2.query_size(flat_inputs)
+        sides = (height, width) if _elastic_sides_are_swapped() else (width, height)
+        noise = torch.empty(2, batch.count, height, width, dtype=torch.float32, device=batch.device).uniform_(-1, 1)
+        fields = [field * (reach / side) for field, reach, side in zip(noise, self.alpha, sides, strict=True)]
+        return {"displacement": self._smoothed(torch.stack(fields, -1))}
 
-    def _warp_all(self, image: torch.Tensor, **arguments: Any) -> torch.Tensor:
-        return elastic(image, **arguments)
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_elastic(picture, params["displacement"], self._options(picture))

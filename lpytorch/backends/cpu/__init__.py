@@ -1,6 +1,5 @@
-"""The CPU back end.
+"""The CPU back end. It writes all its loops as LLVM IR, and llvmlite compiles them.
 
-Numba compiles the loops that walk tiles and ring buffers, once. The innermost loop of each formula is printed as
-vector IR for Numba's LLVM, and the loops call it by address. Printing sRGB to Lab as Python for Numba to vectorise
-took nine times as long to compile, which every route, dtype and layout would pay, and ran 1.6 times as long.
+A formula becomes a function over one row (`emit`). The loops that walk tiles (`map_loop`) and ring buffers
+(`filter_loop`) are compiled once, and call such functions by address.
 """

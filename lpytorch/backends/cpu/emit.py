@@ -1,47 +1,79 @@
-"""Print a trace as a vectorised function over one row of pixels.
-
-The function takes (addresses, strides, count). `addresses` lists the inputs, outputs, parameters and, last, the float64
-sums to add to. `strides` has a channel stride and a pixel stride in bytes for each of them.
-"""
+"""Print a trace as a vectorised function over one row of pixels. Its arguments are a `Row`."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from llvmlite import ir
 
 from lpytorch.backends.choice import CannotRun
-from lpytorch.backends.cpu.native import FEATURES, TRIPLE
+from lpytorch.backends.cpu import native
+from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, Array, Function, Number, Variable, vector_of
 from lpytorch.backends.cpu.operands import Operand
-from lpytorch.backends.cpu.vectors import BYTE, F32, F64, I32, I64, Function, vector_of
-from lpytorch.backends.plan import Layout
+from lpytorch.backends.plan import Access, Steps
 from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
 
-# One AVX-512 register a value, or two of AVX2, where the second hides the latency of the first.
-LANES = 16
+
+_LONG = 130
+
+
+class Row(NamedTuple):
+    """`record` points to `Parameters`, then the `Steps` of each operand that is not a line, then their addresses."""
+
+    record: Any
+    image: Any
+    y: Any
+    x: Any
+    count: Any  # type: ignore[assignment]
+    sums: Any = 0  # The float64 totals to add to.
+    line_in: Any = 0
+    line_out: Any = 0
+    pitch: Any = 0  # Floats from one channel of a line to the next.
+
+
+class Parameters(NamedTuple):
+    """A table of float32. `step` is 0 if all images share one row of it."""
+
+    address: Any
+    step: Any
+
+    def of(self, image: Number) -> Array:
+        return Array(self.address + 4 * image * self.step, F32)
+
+
+def _floor(f: Function, x: Any) -> Any:
+    if not f.processor.is_x86 or f.processor.has("sse4.1"):
+        return f.intrinsic("floor", x)
+    # LLVM would call libc. Floats beyond 2²³ are whole already.
+    small = f.fcmp_ordered("<", f.intrinsic("fabs", x), x.type(2.0**23))
+    toward_zero = f.sitofp(f.fptosi(f.select(small, x, x.type(0.0)), vector_of(I32, x)), x.type)
+    above = f.fcmp_ordered(">", toward_zero, x)
+    return f.select(small, f.select(above, f.fsub(toward_zero, x.type(1.0)), toward_zero), x)
+
 
 _INSTRUCTIONS: dict[str, Callable[..., Any]] = {
     "add": Function.fadd,
     "sub": Function.fsub,
     "mul": Function.fmul,
     "multiply_add": Function.multiply_add,
-    "div": Function.fdiv,
+    "truediv": Function.fdiv,
     "neg": Function.fneg,
     "abs": lambda f, x: f.intrinsic("fabs", x),
     "sqrt": lambda f, x: f.intrinsic("sqrt", x),
-    "floor": lambda f, x: f.intrinsic("floor", x),
-    "less": lambda f, a, b: f.fcmp_ordered("<", a, b),
-    "at_most": lambda f, a, b: f.fcmp_ordered("<=", a, b),
-    "equal": lambda f, a, b: f.fcmp_ordered("==", a, b),
+    "floor": _floor,
+    "lt": lambda f, a, b: f.fcmp_ordered("<", a, b),
+    "le": lambda f, a, b: f.fcmp_ordered("<=", a, b),
+    "eq": lambda f, a, b: f.fcmp_ordered("==", a, b),
     "where": Function.select,
-    "and": Function.and_,
-    "or": Function.or_,
+    "and_": Function.and_,
+    "or_": Function.or_,
     "xor": Function.xor,
-    "not": Function.not_,
+    "invert": Function.not_,
     "int_add": Function.add,
+    "int_sub": Function.sub,
     "int_mul": Function.mul,
     "shift_left": Function.shl,
     "shift_right": Function.ashr,
@@ -60,93 +92,116 @@ def _by_depth(nodes: dict[int, Node]) -> list[int]:
     return sorted(nodes, key=depths.__getitem__)
 
 
-class _Row:
-    def __init__(self, trace: Trace, layouts: tuple[Layout, ...]) -> None:
-        self.trace, self.f = trace, Function(3)
-        self.tables: dict[bytes, Any] = {}
-        f = self.f
-        addresses, strides, self.count = f.function.args
+class _Printer:
+    def __init__(self, trace: Trace, access: Access, processor: native.Processor) -> None:
+        self.trace, self.access, self.f = trace, access, Function(len(Row._fields), processor)
+        f, row = self.f, Row(*self.f.arguments)
+        table = f.record(Parameters, row.record).of(row.image)
+        self.row, self.parameters = row, [table[i].value for i in range(trace.parameters)]
+        self.images: list[Operand] = []
+        self.sides: dict[tuple[int, int], Any] = {}
+        self.streamed: list[Operand] = []
+        anywhere = [*trace.fetched, *[len(trace.inputs) + output for output in trace.scattered]]
+        place, size = row.record + 8 * len(Parameters._fields), 8 * len(Steps._fields)
+        addresses = iter(range(len(access.layouts)))
+        after = place + size * sum(layout != "line" for layout in access.layouts)
+        for i, (form, layout) in enumerate(zip((*trace.inputs, *trace.outputs), access.layouts, strict=True)):
+            if layout == "line":
+                line = row.line_in if i < len(trace.inputs) else row.line_out
+                self.images.append(Operand(f, *form, "planar", line, row.pitch, 0, 1))
+                continue
+            number = next(addresses)
+            steps: Any = f.record(Steps, place + size * number)
+            moved = row.image * steps.image + (0 if i in anywhere else row.y * steps.row + row.x * steps.pixel)
+            start = Array(after, ir.IntType(64))[number] + moved * form.dtype.itemsize
+            self.images.append(Operand(f, *form, layout, start, steps.channel, steps.row, steps.pixel))
+            if i in anywhere:
+                self.sides |= {(i, 0): steps.height.to_float().value, (i, 1): steps.width.to_float().value}
+            else:
+                self.streamed.append(self.images[-1])
 
-        def item(table: Any, index: int) -> Any:
-            return f.read(f.offset(f.pointer(table), index, 8), I64)
+    def source(self) -> str:
+        # The last vector overlaps the one before, so only rows shorter than a vector go pixel by pixel.
+        count = self.row.count
+        # The steps of a long formula wait for each other. Two vectors at once made a colour jitter a third faster.
+        doubled = self.f.processor.has("avx512f") and not self.trace.fetched and len(self.trace.nodes) > _LONG
+        start: Any = 0
+        for lanes in [2 * LANES] * doubled + [LANES]:
+            end = (count < lanes).choose(0, count)
+            self._loop(start, end, lanes)
+            start = end
+        self._loop(start, count, 1)
+        return self.f.source()
 
-        self.images = [
-            Operand(f, *form, layout, f.pointer(item(addresses, i)), item(strides, 2 * i), item(strides, 2 * i + 1))
-            for i, (form, layout) in enumerate(zip((*trace.inputs, *trace.outputs), layouts, strict=True))
-        ]
-        after = len(self.images)
-        self.parameters = [f.read(f.pointer(item(addresses, after + i)), F32) for i in range(trace.parameters)]
-        self.sums = f.pointer(item(addresses, after + trace.parameters)) if trace.sums else None
-
-    def build(self) -> int:
-        f, count = self.f, self.count
-        if self.trace.sums:
-            end = f.and_(count, I64(-LANES))
-        else:  # The last vector may overlap the one before, so only rows shorter than a vector go pixel by pixel.
-            end = f.select(f.icmp_signed("<", count, I64(LANES)), I64(0), count)
-        self._loop(I64(0), end, LANES)
-        self._loop(end, count, 1)
-        return f.finish()
-
-    def _loop(self, start: Any, stop: Any, lanes: int) -> None:
+    def _loop(self, start: Any, stop: Number, lanes: int) -> None:
         f, trace = self.f, self.trace
-        totals = [f.variable(ir.VectorType(F32, lanes)(None)) for _ in trace.sums]
-        last = f.sub(stop, I64(lanes))
+        zeros, counting = ir.VectorType(F32, lanes)(None), ir.VectorType(I32, lanes)(list(range(lanes)))
+        totals, outputs = [Variable(f, zeros) for _ in trace.sums], self.images[len(trace.inputs) :]
         with f.loop(start, stop, lanes) as index:
-            pixel = f.select(f.icmp_signed("<", index, last), index, last)
-            for image in self.images if lanes > 1 else ():
+            pixel = index.at_most(stop - lanes)
+            for image in self.streamed if lanes > 1 else ():
                 image.prefetch(pixel, lanes)
-            values: dict[int, Any] = {}
-            for number in _by_depth(trace.nodes):
-                node = trace.nodes[number]
-                values[number] = self._value(node, [values[arg] for arg in node.args], pixel, lanes)
-            for image, channels in zip(self.images[len(trace.inputs) :], trace.stores, strict=True):
-                image.store(pixel, [values[number] for number in channels])
+            values = self._values(pixel, counting)
+            for image, channels in zip(outputs, trace.stores, strict=True):
+                if channels:
+                    image.store(pixel, [values[number] for number in channels])
+            fresh = f.icmp_signed(">=", counting, f.splat(f.trunc((index - pixel).value, I32), lanes))
             for total, number in zip(totals, trace.sums, strict=True):
-                f.store(f.fadd(f.load(total), values[number]), total)
-        for place, total in enumerate(totals):
-            slot, partial = f.offset(self.sums, place, 8), f.load(total)
-            terms = [f.fpext(f.extract_element(partial, I32(lane)), F64) for lane in range(lanes)]
-            f.write(slot, functools.reduce(f.fadd, terms, f.read(slot, F64)))
+                total.set(total.get() + f.select(fresh, values[number], zeros))
+            places = functools.cache(lambda i, y, x: outputs[i].places(values[y], values[x], self.access.wide))
+            for output, channel, shift, y, x, value in trace.scatters:
+                outputs[output].add_at(places(output, y, x), channel, shift, f.select(fresh, values[value], zeros))
+        with f.when(stop > start):
+            for place, total in enumerate(totals):
+                partial = f.fpext(total.get().value, ir.VectorType(F64, lanes))
+                while (half := partial.type.count // 2) > 0:
+                    partial = f.fadd(*(f.shuffle(partial, partial, range(i, i + half)) for i in (0, half)))
+                Array(self.row.sums, F64)[place] += f.extract_element(partial, I32(0))
 
-    def _value(self, node: Node, args: list[Any], pixel: Any, lanes: int) -> Any:
-        f = self.f
-        match node.op:
-            case "constant":
-                return f.splat(F32(float(np.float32(node.value))), lanes)
-            case "integer":
-                return f.splat(I32(node.value), lanes)
-            case "parameter":
-                return f.splat(self.parameters[node.value], lanes)
-            case "input":
-                operand, channel = node.value
-                return self.images[operand].load(pixel, channel, lanes, *args)
-            case "decode":
-                operand, channel, entries = node.value
-                table = self._table(entries)
-                codes = self.images[operand].scalars(pixel, channel, lanes, *args)
-                # One load a lane. AVX2's gather instruction took 1.5 to 2 times as long on Zen 3.
-                return f.gather([f.read(f.offset(table, f.zext(code, I64), 4), F32) for code in codes])
-        return _INSTRUCTIONS[node.op](f, *args)
+    def _values(self, pixel: Number, counting: Any) -> dict[int, Any]:
+        f, lanes = self.f, counting.type.count
+        values: dict[int, Any] = {}
 
-    def _table(self, content: bytes) -> Any:
-        if content not in self.tables:
-            kind = ir.ArrayType(BYTE, len(content))
-            table = ir.GlobalVariable(self.f.module, kind, f"table{len(self.tables)}")
-            table.initializer, table.global_constant, table.linkage, table.align = (
-                kind(bytearray(content)),
-                True,
-                "private",
-                64,
-            )
-            self.tables[content] = table.bitcast(BYTE.as_pointer())
-        return self.tables[content]
+        @functools.cache
+        def fetch(operand: int, count: int, y: int, x: int) -> dict[tuple[int, int], Any]:
+            image = self.images[operand]
+            return image.fetch(image.places(values[y], values[x], self.access.wide), count)
+
+        for number in _by_depth(self.trace.nodes):
+            node = self.trace.nodes[number]
+            match node.op:
+                case "constant":
+                    value = ir.VectorType(F32, lanes)(float(np.float32(node.value)))
+                case "integer":
+                    value = ir.VectorType(I32, lanes)(node.value)
+                case "parameter":
+                    value = f.splat(self.parameters[node.value], lanes)
+                case "side":
+                    value = f.splat(self.sides[node.value], lanes)
+                case "x" | "y" if (node.op == "x") == self.access.transposed:
+                    value = self.row.y.to_float().spread(lanes).value
+                case "x" | "y":
+                    first = f.splat(f.trunc((self.row.x + pixel).value, I32), lanes)
+                    value = f.sitofp(f.add(first, counting), vector_of(F32, counting))
+                case "input":
+                    value = self.images[node.value[0]].load(pixel, node.value[1], lanes)
+                case "fetch":
+                    operand, channel, shift, count = node.value
+                    value = fetch(operand, count, *node.args)[channel, shift]
+                case _:
+                    value = _INSTRUCTIONS[node.op](f, *[values[arg] for arg in node.args])
+            values[number] = value
+        return values
+
+
+def row_source(trace: Trace, access: Access, processor: native.Processor) -> str:
+    uses_half = any(form.dtype == torch.float16 for form in (*trace.inputs, *trace.outputs))
+    if uses_half and processor.is_x86 and not processor.has("f16c"):
+        raise CannotRun("this processor has no float16 instructions")
+    return _Printer(trace, access, processor).source()
 
 
 @functools.lru_cache(maxsize=1024)
-def row_function(trace: Trace, layouts: tuple[Layout, ...]) -> int:
+def row_function(trace: Trace, access: Access) -> int:
     """The address of the compiled function."""
-    uses_half = any(form.dtype == torch.float16 for form in (*trace.inputs, *trace.outputs))
-    if uses_half and "+f16c" not in FEATURES and not TRIPLE.startswith(("aarch64", "arm64")):
-        raise CannotRun("this processor has no float16 instructions")
-    return _Row(trace, layouts).build()
+    return native.address_of(row_source(trace, access, native.HOST))

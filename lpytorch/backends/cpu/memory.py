@@ -1,12 +1,16 @@
-"""Allocating outputs."""
+"""Allocating outputs and scratch memory."""
 
 import ctypes
 import mmap
 import sys
+import threading
 
+import numpy as np
 import torch
 
 _HUGE_PAGE = 2**21
+_ALIGNMENT = 64
+_MOST_KEPT = 2**22
 _CPU = torch.device("cpu")
 _madvise = ctypes.CDLL(None).madvise if sys.platform == "linux" else None
 
@@ -20,3 +24,22 @@ def allocate(dtype: torch.dtype, shape: tuple[int, ...], strides: tuple[int, ...
             ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(tensor.nbytes - skipped), mmap.MADV_HUGEPAGE
         )
     return tensor
+
+
+class _Kept(threading.local):
+    memory = np.empty(0, np.uint8)
+    address = size = 0
+
+
+_kept = _Kept()
+
+
+def scratch(size: int) -> tuple[int, object]:
+    """The address of room for one job of this thread, and what keeps it alive. Small room is used again."""
+    if size <= _kept.size:
+        return _kept.address, _kept.memory
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    address = memory.ctypes.data + -memory.ctypes.data % _ALIGNMENT
+    if size <= _MOST_KEPT:
+        _kept.memory, _kept.address, _kept.size = memory, address, size
+    return address, memory

@@ -1,65 +1,102 @@
-"""From LLVM IR to the address of machine code, through the disk cache."""
+"""From LLVM IR to the address of machine code, through the disk cache. Only here is code loaded."""
 
+import functools
 import os
 import threading
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
 
 from lpytorch.backends.cache import cached, digest
+from lpytorch.backends.choice import CannotRun
+from lpytorch.backends.cpu.objects import undefined_symbols
 
 llvm.initialize_native_target()
 llvm.initialize_native_asmprinter()
 
-try:
-    FEATURES = llvm.get_host_cpu_features().flatten()
-except RuntimeError:  # LLVM cannot list them on some platforms.
-    FEATURES = ""
-TRIPLE = llvm.get_process_triple()
-_HOST = (llvmlite.__version__, TRIPLE, llvm.get_host_cpu_name(), FEATURES)
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86_64")
 
 
-def _machine() -> llvm.TargetMachine:
+def _host() -> Processor:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on some platforms.
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+HOST = _host()
+_SPEED_LEVEL = 1
+# Without these, LLVM would turn loops into calls of memset, and probe large frames through Windows' runtime.
+_ATTRIBUTES = 'nounwind "no-builtins" "no-stack-arg-probe"'
+
+
+def _options(processor: Processor) -> dict[str, Any]:
     # The small code model reaches constants without spending a register on each. It needs the sections of one object
-    # to lie close together, which `use_lmm` guarantees.
-    target = llvm.Target.from_triple(TRIPLE)
-    return target.create_target_machine(llvm.get_host_cpu_name(), FEATURES, 3, reloc="pic", codemodel="small", jit=True)
+    # to lie close together, which `use_lmm` guarantees. On Windows it would give COFF, and the JIT loads ELF there.
+    if processor.is_x86 and "windows" not in processor.triple:
+        return {"opt": 3, "reloc": "pic", "codemodel": "small", "jit": True}
+    return {"opt": 3, "reloc": "static" if processor.is_x86 else "default", "codemodel": "jitdefault", "jit": True}
 
 
-_MACHINE = _machine()
-_ENGINE = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(), use_lmm=True)
+def _machine(processor: Processor) -> llvm.TargetMachine:
+    target = llvm.Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, **_options(processor))
+
+
+_shared_machine = functools.cache(_machine)
+
+
+@functools.cache
+def engine() -> llvm.ExecutionEngine:
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise CannotRun(f"this process may not make memory executable ({error.strerror})") from error
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(HOST), use_lmm=True)
+
+
 _addresses: dict[str, int] = {}
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):  # A child must not inherit a compilation that another thread has half done.
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
-def _compile(source: str, entry: str, name: str) -> bytes:
-    module = llvm.parse_assembly(source)
-    module.triple, module.data_layout = TRIPLE, str(_MACHINE.target_data)
-    for function in module.functions:
-        if function.name == entry:
-            function.name = name
-        elif not function.is_declaration:
-            function.linkage = "internal"
-    options = llvm.create_pipeline_tuning_options(speed_level=1)
+def compile_object(source: str, name: str, processor: Processor) -> bytes:
+    """Machine code for IR that defines one function, "kernel", which gets this name."""
+    machine = _shared_machine(processor)
+    module = llvm.parse_assembly(source.replace(")\n{", f") {_ATTRIBUTES}\n{{"))
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.get_function("kernel").name = name
+    options = llvm.create_pipeline_tuning_options(speed_level=_SPEED_LEVEL)
     options.loop_unrolling = False
-    passes = llvm.create_pass_builder(_MACHINE, options)
+    passes = llvm.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
-    missing = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
-    if missing:  # LLVM would abort the process when it failed to link them.
-        raise RuntimeError(f"compiled code needs a runtime: {', '.join(missing)}")
-    return bytes(_MACHINE.emit_object(module))
+    return bytes(machine.emit_object(module))
 
 
-def address_of(key: object, build: Callable[[], tuple[str, str]]) -> int:
-    """Load the function that `key` determines. `build` gives its IR and its name there, if it has to be compiled."""
-    name = f"cpu_{digest(key, _HOST)}"
+def address_of(source: str) -> int:
+    """Compile IR for this processor, or take it from the cache, and load it."""
+    name = f"cpu_{digest(source, llvmlite.__version__, HOST, _options(HOST), _SPEED_LEVEL, _ATTRIBUTES)}"
     with _lock:
         if name not in _addresses:
-            code = cached(name, lambda: _compile(*build(), name))
-            _ENGINE.add_object_file(llvm.ObjectFileRef.from_data(code))
-            _ENGINE.finalize_object()
-            _addresses[name] = _ENGINE.get_function_address(name)
+            loader, code = engine(), cached(name, lambda: compile_object(source, name, HOST))
+            # LLVM adds calls of its own for what a processor lacks, and aborts the process if it cannot link one.
+            if missing := undefined_symbols(code):
+                raise CannotRun(f"on this processor, compiled code would need {', '.join(missing)} from a library")
+            loader.add_object_file(llvm.ObjectFileRef.from_data(code))
+            loader.finalize_object()
+            _addresses[name] = loader.get_function_address(name)
         return _addresses[name]

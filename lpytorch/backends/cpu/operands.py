@@ -1,23 +1,18 @@
 """Vector loads and stores for each dtype and memory layout."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from llvmlite import ir
 
-from lpytorch.backends.cpu.native import FEATURES
-from lpytorch.backends.cpu.vectors import BYTE, F32, I32, I64, Function, vector_of
+from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, vector_of
 from lpytorch.backends.plan import Layout
 
 _I16 = ir.IntType(16)
 _CACHE_LINE = 64
 # Pixels. On a Skylake Xeon, asking for them made the shortest formulas a sixth faster.
 _AHEAD = 256
-# Only AVX-512 moves floats across a whole vector as cheaply as within groups of four.
-_IN_QUADS = "+avx512f" not in FEATURES
-_LITTLE_ENDIAN = sys.byteorder == "little"
 _STORED = {
     torch.bool: BYTE,
     torch.uint8: BYTE,
@@ -51,77 +46,137 @@ def _narrow(f: Function, value: Any, dtype: torch.dtype) -> Any:
 
 
 class Operand(NamedTuple):
-    """Loads and stores for one operand."""
+    """Loads and stores for one operand. Strides are in elements. A fetched one starts at its image's first pixel."""
 
     f: Function
     dtype: torch.dtype
     channels: int
     layout: Layout
-    start: Any
+    start: Number
     channel_stride: Any
+    row_stride: Any
     pixel_stride: Any
 
-    def at(self, pixel: Any, channel: int, lane: int = 0) -> Any:
-        size = self.dtype.itemsize
-        across = {"planar": size, "interleaved": size * self.channels, "repeated": 0}.get(
-            self.layout, self.pixel_stride
-        )
-        plane = self.f.offset(self.start, channel, size if self.layout == "interleaved" else self.channel_stride)
-        return self.f.offset(self.f.offset(plane, pixel, across), lane, across)
+    @property
+    def _step(self) -> Any:
+        return {"planar": 1, "interleaved": self.channels, "repeated": 0}.get(self.layout, self.pixel_stride)
 
-    def prefetch(self, pixel: Any, lanes: int) -> None:
+    @property
+    def _in_quads(self) -> bool:
+        """Only AVX-512 moves floats across a whole vector as cheaply as within groups of four."""
+        return self.dtype == torch.float32 and not self.f.processor.has("avx512f")
+
+    def at(self, pixel: Any, channel: int, lane: int = 0) -> Number:
+        plane = channel if self.layout == "interleaved" else self.channel_stride * channel
+        size = self.dtype.itemsize
+        return self.start + plane * size + pixel * self._step * size + lane * size * self._step
+
+    def prefetch(self, pixel: Number, lanes: int) -> None:
         """Ask for each cache line of a later vector."""
         if self.layout == "planar":
             for channel in range(self.channels):
                 self.f.prefetch(self.at(pixel, channel, _AHEAD))
         elif self.layout == "interleaved":
             for moved in range(0, lanes * self.channels * self.dtype.itemsize, _CACHE_LINE):
-                self.f.prefetch(self.f.offset(self.at(pixel, 0, _AHEAD), moved))
+                self.f.prefetch(self.at(pixel, 0, _AHEAD) + moved)
 
-    def scalars(self, pixel: Any, channel: int, lanes: int, offsets: Any = None) -> list[Any]:
-        """`offsets` moves each lane by a number of elements."""
-        f, places = self.f, [self.at(pixel, channel, lane) for lane in range(lanes)]
-        if offsets is None and self.layout == "planar" and lanes > 1 and self.dtype == torch.uint8 and _LITTLE_ENDIAN:
-            # Loads limit a lookup. Taking codes in pairs made a resize 6% faster, and gained nothing when interleaved.
-            pairs = [f.read(place, _I16) for place in places[::2]]
-            return [f.trunc(f.lshr(pair, _I16(shift)), BYTE) for pair in pairs for shift in (0, 8)]
-        if offsets is not None:
-            moves = [f.zext(f.extract_element(offsets, I32(lane)), I64) for lane in range(lanes)]
-            places = [f.offset(place, move, self.dtype.itemsize) for place, move in zip(places, moves, strict=True)]
-        return [f.read(place, _STORED[self.dtype]) for place in places]
-
-    def _quad(self, pixel: Any, lane: int, part: int) -> Any:
+    def _quad(self, pixel: Number, lane: int, part: int) -> Number:
         """Four interleaved pixels fill one group of four floats for each channel. This points to one of the groups."""
-        return self.f.offset(self.at(pixel, 0, lane), part, 16)
+        return self.at(pixel, 0, lane) + 16 * part
 
-    def load(self, pixel: Any, channel: int, lanes: int, offsets: Any = None) -> Any:
+    def load(self, pixel: Number, channel: int, lanes: int) -> Any:
         f, kind, count = self.f, _STORED[self.dtype], self.channels
-        if offsets is not None or self.layout not in ("planar", "interleaved"):
-            stored = f.gather(self.scalars(pixel, channel, lanes, offsets))
+        if self.layout not in ("planar", "interleaved") or lanes == 1:
+            stored = f.gather([f.read(self.at(pixel, channel, lane), kind) for lane in range(lanes)])
         elif self.layout == "planar":
             stored = f.read(self.at(pixel, channel), ir.VectorType(kind, lanes))
-        elif kind == F32 and lanes > 1 and _IN_QUADS:
+        elif self._in_quads:
             quads = [[self._quad(pixel, lane, part) for lane in range(0, lanes, 4)] for part in range(count)]
             parts = [f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in quads]
             stored = _pick_in_quads(f, parts, [divmod(lane * count + channel, 4) for lane in range(4)])
+        elif kind == BYTE and count > 2:
+            stored = self._byte_of(self._pixel_words(pixel, lanes), channel)
         else:
             block = f.read(self.at(pixel, 0), ir.VectorType(kind, lanes * count))
             stored = f.shuffle(block, block, range(channel, lanes * count, count))
         return _widen(f, stored, self.dtype)
 
-    def store(self, pixel: Any, values: Sequence[Any]) -> None:
+    def _pixel_words(self, pixel: Number, lanes: int) -> Any:
+        """Pixels of three or four bytes, each in a 32-bit lane. One shuffle then serves every channel."""
+        f, quad = self.f, ir.VectorType(BYTE, 16)
+        if self.channels == 4:
+            return f.read(self.at(pixel, 0), ir.VectorType(I32, lanes))
+        # The last 16 bytes are read from 4 bytes early, so that they end with the last pixel.
+        early = [4 * (lane == lanes - 4) for lane in range(0, lanes, 4)]
+        block = f.join([f.read(self.at(pixel, 0, 4 * i) - back, quad) for i, back in enumerate(early)])
+        order = [lane // 4 * 16 + early[lane // 4] + lane % 4 * 3 + c for lane in range(lanes) for c in (0, 1, 2, 2)]
+        return f.bitcast(f.shuffle(block, block, order), ir.VectorType(I32, lanes))
+
+    def _byte_of(self, words: Any, byte: int) -> Any:
+        """The item that starts at this byte of each word."""
+        f, bits = self.f, 8 * self.dtype.itemsize
+        item = f.trunc(f.lshr(words, words.type(8 * byte)), vector_of(ir.IntType(bits), words))
+        return f.bitcast(item, vector_of(_STORED[self.dtype], words))
+
+    def places(self, row: Any, column: Any, wide: bool) -> list[Number]:
+        """The offset of each lane's pixel, in elements."""
+        f, lanes, kind = self.f, row.type.count, I64 if wide else I32
+        if wide:
+            row, column = (f.sext(index, vector_of(I64, index)) for index in (row, column))
+        down, across = (f.splat(f.trunc(f.lift(step), kind), lanes) for step in (self.row_stride, self._step))
+        # Going through memory is faster than taking lanes out of a register one by one.
+        slot = f.stack(ir.ArrayType(kind, lanes))
+        address = f.number(f.ptrtoint(slot, I64))
+        f.write(address, f.add(f.mul(row, down), f.mul(column, across)))
+        f.asm(ir.FunctionType(ir.VoidType(), [I64]), "", "r,~{memory}", [address.value], side_effect=True)
+        return [f.number(f.zext(Array(address, kind)[lane].value, I64)) for lane in range(lanes)]
+
+    def fetch(self, places: Sequence[Number], count: int) -> dict[tuple[int, int], Any]:
+        """`count` pixels from each place on, by (channel, shift). Items that lie together are read as one word."""
+        f, size = self.f, self.dtype.itemsize
+        items = [(channel, shift) for shift in range(count) for channel in range(self.channels)]
+        runs = {"interleaved": [items], "planar": [items[c :: self.channels] for c in range(self.channels)]}
+        words: dict[tuple[int, int], tuple[Any, int, list[Any]]] = {}
+        homes = {}
+        for number, run in enumerate(runs.get(self.layout) or [[item] for item in items]):
+            length = len(run) * size
+            width = min(8 if size == 4 else 4, 1 << length.bit_length() - 1)
+            for position, item in enumerate(run):
+                first = min(position * size // width * width, length - width)  # The last word overlaps the one before.
+                homes[item] = (number, first), position * size - first
+                if (number, first) not in words:
+                    words[number, first] = self.at(0, *run[0]) + first, width, []
+        # One load a lane. AVX2's gather instruction took 1.5 to 2 times as long on Zen 3.
+        for place in places:
+            for start, width, found in words.values():
+                found.append(f.read(start + place * size, F64 if width == 8 else ir.IntType(8 * width)))
+        vectors = {key: f.gather(found) for key, (_, _, found) in words.items()}
+        return {item: self._item(vectors[key], byte) for item, (key, byte) in homes.items()}
+
+    def _item(self, words: Any, byte: int) -> Any:
+        if words.type.element != F64:
+            return _widen(self.f, self._byte_of(words, byte), self.dtype)
+        floats = self.f.bitcast(words, ir.VectorType(F32, 2 * words.type.count))
+        return self.f.shuffle(floats, floats, range(byte // 4, floats.type.count, 2))
+
+    def add_at(self, places: Sequence[Number], channel: int, shift: int, values: Any) -> None:
+        plane = Array(self.at(0, channel, shift), F32)
+        for lane, place in enumerate(places):
+            plane[place] += self.f.extract_element(values, I32(lane))
+
+    def store(self, pixel: Number, values: Sequence[Any]) -> None:
         f, lanes, count = self.f, values[0].type.count, self.channels
         planes = [_narrow(f, value, self.dtype) for value in values]
         if self.layout == "planar":
             for channel, plane in enumerate(planes):
                 f.write(self.at(pixel, channel), plane)
-        elif self.layout == "interleaved" and self.dtype == torch.float32 and lanes > 1 and _IN_QUADS:
+        elif self.layout == "interleaved" and lanes > 1 and self._in_quads:
             picks = [[divmod(4 * part + lane, count)[::-1] for lane in range(4)] for part in range(count)]
             parts = [_pick_in_quads(f, planes, pick) for pick in picks]
             for lane in range(0, lanes, 4):  # In the order of their addresses, so that the stores combine.
                 for part, mixed in enumerate(parts):
                     f.write(self._quad(pixel, lane, part), f.shuffle(mixed, mixed, range(lane, lane + 4)))
-        elif self.layout == "interleaved":
+        elif self.layout == "interleaved" and lanes > 1:
             joined = f.join([*planes, *[planes[0].type(ir.Undefined)] * 2][:4])
             order = [channel * lanes + lane for lane in range(lanes) for channel in range(count)]
             f.write(self.at(pixel, 0), f.shuffle(joined, joined, order))

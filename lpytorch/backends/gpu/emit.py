@@ -1,14 +1,15 @@
-"""Print a trace as the source of a Triton kernel.
+"""Printing traces as the source of a Triton kernel.
 
-The kernel's arguments are: for each input and output a pointer and its image, channel, row and pixel strides; each
-parameter, as a number or as a pointer and a stride; a pointer for the partial sums if there are any; and the pixels,
-width and tiles of one image. Offsets are 64-bit, so tensors may exceed 2³¹ elements.
+A value that is the same for a whole program stays a scalar. Offsets within an image have 32 bits unless it is `wide`.
 """
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 
-from lpytorch.backends.plan import Layout
-from lpytorch.compiler.program import Trace
+from lpytorch.backends.plan import Access
+from lpytorch.compiler.program import Format, Trace
 
 _EXPRESSIONS = {
     "add": "{} + {}",
@@ -16,20 +17,21 @@ _EXPRESSIONS = {
     "mul": "{} * {}",
     "multiply_add": "tl.fma({}, {}, {})",
     # Plain `/` and `tl.sqrt` are approximate on a GPU, which would give grays a hue.
-    "div": "tl.div_rn({}, {})",
+    "truediv": "tl.div_rn({}, {})",
     "sqrt": "tl.sqrt_rn({})",
     "neg": "{} * -1.0",
     "abs": "tl.abs({})",
     "floor": "tl.floor({})",
-    "less": "{} < {}",
-    "at_most": "{} <= {}",
-    "equal": "{} == {}",
+    "lt": "{} < {}",
+    "le": "{} <= {}",
+    "eq": "{} == {}",
     "where": "tl.where({}, {}, {})",
-    "and": "{} & {}",
-    "or": "{} | {}",
+    "and_": "{} & {}",
+    "or_": "{} | {}",
     "xor": "{} ^ {}",
-    "not": "~{}",
+    "invert": "~{}",
     "int_add": "{} + {}",
+    "int_sub": "{} - {}",
     "int_mul": "{} * {}",
     "shift_left": "{} << {}",
     "shift_right": "{} >> {}",
@@ -47,60 +49,167 @@ _NARROWINGS = {
 }
 
 
-def pixel_kernel(
-    trace: Trace, layouts: tuple[Layout, ...], per_image: tuple[bool, ...], one_row: bool, block: int
-) -> str:
-    """`per_image` says which parameters are tensors."""
-    arguments: list[str] = []
-    body = [
-        "program = tl.program_id(0).to(tl.int64)",
-        "image = program // tiles",
-        f"pixel = (program - image * tiles) * {block} + tl.arange(0, {block})",
-        "inside = pixel < pixels",
-        *(["column = pixel"] if one_row else ["row = pixel // width", "column = pixel - row * width"]),
-    ]
-    for i, (form, layout) in enumerate(zip((*trace.inputs, *trace.outputs), layouts, strict=True)):
-        arguments += [
-            f"data{i}",
-            *(f"{name}{i}: tl.int64" for name in ("image_step", "channel_step", "row_step", "pixel_step")),
-        ]
-        step = {"planar": 1, "interleaved": form.channels}.get(layout, f"pixel_step{i}")
-        body.append(
-            f"at{i} = data{i} + image * image_step{i} + column * {step}" + ("" if one_row else f" + row * row_step{i}")
-        )
-    for i, is_tensor in enumerate(per_image):
-        arguments += [f"setting{i}", f"setting_step{i}: tl.int64"] if is_tensor else [f"setting{i}: tl.float32"]
+def _is_condition(trace: Trace, number: int) -> bool:
+    node = trace.nodes[number]
+    return node.op in ("lt", "le", "eq") or (
+        node.op in ("and_", "or_", "invert") and _is_condition(trace, node.args[0])
+    )
 
-    def place(operand: int, channel: int) -> str:
-        return f"at{operand} + {channel}" + (
-            "" if layouts[operand] == "interleaved" else f" * channel_step{operand}.to(tl.int64)"
-        )
 
-    for number, node in trace.nodes.items():
-        match node.op:
-            case "constant":
-                value = f"tl.full([{block}], float('{node.value!r}'), tl.float32)"
-            case "integer":
-                value = f"tl.full([{block}], {node.value}, tl.int32)"
-            case "parameter":
-                i = node.value
-                scalar = f"tl.load(setting{i} + image * setting_step{i})" if per_image[i] else f"setting{i}"
-                value = f"tl.full([{block}], 1.0, tl.float32) * {scalar}"
-            case "input":
-                address = " + ".join([place(*node.value), *(f"v{offset}" for offset in node.args)])
-                value = f"tl.load({address}, mask=inside).to(tl.float32)"
-            case _:
-                value = _EXPRESSIONS[node.op].format(*(f"v{arg}" for arg in node.args))
-        body.append(f"v{number} = {value}")
+class Kernel(NamedTuple):
+    """Each argument has a name and a type: "int32", "int64", "float32", or "*" and the type that it points to."""
 
-    for operand, (form, channels) in enumerate(zip(trace.outputs, trace.stores, strict=True), len(trace.inputs)):
-        for channel, number in enumerate(channels):
-            body.append(
-                f"tl.store({place(operand, channel)}, {_NARROWINGS[form.dtype].format(f'v{number}')}, mask=inside)"
+    arguments: tuple[tuple[str, str], ...]
+    body: tuple[str, ...]
+    warps: int
+
+
+class Printer:
+    """Collects a kernel. Its body may use `program`, and must set `image`, `row`, `column` and `inside`."""
+
+    def __init__(self, wide: bool, aligned: bool = False) -> None:
+        self.arguments: list[tuple[str, str]] = []
+        self.body: list[str] = []
+        self.index, self.aligned, self.indent = "int64" if wide else "int32", aligned, ""
+
+    def finish(self, warps: int) -> Kernel:
+        return Kernel(tuple(self.arguments), tuple(self.body), warps)
+
+    def add(self, *lines: str) -> None:
+        self.body += [self.indent + line for line in lines]
+
+    def take(self, kind: str, *names: str) -> None:
+        self.arguments += [(name, kind) for name in names]
+
+    def take_image(self, name: str, form: Format, layout: str) -> None:
+        """A pointer and its `Steps`. It defines the start of each of the image's planes."""
+        self.take("*" + str(form.dtype).removeprefix("torch.").replace("bool", "int1"), name)
+        self.take("int64", f"{name}_image", f"{name}_channel")
+        self.take(self.index, f"{name}_row", f"{name}_pixel", f"{name}_height", f"{name}_width")
+        step = {"planar": 1, "interleaved": form.channels}.get(layout)
+        self.add(f"{name}_step = " + (f"tl.full([], {step}, tl.{self.index})" if step else f"{name}_pixel"))
+        for channel in range(form.channels):
+            plane = channel if layout == "interleaved" else f"{channel} * {name}_channel.to(tl.int64)"
+            start = f"{name} + (image.to(tl.int64) * {name}_image + {plane})"
+            self.add(
+                f"{name}_{channel} = "
+                + (f"tl.multiple_of({start}, {4 * form.dtype.itemsize})" if self.aligned else start)
             )
-    for slot, number in enumerate(trace.sums):
-        body.append(
-            f"tl.store(sums + program * {len(trace.sums)} + {slot}, tl.sum(tl.where(inside, v{number}, 0.0), 0))"
+
+    def take_images(self, name: str, trace: Trace, access: Access) -> None:
+        for i, (form, layout) in enumerate(zip((*trace.inputs, *trace.outputs), access.layouts, strict=True)):
+            if layout != "line":
+                self.take_image(f"{name}{i}", form, layout)
+
+    def take_values(self, name: str, per_image: Sequence[bool]) -> list[str]:
+        """Numbers, or pointers with a stride. Gives the names of this image's values."""
+        for i, is_tensor in enumerate(per_image):
+            self.take("*float32" if is_tensor else "float32", f"{name}_given{i}")
+            if is_tensor:
+                self.take("int64", f"{name}_stride{i}")
+                self.add(f"{name}{i} = tl.load({name}_given{i} + image.to(tl.int64) * {name}_stride{i})")
+            else:
+                self.add(f"{name}{i} = tl.full([], 1.0, tl.float32) * {name}_given{i}")
+        return [f"{name}{i}" for i in range(len(per_image))]
+
+    def tile(self, rows: int, columns: int, first_row: str = "row") -> None:
+        """Give each program a rectangle of one image. The only divisions are these, of scalars."""
+        self.take("int32", "tiles", "strips")
+        self.take(self.index, "rows", "width")
+        self.add(
+            "image = program // tiles",
+            "band = (program - image * tiles) // strips",
+            "strip = program - image * tiles - band * strips",
+            f"{first_row} = band.to(tl.{self.index}) * {rows} + tl.arange(0, {rows})[:, None]",
+            f"column = strip.to(tl.{self.index}) * {columns} + tl.arange(0, {columns})[None, :]",
         )
-    arguments += [*["sums"] * bool(trace.sums), "pixels: tl.int64", "width: tl.int64", "tiles: tl.int64"]
-    return "\n    ".join([f"def kernel({', '.join(arguments)}):", *body]) + "\n"
+
+    def offset(self, image: str, row: str | None = "row", column: str = "column") -> str:
+        across = f"{column}.to(tl.{self.index}) * {image}_step"
+        return f"({across})" if row is None else f"({row}.to(tl.{self.index}) * {image}_row + {across})"
+
+    def evaluate(
+        self,
+        name: str,
+        trace: Trace,
+        parameters: Sequence[str],
+        *,
+        images: str = "",
+        line: Sequence[str] = (),
+        place: tuple[str | None, str] = ("row", "column"),
+        transposed: bool = False,
+    ) -> Mapping[int, str]:
+        """Print the nodes, and give their names. `line` stands for the first input; the others are read at `place`."""
+        names = {number: f"{name}{number}" for number in trace.nodes}
+        for number, node in trace.nodes.items():
+            args = [names[arg] for arg in node.args]
+            match node.op:
+                case "constant":
+                    value = f"tl.full([], float('{node.value!r}'), tl.float32)"
+                case "integer":
+                    value = f"tl.full([], {node.value}, tl.int32)"
+                case "parameter":
+                    value = parameters[node.value]
+                case "side":
+                    value = f"{images}{node.value[0]}_{('height', 'width')[node.value[1]]}.to(tl.float32)"
+                case "x" | "y":
+                    value = f"{place[(node.op == 'x') != transposed]}.to(tl.float32)"
+                case "input" if line and node.value[0] == 0:
+                    value = line[node.value[1]]
+                case "input":
+                    image = f"{images}{node.value[0]}"
+                    value = (
+                        f"tl.load({image}_{node.value[1]} + {self.offset(image, *place)}, mask=inside).to(tl.float32)"
+                    )
+                case "fetch":  # It is always in bounds.
+                    image, (_, channel, shift, _) = f"{images}{node.value[0]}", node.value
+                    value = f"tl.load({image}_{channel} + {self.offset(image, *args)} + {shift} * {image}_step).to(tl.float32)"
+                case "and_" | "or_" if _is_condition(trace, number):
+                    # The interpreter cannot broadcast the comparison of two scalars. A compiler folds the casts away.
+                    value = f"({_EXPRESSIONS[node.op].format(*[f'{arg}.to(tl.int32)' for arg in args])}) != 0"
+                case _:
+                    value = _EXPRESSIONS[node.op].format(*args)
+            self.add(f"{names[number]} = {value}")
+        return names
+
+    def write(self, images: str, trace: Trace, names: Mapping[int, str], row: str | None = "row") -> None:
+        """Store a trace's images, and this program's share of its sums."""
+        for operand, (form, channels) in enumerate(zip(trace.outputs, trace.stores, strict=True), len(trace.inputs)):
+            image = f"{images}{operand}"
+            for channel, number in enumerate(channels):
+                value = _NARROWINGS[form.dtype].format(names[number])
+                self.add(f"tl.store({image}_{channel} + {self.offset(image, row)}, {value}, mask=inside)")
+        for output, channel, shift, y, x, number in trace.scatters:
+            image = f"{images}{len(trace.inputs) + output}"
+            moved = f"tl.where(inside, {self.offset(image, names[y], names[x])}, 0) + {shift} * {image}_step"
+            self.add_atomically(f"{image}_{channel} + {moved}", names[number], "inside")
+        if trace.sums:  # Atomic adds would save a launch, but make the result depend on their order.
+            self.take("*float32", "sums")
+        for slot, number in enumerate(trace.sums):
+            total = f"tl.sum(tl.where(inside, {names[number]}, 0.0))"
+            self.add(f"tl.store(sums + program.to(tl.int64) * {len(trace.sums)} + {slot}, {total})")
+
+    def add_atomically(self, pointer: str, value: str, mask: str) -> None:
+        self.add(f"tl.atomic_add({pointer}, tl.where({mask}, {value}, 0.0), mask={mask}, sem='relaxed')")
+
+
+def _function(arguments: Iterable[tuple[str, str]], body: Iterable[str]) -> str:
+    typed = [name if kind[0] == "*" else f"{name}: tl.{kind}" for name, kind in arguments]
+    return "\n    ".join([f"def kernel({', '.join(typed)}):", "program = tl.program_id(0)", *body]) + "\n"
+
+
+def source_of(kernel: Kernel) -> str:
+    return _function(kernel.arguments, kernel.body)
+
+
+def joined_source_of(kernel: Kernel) -> str:
+    """Many launches as one. A row of 64-bit words holds each one's number of programs, then its arguments."""
+    lines = []
+    for place, (name, kind) in enumerate(kernel.arguments, 1):
+        cast = f"to(tl.pointer_type(tl.{kind[1:]}))" if kind[0] == "*" else f"to(tl.{kind})"
+        lines.append(
+            f"{name} = tl.load(words + {place})."
+            + cast.replace("to(tl.float32)", "to(tl.int32).to(tl.float32, bitcast=True)")
+        )
+    start = [f"words = table + tl.program_id(1) * {len(lines) + 1}", "if program < tl.load(words):"]
+    return _function([("table", "*int64")], [*start, *["    " + line for line in (*lines, *kernel.body)]])

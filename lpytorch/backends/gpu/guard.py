@@ -5,10 +5,13 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.reference import evaluate
-from lpytorch.backends.taps import Blur, Resampling, apply_taps
+from lpytorch.backends.choice import Stage
+from lpytorch.backends.plan import Target
+from lpytorch.backends.reference import apply_filter, evaluate
+from lpytorch.backends.taps import blur, resampling
+from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.program import Program, unchanged
-from lpytorch.pixel import Channel, Color, angle, cos, exp, hypot, power, ratio, sin
+from lpytorch.pixel import Channel, Color, angle, cos, exp, hypot, power, ratio, sin, where
 
 
 def _probe(pixel: Color, gain: Channel) -> Color:
@@ -17,23 +20,48 @@ def _probe(pixel: Color, gain: Channel) -> Color:
     return power(a + 0.5, 2.4) * gain, angle(b - 0.5, c + 0.1) / 360 + hypot(a, b), ratio(sin(c) + cos(a), exp(b))
 
 
-def check(run: Callable[..., Any], filter_image: Callable[..., torch.Tensor], device: torch.device) -> None:
-    """Raise unless a forward pass, a backward pass with a sum, and both kinds of filter agree on a few pixels."""
-    # The caller may be in inference mode, or under checkpointing, which counts what is saved.
+def _corners(pixel: Color) -> Color:
+    """Where hardware has differed from the interpreter: a power of -0.0, and codes that must equal a constant."""
+    code = pixel[0]
+    return (code * -0.0) ** 1.5, where((code == 128 / 255) | (code == 3 / 255) | (code == 1), 1.0, 0.0)
+
+
+def _compare(name: str, got: torch.Tensor, wanted: torch.Tensor) -> None:
+    if not torch.allclose(got.cpu(), wanted.detach(), rtol=1e-4, atol=1e-4):
+        raise ArithmeticError(f"a test kernel's {name} disagrees with the reference")
+
+
+def check(
+    run: Callable[..., Any], filter_image: Callable[..., Any], spread: Callable[..., Any], device: torch.device
+) -> None:
+    """Raise unless a formula, both kinds of filter, and their gradients agree on a few pixels."""
+    # The caller may be in inference mode, or under checkpointing, which counts what is saved and what runs.
     untouched = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, torch.Tensor.detach)
-    with torch.inference_mode(False), torch.enable_grad(), untouched:
+    with unobserved(), torch.inference_mode(False), torch.enable_grad(), untouched:
         image = (torch.arange(90, device="cpu", dtype=torch.float32) * 37 % 90 / 90).view(2, 3, 3, 5).requires_grad_()
         gain = torch.tensor([0.5, 2.0], device="cpu", dtype=torch.float32, requires_grad=True)
-        result = evaluate(_probe, [image], [gain], torch.float32)
-        expected = [result, *torch.autograd.grad(result, [image, gain], image.detach())]
-    down, across = Resampling(3, 2, "bicubic", True), Blur(5, 3, 1.0)
-    filtered = apply_taps(image.detach(), down.taps(image.device, torch.float32), 2)
-    expected.append(apply_taps(filtered, across.taps(image.device, torch.float32), 3))
+        pixels, gains, program = image.detach().to(device), gain.detach().to(device), Program(_probe, torch.float32)
 
-    pixels, gains = image.detach().to(device), gain.detach().to(device)
-    (forward,), _ = run(Program(_probe, torch.float32), [pixels], [gains])
-    (backward,), sums = run(Program(_probe, torch.float32, (True, True)), [pixels, pixels], [gains])
-    found = [forward, backward, sums[:, 0], filter_image(pixels, down, across, unchanged, unchanged)]
-    for name, got, wanted in zip(("value", "gradient", "sum", "filter"), found, expected, strict=True):
-        if not torch.allclose(got.cpu(), wanted.detach(), rtol=1e-4, atol=1e-4):
-            raise ArithmeticError(f"a test kernel's {name} disagrees with the reference")
+        result = evaluate(program, [image], [gain], Target())
+        _compare("value", run(Stage(program, [pixels], [gains]), Target())[0][0], result)
+        (backward,), sums = run(Stage(program._replace(wanted=(True, True)), [pixels, pixels], [gains]), Target())
+        for name, got, wanted in zip(
+            ("gradient", "sum"),
+            (backward, sums[:, 0]),
+            torch.autograd.grad(result, [image, gain], image.detach()),
+            strict=True,
+        ):
+            _compare(name, got, wanted)
+
+        axes, copy = (
+            (resampling("bicubic", True, 2, 0, 3, 3), blur(3, 1.0, 0, 5, torch.float32)),
+            Program(unchanged, torch.float32),
+        )
+        filtered = apply_filter(image, *axes)
+        (found,), _ = filter_image(Stage(copy, [pixels], ()), *axes, Stage(copy, (), ()), Target())
+        _compare("filter", found, filtered)
+        _compare("transpose", spread(found, *axes, (3, 5)), torch.autograd.grad(filtered, image, filtered.detach())[0])
+
+        codes = torch.tensor([[[128 * 257, 3 * 257, 65535, 7]]], device="cpu", dtype=torch.uint16)
+        (found,), _ = run(Stage(Program(_corners, torch.float32), [codes.to(device)], ()), Target())
+        _compare("corner case", found, evaluate(Program(_corners, torch.float32), [codes], (), Target()))

@@ -1,52 +1,24 @@
-"""The Triton back end's entry points. The same code launches on a GPU and in the interpreter."""
+"""The Triton back end's entry points: each checks the device once, and lines up a kernel's arguments."""
 
-import contextlib
-import functools
-import inspect
-import linecache
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 import triton
-import triton.language as tl
 
-from lpytorch.backends.cache import digest
-from lpytorch.backends.choice import CannotRun
-from lpytorch.backends.gpu import guard
-from lpytorch.backends.gpu.emit import pixel_kernel
-from lpytorch.backends.gpu.filter import filter_axis
-from lpytorch.backends.layout import dense_strides, dim_order
-from lpytorch.backends.plan import Layout, Steps, plan
-from lpytorch.backends.taps import Filter, Taps
-from lpytorch.compiler.program import Formula, Program, Trace, unchanged
+from lpytorch.backends.addresses import View, readable
+from lpytorch.backends.choice import CannotRun, Stage, Written
+from lpytorch.backends.gpu import guard, kernels
+from lpytorch.backends.gpu.launcher import catch_up, compile_ahead, is_joining, launch, next_picture, together
+from lpytorch.backends.layout import dense_strides
+from lpytorch.backends.plan import Access, Steps, Target, formats, is_wide, output_view, plan, traced, views_of
+from lpytorch.backends.taps import Axis, across_first
+from lpytorch.compiler.program import Format, Program, Trace
 from lpytorch.pixel import Value
 
-# Pixels for each program: two a thread with four warps, since long formulas need many registers.
-_BLOCK = 256
+__all__ = ["adds_in_order", "catch_up", "filter_image", "next_picture", "run", "spread", "start", "together"]
 
 _verdicts: dict[torch.device, str | None] = {}
-_failures: dict[Any, str] = {}
-
-
-def _jit(function: Callable[..., None]) -> Any:
-    """Triton would compile again whenever a size became 1 or a multiple of 16, or a pointer lost its alignment."""
-    names = [name for name in inspect.signature(function).parameters if not name.isupper()]
-    return triton.jit(function, do_not_specialize=names)
-
-
-@functools.lru_cache(maxsize=1024)
-def _pixel_kernel(trace: Trace, layouts: tuple[Layout, ...], per_image: tuple[bool, ...], one_row: bool) -> Any:
-    source = pixel_kernel(trace, layouts, per_image, one_row, _BLOCK)
-    # Triton reads a kernel's source through `inspect`. Serving it from memory leaves no file to race for or to damage.
-    name = f"<lpytorch kernel {digest(source)}>"
-    linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
-    namespace: dict[str, Any] = {"tl": tl, "__name__": __name__}
-    exec(compile(source, name, "exec"), namespace)
-    return _jit(namespace["kernel"])
-
-
-_filter_kernel = _jit(filter_axis)
 
 
 def start(device: torch.device) -> None:
@@ -56,109 +28,186 @@ def start(device: torch.device) -> None:
         )
 
 
-def _capturing(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+def adds_in_order() -> bool:
+    return False
 
 
-def _require_check(device: torch.device) -> None:
+def _checked(device: torch.device) -> torch.device:
     if device not in _verdicts:
-        if _capturing(device):
+        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
             raise CannotRun(
                 "its first use, which checks it, came during a CUDA graph capture. Run the call once before"
             )
         try:
-            guard.check(_run, _filter, device)
+            guard.check(_run, _filter, _spread, device)
             _verdicts[device] = None
         except (ArithmeticError, CannotRun) as error:
             _verdicts[device] = f"its check on {device} failed: {error}"
     if _verdicts[device] is not None:
         raise CannotRun(_verdicts[device])
+    return device
 
 
-def _launch(kernel: Any, programs: int, device: torch.device, *arguments: Any, **constants: Any) -> None:
-    """Triton launches on the current device's current stream, so the tensors' device is made the current one."""
-    if kernel in _failures:
-        raise CannotRun(_failures[kernel])
-    try:
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](*arguments, **constants, enable_fp_fusion=False)
-    except Exception as error:  # Building takes a C compiler, ptxas and a driver, and each fails in its own way.
-        _failures[kernel] = f"a kernel did not build or launch ({type(error).__name__}: {error})"
-        raise CannotRun(_failures[kernel]) from error
+def _empty(view: View, device: torch.device) -> torch.Tensor:
+    return torch.empty_strided(view.shape, view.strides, dtype=view.dtype, device=device)
 
 
-def _run(
-    program: Program, images: Sequence[torch.Tensor], parameters: Sequence[Value]
-) -> tuple[list[torch.Tensor], torch.Tensor | None]:
-    device = images[0].device
-    planned = plan(
-        program, tuple([(image.dtype, image.shape, image.stride()) for image in images]), len(parameters), False
-    )
-    outputs = [
-        torch.empty_strided(view.shape, view.strides, dtype=view.dtype, device=device) for view in planned.outputs
-    ]
-    pixels = planned.rows * planned.width
-    tiles = triton.cdiv(pixels, _BLOCK)
+def _images(tensors: Sequence[torch.Tensor], steps: Sequence[Steps], flat: bool = False) -> list[Any]:
+    """A stride that is never used may not fit its argument."""
     arguments: list[Any] = []
-    for tensor, steps in zip((*images, *outputs), planned.steps, strict=True):
-        arguments += [tensor, *steps]
-    for value in parameters:
-        arguments += [value, value.stride(0)] if isinstance(value, torch.Tensor) else [float(value)]
-    partial = None
-    if planned.trace.sums:  # Atomic adds would save a launch, but make the result depend on their order.
-        partial = torch.empty(planned.images, tiles, len(planned.trace.sums), dtype=torch.float32, device=device)
-        arguments.append(partial)
-    per_image = tuple([isinstance(value, torch.Tensor) for value in parameters])
-    kernel = _pixel_kernel(planned.trace, planned.layouts, per_image, planned.rows == 1)
-    _launch(kernel, planned.images * tiles, device, *arguments, pixels, planned.width, tiles)
-    return outputs, None if partial is None else partial.sum(1)
+    for tensor, (image, channel, row, pixel, height, width) in zip(tensors, steps, strict=True):
+        arguments += [
+            tensor,
+            image,
+            channel,
+            row * (height > 1 and not flat),
+            pixel * (height * width > 1),
+            height,
+            width,
+        ]
+        arguments[-3] *= flat or width > 1
+    return arguments
 
 
-def run(
-    program: Program, images: Sequence[torch.Tensor], parameters: Sequence[Value]
-) -> tuple[list[torch.Tensor], torch.Tensor | None]:
-    _require_check(images[0].device)
-    return _run(program, images, parameters)
+def _values(values: Sequence[Value], device: torch.device) -> tuple[tuple[bool, ...], list[Any]]:
+    arguments: list[Any] = []
+    for value in values:
+        tensor = readable(value, device) if isinstance(value, torch.Tensor) else None
+        arguments += [float(value)] if tensor is None else [tensor, tensor.stride(0)]
+    return tuple([isinstance(value, torch.Tensor) for value in values]), arguments
 
 
-@functools.lru_cache(maxsize=2048)
-def _stream_taps(axis: Filter, device: torch.device, stream: int) -> Taps:
-    return axis.taps(device, torch.float32)
+def _axis(axis: Axis, source: int, device: torch.device) -> tuple[kernels.AxisKind, list[Any]]:
+    formula = traced(Program(axis.formula, torch.float32), (Format(torch.float32, 2),), 1 + len(axis.settings))
+    per_image, values = _values(axis.values(), device)
+    return (formula, axis.mirrored, per_image), [axis.taps, source, axis.size, *values]
 
 
-def _taps(axis: Filter, device: torch.device) -> Taps:
-    """Weights are computed on the device. A captured graph computes its own, since the cache may free these."""
-    if axis.tensors() or _capturing(device):
-        return axis.taps(device, torch.float32)
-    return _stream_taps(axis, device, torch.cuda.current_stream(device).cuda_stream if device.type == "cuda" else 0)
+def _tiles(rows: int, width: int, tile: tuple[int, int]) -> list[int]:
+    strips = triton.cdiv(width, tile[1])
+    return [triton.cdiv(rows, tile[0]) * strips, strips, rows, width]
 
 
-def _filter_axis(source: torch.Tensor, axis: Filter, dim: int, order: list[int]) -> torch.Tensor:
-    starts, weights = (table if table is None else table.contiguous() for table in _taps(axis, source.device))
-    assert weights is not None
-    shape = list(source.shape)
-    shape[dim] = axis.size
-    target = torch.empty_strided(shape, dense_strides(shape, order), dtype=torch.float32, device=source.device)
-    images, channels, rows, width = (1, *shape)[-4:]
-    tiles = triton.cdiv(rows * width, _BLOCK)
-    table_strides = (0, 0) if len(weights) == 1 else (axis.size, weights.stride(0))
-    _launch(
-        _filter_kernel, images * tiles * channels, source.device,
-        source, target, weights if starts is None else starts, weights,
-        *Steps.of(source.stride()), *Steps.of(target.stride()), *table_strides,
-        weights.shape[-1], source.shape[dim], channels, rows * width, width, tiles,
-        DOWN=dim == -2, MIRRORED=starts is None, BLOCK=_BLOCK,
-    )  # fmt: skip
-    return target
+def _launch_with_sums(
+    kernel: Any, trace: Trace, images: int, device: torch.device, arguments: list[Any], may_wait: bool
+) -> torch.Tensor | None:
+    tiles, count = arguments[0], len(trace.sums)
+    if not count:
+        launch(kernel, images * tiles, device, arguments, may_wait)
+        return None
+    partial = torch.empty(images * tiles * count, dtype=torch.float32, device=device)
+    totals = torch.empty(images, count, dtype=torch.float32, device=device)
+    arguments.append(partial)
+    launch(kernel, images * tiles, device, arguments, may_wait)
+    launch(kernels.total_kernel(), images * count, device, [partial, totals, tiles, count], may_wait)
+    return totals
 
 
-def _filter(image: torch.Tensor, down: Filter, across: Filter, decode: Formula, encode: Formula) -> torch.Tensor:
-    order = dim_order(image.shape, image.stride())
-    linear = image if decode is unchanged else _run(Program(decode, torch.float32), [image], ())[0][0]
-    filtered = _filter_axis(_filter_axis(linear, down, -2, order), across, -1, order)
-    return filtered if encode is unchanged else _run(Program(encode, image.dtype), [filtered], ())[0][0]
+def _run(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Written:
+    device = stage.images[0].device
+    images = [readable(image, device) for image in stage.images]
+    planned = plan(stage.program, views_of(images), len(stage.parameters), target)
+    trace, access = planned.trace, planned.access
+    outputs = [_empty(view, device) if out is None else out for view in planned.outputs]
+    for scattered in trace.scattered:
+        outputs[scattered].zero_()
+    per_image, values = _values(stage.parameters, device)
+    tiling = _tiles(planned.rows, planned.width, (1, kernels.flat_block(trace)) if planned.flat else kernels.TILE)
+    arguments = [
+        *(tiling[::3] if planned.flat else tiling),
+        *_images(images + outputs, planned.steps, planned.flat),
+        *values,
+    ]
+
+    has_twin = planned.flat and set(access.layouts) == {"planar"} and not (target.may_wait and is_joining())
+    aligned = (
+        has_twin
+        and not planned.width % 4
+        and not any(
+            tensor.data_ptr() % (4 * tensor.element_size()) or steps.image % 4 or steps.channel % 4
+            for tensor, steps in zip(images + outputs, planned.steps, strict=True)
+        )
+    )
+    kernel = kernels.map_kernel(trace, access, per_image, planned.flat, aligned)
+    sums = _launch_with_sums(kernel, trace, planned.images, device, arguments, target.may_wait)
+    if has_twin:
+        compile_ahead(kernels.map_kernel(trace, access, per_image, True, not aligned), device, arguments)
+    return outputs, sums
 
 
-def filter_image(image: torch.Tensor, down: Filter, across: Filter, decode: Formula, encode: Formula) -> torch.Tensor:
-    _require_check(image.device)
-    return _filter(image, down, across, decode, encode)
+def _filter(
+    before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
+) -> Written:
+    device = before.images[0].device
+    sources, others = ([readable(image, device) for image in stage.images] for stage in (before, after))
+    source = View(*views_of(sources)[0])
+    decode = traced(before.program, formats(views_of(sources)), len(before.parameters))
+    encode = traced(after.program, (decode.outputs[0], *formats(views_of(others))), len(after.parameters))
+    result = (
+        _empty(output_view(encode.outputs[0], source, (down.size, across.size), target), device) if out is None else out
+    )
+    images, (height, width) = source.shape[0] if len(source.shape) > 3 else 1, source.shape[-2:]
+    transposed = across_first(down, across, height, width)
+    if transposed:
+        down, across, height, width = across, down, width, height
+    shape = (images, decode.outputs[0].channels, down.size, width)
+    middle = _empty(View(torch.float32, shape, dense_strides(shape, range(4))), device)
+
+    def reach(stage: Stage, tensors: list[torch.Tensor]) -> tuple[Access, tuple[bool, ...], list[Any]]:
+        views = [View(*view) for view in views_of(tensors)]
+        turned = [
+            transposed and tensor is not middle and i not in stage.program.fetched for i, tensor in enumerate(tensors)
+        ]
+        steps = [Steps.of(*pair) for pair in zip(views, turned, strict=True)]
+        layouts = tuple([step.layout(view.shape[-3]) for step, view in zip(steps, views, strict=True)])
+        per_image, values = _values(stage.parameters, device)
+        return (
+            Access(layouts, transposed and stage.program.grid, is_wide(*views)),
+            per_image,
+            _images(tensors, steps) + values,
+        )
+
+    (vertical, down_values), (horizontal, across_values) = _axis(down, height, device), _axis(across, width, device)
+    access, per_image, arguments = reach(before, [*sources, middle])
+    arguments = [*_tiles(down.size, width, kernels.DOWN_TILE), *arguments, *down_values, *across_values]
+    kernel = kernels.down_kernel(decode, access, per_image, vertical, horizontal)
+    launch(kernel, images * arguments[0], device, arguments, target.may_wait)
+    access, per_image, arguments = reach(after, [middle, *others, result])
+    arguments = [*_tiles(down.size, across.size, kernels.TILE), *arguments, *across_values]
+    kernel = kernels.across_kernel(encode, access, per_image, horizontal)
+    return [result], _launch_with_sums(kernel, encode, images, device, arguments, target.may_wait)
+
+
+def _spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
+    device, leading = gradient.device, gradient.shape[:-2]
+    planes = readable(gradient, device).contiguous().view(-1, 1, *gradient.shape[-2:])
+    for dim in (2, 3) if across_first(down, across, *size) else (3, 2):
+        shape = [size[d - 2] if d == dim else count for d, count in enumerate(planes.shape)]
+        result = torch.zeros(shape, dtype=torch.float32, device=device)
+        views = [View(*view) for view in views_of([planes, result])]
+        kind, values = _axis(down if dim == 2 else across, size[dim - 2], device)
+        arguments = [
+            *_tiles(*planes.shape[2:], kernels.TILE),
+            *_images([planes, result], [Steps.of(view) for view in views]),
+        ]  # type: ignore[call-arg]
+        kernel = kernels.spread_kernel(kind, dim == 2, is_wide(*views))
+        launch(kernel, len(planes) * arguments[0], device, [*arguments, leading[-1], *values])
+        planes = result
+    return planes.view(*leading, *size)
+
+
+def run(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Written:
+    _checked(stage.images[0].device)
+    return _run(stage, target, out)
+
+
+def filter_image(
+    before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
+) -> Written:
+    _checked(before.images[0].device)
+    return _filter(before, down, across, after, target, out)
+
+
+def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
+    _checked(gradient.device)
+    return _spread(gradient, down, across, size)

@@ -53,7 +53,7 @@ def _nothing(color: Color, space: ColorSpace) -> Color:
 
 
 def auto(scene: Scene) -> torch.Tensor:
-    if len(scene.images) > 1:  # A mask marks what is known to be gray, so there is nothing to weigh.
+    if scene.masks:  # A mask marks what is known to be gray, so there is nothing to weigh.
         return scene.means(to_linear, skip_clipped=True)
     scene, rgb = scene.thinned(), working_space(scene.space)
     # Each quantity below keeps a last dimension: of three for the voters, and of one for the picture.

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import torch
 
 from lpytorch._memo import memoize
+from lpytorch.backends.choice import catch_up
 from lpytorch.backends.layout import larger_size
-from lpytorch.backends.taps import Blur
 from lpytorch.compiler.program import Formula
 from lpytorch.compiler.storage import working_dtype
+from lpytorch.functional._blur import add_plain_blur
 from lpytorch.functional._light import to_linear
-from lpytorch.functional._statistics import Features, Weighing, weighted_sums
-from lpytorch.passes.bands import bands
+from lpytorch.functional._statistics import CLIPPED, Features, Weighing, summer
+from lpytorch.passes.bands import ALL_ROWS, bands
+from lpytorch.passes.pipeline import Pipeline
 from lpytorch.passes.pixelwise import map_pixels, sum_pixels
-from lpytorch.passes.separable import filter_image
 from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sqrt, where
 from lpytorch.spaces.rgb import LinearRGBSpace
 from lpytorch.spaces.space import ColorSpace
@@ -25,39 +26,59 @@ from lpytorch.spaces.steps import dot
 _POISON = -1e9
 # Estimators that look at neighbours take every n-th pixel of a larger picture, to bound their memory.
 _LONGEST_SIDE = 1024
+_REASON = "gray balance needs the colour of the whole picture"
 
 
 class Scene(NamedTuple):
-    """A picture and any mask. With `is_clip`, the last leading dimension holds frames that share one estimate."""
+    """A picture, the space of its pixels as they stand, any mask, and the light at which it clips.
 
-    images: list[torch.Tensor]
+    With `is_clip`, the last leading dimension holds frames that share one estimate.
+    """
+
+    pipe: Pipeline
+    masks: list[torch.Tensor]
     space: ColorSpace
     is_clip: bool
+    peak: float
+
+    @property
+    def images(self) -> list[torch.Tensor]:
+        pixels = self.pipe.current(_REASON)
+        catch_up()
+        return [pixels, *self.masks]
 
     def pool(self, sums: torch.Tensor) -> torch.Tensor:
         return sums.sum(-2) if self.is_clip else sums
 
-    def sums(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
-        return self.pool(weighted_sums(features, self.images, self.space, skip_clipped))
+    def _weighing(self, skip_clipped: bool) -> Weighing:
+        return Weighing(self.space, not self.pipe.finite, CLIPPED * self.peak if skip_clipped else math.inf)
+
+    def sums(self, features: Features, skip_clipped: bool = False, for_kernels: bool = False) -> torch.Tensor:
+        """[..., features + 1]: the weighted sums, then the total weight."""
+        formula = summer(features, self._weighing(skip_clipped))
+        sums = sum_pixels(formula, self.images) if self.masks else self.pipe.sums(formula, _REASON)
+        if self.is_clip or not for_kernels:
+            catch_up()
+        return self.pool(sums)
 
     def means(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
         return _means(self.sums(features, skip_clipped))
 
-    def rows(self, rows: slice) -> "Scene":
-        return Scene([image[..., rows, :] for image in self.images], self.space, self.is_clip)
+    def part(self, rows: slice, columns: slice = ALL_ROWS) -> "Scene":
+        image, *masks = [image[..., rows, columns] for image in self.images]
+        return Scene(Pipeline(image), masks, self.space, self.is_clip, self.peak)
 
     def thinned(self) -> "Scene":
-        height, width = self.images[0].shape[-2:]
+        height, width = self.pipe.height, self.pipe.width
         if height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
             return self
         step = (larger_size(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
-        return Scene([image[..., ::step, ::step] for image in self.images], self.space, self.is_clip)
+        return self.part(slice(None, None, step), slice(None, None, step))
 
     def map(self, finish: Callable[[Color, Channel], Color]) -> torch.Tensor:
         """A float image of ``finish(linear colour, weight)``, in which clipped pixels weigh 0."""
-        image = self.images[0]
-        formula = _weighed(finish, Weighing(self.space, image.is_floating_point(), True))
-        return map_pixels(formula, self.images, (), working_dtype(image.dtype))
+        images = self.images
+        return map_pixels(_weighed(finish, self._weighing(True)), images, (), working_dtype(images[0].dtype))
 
 
 @memoize
@@ -84,7 +105,10 @@ def _root(means: torch.Tensor, order: int) -> torch.Tensor:
 
 
 def _blurred(planes: torch.Tensor, count: int, sigma: float) -> torch.Tensor:
-    return filter_image(planes, Blur(planes.shape[-2], count, sigma), Blur(planes.shape[-1], count, sigma))
+    pipe = Pipeline(planes)
+    if pipe.height and pipe.width:
+        add_plain_blur(pipe, (count, count), (sigma, sigma))
+    return pipe.result()
 
 
 def _or_mean(estimate: torch.Tensor, evidence: torch.Tensor, scene: Scene) -> torch.Tensor:
@@ -114,9 +138,9 @@ def white_patch(scene: Scene) -> torch.Tensor:
     """The highest value of each channel."""
     image, *masks = scene.images
     first, *others = bands(image, image.shape[-2], *masks)
-    highest = scene.rows(first).map(_where_usable).amax((-2, -1))
+    highest = scene.part(first).map(_where_usable).amax((-2, -1))
     for rows in others:  # In place: keeping each band's small result stopped malloc from reusing the bands' memory.
-        highest.clamp_(min=scene.rows(rows).map(_where_usable).amax((-2, -1)))
+        highest.clamp_(min=scene.part(rows).map(_where_usable).amax((-2, -1)))
     return highest.amax(-2) if scene.is_clip else highest
 
 

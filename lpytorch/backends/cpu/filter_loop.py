@@ -1,0 +1,201 @@
+"""The loops of a separable filter and of its transpose. Neither makes a float copy of a picture."""
+
+from typing import Any, NamedTuple
+
+from lpytorch.backends.cpu import lines
+from lpytorch.backends.cpu.builder import F32, I64, LANES, Array, Function, Number, Variable
+from lpytorch.backends.cpu.emit import Row
+from lpytorch.backends.cpu.native import Processor
+from lpytorch.backends.cpu.tap_tables import AxisJob, Taps
+from lpytorch.backends.cpu.tiles import Tile, Tiling, claimed_tiles, take_seat
+
+CHUNK = 64  # Rows that are mixed at a time.
+
+
+class Scratch(NamedTuple):
+    """The buffers of one thread. As sizes they say how much room each needs, and in a job where each starts."""
+
+    down_starts: Any
+    down_weights: Any
+    across_starts: Any
+    across_weights: Any
+    packed: Any  # The horizontal weights that matter, as the inner loop wants them.
+    shifts: Any  # Where in `line` each of them reads.
+    held: Any  # The source row in each slot of the ring.
+    chosen: Any  # The addresses of the rows to mix,
+    factors: Any  # and their weights.
+    finished: Any  # A line after both filters,
+    mirrored: Any  # and the same in reverse.
+    line: Any  # A line after the vertical filter.
+    ring: Any  # Decoded source rows.
+    end: Any
+
+
+class FilterJob(NamedTuple):
+    """It follows a `Tiling`, and is followed by `Scratch`, the vertical and the horizontal `AxisJob`, and the records.
+
+    For the transpose, `before` and `after` are the addresses of the gradient and of the result.
+    """
+
+    before: Any
+    after: Any
+    after_record: Any  # Bytes from the first record to the second.
+    resample: Any
+    channels: Any
+    slots: Any
+    columns: Any  # The most that a tile may read.
+
+
+class _Job:
+    def __init__(self, processor: Processor) -> None:
+        f = self.f = Function(1, processor)
+        places = [f.arguments[0]]
+        for kind in (Tiling, FilterJob, Scratch, AxisJob, AxisJob):
+            places.append(places[-1] + 8 * len(kind._fields))
+        self.address, _, _, self.down, self.across, self.records = places
+        self.tiling, self.job, offsets = (
+            f.record(*pair) for pair in zip((Tiling, FilterJob, Scratch), places, strict=False)
+        )
+        self.scratch = self.tiling.scratch + take_seat(f, self.address, self.tiling) * offsets.end
+        self.buffers = Scratch(*[self.scratch + offset for offset in offsets])
+
+    def taps(self, image: Number, tile: Tile) -> tuple[Taps, Taps]:
+        down = Taps(self.f, self.down, self.scratch, image, tile.top, tile.bottom - tile.top)
+        return down, Taps(self.f, self.across, self.scratch, image, tile.left, tile.right - tile.left)
+
+
+class _Strip:
+    """A tile reads the columns from `first` to `last`. Of those, `low` to `high` exist."""
+
+    def __init__(self, job: _Job, across: Taps, count: Number) -> None:
+        f, self.count, self.taps = job.f, count, across.mirrored.choose(across.taps, across.taps.round_up(lines.GROUP))
+        self.first = across.starts[0]
+        latest = across.starts[count - 1].clamp(self.first, self.first + job.job.columns - self.taps)
+        self.last = latest + self.taps
+        self.low = self.first.at_least(0)
+        self.high = self.last.clamp(self.low + 1, across.length)
+        self.pitch = (self.high.at_least(self.last) - self.first).round_up(LANES)
+        self.size = (job.job.channels * self.pitch).round_up(lines.BLOCK)
+        with f.loop(count.round_up(LANES)) as x:
+            across.starts[x] = across.starts[x.at_most(count - 1)].clamp(self.first, latest)
+
+    def margins(self, f: Function, across: Taps, plane: Number, forward: bool) -> None:
+        """Fill a plane's margins from the columns that they stand for, or add them to those columns."""
+        values = Array(plane - 4 * self.first, F32)
+        for start, stop in ((self.first, self.low), (self.high, self.last)):
+            with f.loop(start, stop) as x:
+                inner = across.sample(x).clamp(self.low, self.high - 1)
+                if forward:
+                    values[x] = values[inner]
+                else:
+                    values[inner] += values[x]
+
+
+def _pack(job: _Job, across: Taps, strip: _Strip) -> Number:
+    """Lay out the horizontal taps for the inner loops. For a blur, give the number of those that weigh anything."""
+    f, used = job.f, Variable(job.f, 0)
+    packed, shifts = Array(job.buffers.packed, F32), Array(job.buffers.shifts, I64)
+    with f.if_else(across.mirrored.value) as (blur, resampling):
+        with blur, f.loop(across.taps) as tap, f.when(across.weights(0)[tap] != 0.0):
+            packed[used.get()], shifts[used.get()] = across.weights(0)[tap], job.buffers.line + 4 * tap
+            used.set(used.get() + 1)
+        with resampling:
+            lines.clear(f, packed.address, strip.count.round_up(LANES) * strip.taps)
+            with f.loop(strip.count) as x, f.loop(across.taps) as tap:
+                packed[lines.weight_index(x, tap, strip.taps)] = across.weights(x)[tap]
+    return used.get()
+
+
+def _mix_rows(job: _Job, image: Number, down: Taps, across: Taps, strip: _Strip, output: Number) -> None:
+    """The vertical filter. A source row is decoded when it is first needed, and stays until its slot is taken."""
+    f, buffers, slots = job.f, job.buffers, job.job.slots
+    held, chosen, factors = Array(buffers.held, I64), Array(buffers.chosen, I64), Array(buffers.factors, F32)
+    chunk = slots.at_most(CHUNK)
+    with f.loop(0, down.taps, chunk) as begin:
+        chosen[0], factors[0] = buffers.line, 1.0  # What the chunks before have summed.
+        used = Variable(f, begin.at_most(1))
+        with f.loop(begin, (begin + chunk).at_most(down.taps)) as tap, f.when(down.weights(output)[tap] != 0.0):
+            row = down.sample(down.starts[output] + tap)
+            slot = row & (slots - 1)
+            decoded = buffers.ring + 4 * slot * strip.size
+            with f.when(held[slot] != row):
+                held[slot] = row
+                place = Row(job.records, image, down.offset + row, across.offset + strip.low, strip.high - strip.low)
+                line = decoded + 4 * (strip.low - strip.first)
+                f.invoke_at(job.job.before, *place._replace(line_out=line, pitch=strip.pitch))
+            chosen[used.get()], factors[used.get()] = decoded, down.weights(output)[tap]
+            used.set(used.get() + 1)
+        lines.mix(f, chosen, factors, used.get(), 0, buffers.line, strip.size)
+
+
+def filter_tiles(processor: Processor) -> str:
+    """Decode rows into a ring, mix them into one line, filter along it, and encode."""
+    job = _Job(processor)
+    f, tiling, buffers, channels = job.f, job.tiling, job.buffers, job.job.channels
+    with claimed_tiles(f, job.address, tiling) as tile:
+        (down, across), count = job.taps(tile.image, tile), tile.right - tile.left
+        strip, pitch = _Strip(job, across, count), count.round_up(lines.BLOCK)
+        used = _pack(job, across, strip)
+        # What is left in the margins is never used, but subnormal numbers there would be slow.
+        lines.clear(f, buffers.line, strip.size + 2 * lines.BLOCK)
+        with f.loop(job.job.slots) as slot:
+            Array(buffers.held, I64)[slot] = -1
+            lines.clear(f, buffers.ring + 4 * slot * strip.size, strip.size)
+
+        with f.loop(tile.top, tile.bottom) as y:
+            _mix_rows(job, tile.image, down, across, strip, y - tile.top)
+            with f.loop(channels) as channel:
+                strip.margins(f, across, buffers.line + 4 * channel * strip.pitch, forward=True)
+            with f.if_else(across.mirrored.value) as (blur, resampling):
+                with blur, f.loop(channels) as channel:
+                    shifts, weights = Array(buffers.shifts, I64), Array(buffers.packed, F32)
+                    lines.mix(
+                        f, shifts, weights, used, channel * strip.pitch, buffers.finished + 4 * channel * pitch, count
+                    )
+                with resampling:
+                    source = (buffers.line - 4 * strip.first, strip.pitch, across.starts.address)
+                    f.invoke_at(job.job.resample, *source, buffers.packed, strip.taps, buffers.finished, pitch, count)
+            with f.when(across.reversed), f.loop(0, 4 * channels * pitch, 4 * pitch) as plane:
+                lines.reverse(f, buffers.finished + plane, buffers.mirrored + plane, count)
+
+            part = tile.image * tiling.parts + tile.left // tiling.tile_width * tiling.rows + y
+            row = Row(
+                job.records + job.job.after_record,
+                tile.image,
+                down.reversed.choose(tiling.rows - 1 - y, y),
+                across.reversed.choose(tiling.width - tile.right, tile.left),
+                count,
+                sums=tiling.partial_sums + 8 * part * tiling.sums,
+                line_in=across.reversed.choose(buffers.mirrored, buffers.finished),
+                pitch=pitch,
+            )
+            f.invoke_at(job.job.after, *row)
+    return f.source()
+
+
+def spread_tiles(processor: Processor) -> str:
+    """The transpose walks the same taps, and adds where the filter reads. A tile is one whole plane."""
+    job = _Job(processor)
+    f, tiling, buffers = job.f, job.tiling, job.buffers
+    height, width = (f.record(AxisJob, axis).source for axis in (job.down, job.across))
+    with claimed_tiles(f, job.address, tiling) as tile:
+        (down, across), count = job.taps(tile.image // job.job.channels, tile), tiling.width
+        strip, values = _Strip(job, across, count), Array(buffers.finished, F32)
+        line = Array(buffers.line - 4 * strip.first, F32)
+        with f.loop(tiling.rows) as y:
+            row = tile.image * tiling.rows + down.reversed.choose(tiling.rows - 1 - y, y)
+            with f.loop(count) as x:
+                values[x] = Array(job.job.before, F32)[row * count + across.reversed.choose(count - 1 - x, x)]
+            lines.clear(f, buffers.line, strip.pitch)
+            with f.if_else(across.mirrored.value) as (blur, resampling):
+                with blur, f.loop(across.taps) as tap, f.when(across.weights(0)[tap] != 0.0):
+                    lines.add_scaled(f, buffers.line + 4 * tap, values.address, across.weights(0)[tap], count)
+                with resampling, f.loop(across.taps) as tap, f.loop(count) as x:
+                    weight = across.weights(x)[tap]
+                    line[across.starts[x] + tap] += (weight != 0.0).choose(values[x] * weight, F32(0.0))
+            strip.margins(f, across, buffers.line, forward=False)
+            with f.loop(down.taps) as tap, f.when(down.weights(y)[tap] != 0.0):
+                row = tile.image * height + down.offset + down.sample(down.starts[y] + tap)
+                target = job.job.after + 4 * (row * width + across.offset + strip.low)
+                lines.add_scaled(f, target, line.at(strip.low), down.weights(y)[tap], strip.high - strip.low)
+    return f.source()

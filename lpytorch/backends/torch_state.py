@@ -1,0 +1,81 @@
+"""What torch is doing with a call. Every private name of torch that we use is here.
+
+If a release of torch drops one, no kernel runs, and the reference does the work.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch.autograd import forward_ad
+
+_PLAIN = (torch.Tensor, torch.nn.Parameter)
+UNKNOWN_TORCH = "this release of torch lacks a function that tells which tensors are safe to read"
+
+
+def needs_gradient(tensors: Sequence[torch.Tensor]) -> bool:
+    for tensor in tensors:
+        if tensor.requires_grad:
+            return torch.is_grad_enabled()
+    return False
+
+
+def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
+    """Why these tensors' values cannot simply be read, if they cannot."""
+    if torch.compiler.is_compiling():
+        return "the call is being compiled or exported"
+    try:
+        state = torch._C
+        if state._is_tracing():
+            return "the call is being traced"
+        if state._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+            return "the call is under torch.func or forward-mode differentiation"
+        if state._len_torch_dispatch_stack():
+            if any(map(state._get_dispatch_mode, state._TorchDispatchModeKey.__members__.values())):
+                return "the call is being traced"
+        for tensor in tensors:
+            if type(tensor) not in _PLAIN or tensor.is_meta or not state._has_storage(tensor):
+                return f"a {type(tensor).__name__} without plain memory was passed"
+    except AttributeError:
+        return UNKNOWN_TORCH
+    return None
+
+
+@contextlib.contextmanager
+def unobserved() -> Iterator[None]:
+    """For work that only a first call does. Selective checkpointing counts operators, and expects them to repeat."""
+    from torch.utils import _python_dispatch
+
+    with getattr(_python_dispatch, "_disable_current_modes", contextlib.nullcontext)():
+        yield
+
+
+def extension_path() -> str | None:
+    """The library through which torch's OpenMP runtime can be found."""
+    return getattr(torch._C, "__file__", None)
+
+
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling a module does more than its `forward`. In doubt, it does."""
+    shared = torch.nn.modules.module
+    try:
+        return bool(
+            module._forward_hooks
+            or module._forward_pre_hooks
+            or module._backward_hooks
+            or module._backward_pre_hooks
+            or shared._global_forward_hooks
+            or shared._global_forward_pre_hooks
+        )
+    except AttributeError:
+        return True
+
+
+def is_watched() -> bool:
+    """Whether a mode or a global hook would notice if a call took a short cut. Ask only where `abstraction` is None."""
+    shared = torch.nn.modules.module
+    try:
+        modes = torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack()
+        return bool(modes or shared._global_forward_hooks or shared._global_forward_pre_hooks)
+    except AttributeError:
+        return True

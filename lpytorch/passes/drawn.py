@@ -1,0 +1,139 @@
+"""Settings with one value an image, worked out only when a pass needs them.
+
+Arithmetic on per-sample draws is recorded, not run. `settle` then computes all that a pass needs in one launch, where
+torch would make one for each operator. Such settings have no gradient.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from lpytorch import pixel
+from lpytorch._memo import memoize
+from lpytorch.compiler.program import Formula
+from lpytorch.compiler.storage import working_dtype
+from lpytorch.passes.pixelwise import map_pixels
+from lpytorch.pixel import Traced
+
+# What a recorded call refers to: ("image" | "number" | "call", place, part of the result).
+_Reference = tuple[str, int, int]
+
+
+class _Call:
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.function, self.arguments = function, arguments
+
+
+class Drawn(Traced):
+    """One result of a recorded call. Once it is known, `value` has the shape of the images that it is for."""
+
+    def __init__(self, call: _Call, part: int) -> None:
+        self.call, self.part = call, part
+        self.value: torch.Tensor | None = None
+
+    def record(self, op: str, *args: Any) -> Any:
+        function = getattr(operator, op, None) or getattr(pixel, op, None) or getattr(pixel, f"_{op}")
+        return Drawn(_Call(function, args), -1)
+
+    def __pow__(self, exponent: float) -> Any:
+        return self.record("power", self, exponent)
+
+
+class Columns:
+    """A [..., K] tensor as an argument of `later`, whose function gets its K columns."""
+
+    def __init__(self, table: torch.Tensor) -> None:
+        self.table = table
+
+
+def later(function: Callable[..., Sequence[Any]], results: int, *arguments: Any) -> list[Any]:
+    """``function(*arguments)``, a formula of numbers, `Columns`, tensors and other such results."""
+    call = _Call(function, arguments)
+    found = [Drawn(call, part) for part in range(results)]
+    # A compiler fuses torch's operators by itself.
+    return settle(found) if torch.compiler.is_compiling() else found
+
+
+@memoize
+def _formula(calls: tuple[tuple[Callable[..., Any], tuple[_Reference, ...]], ...], wanted: Any, images: int) -> Formula:
+    def formula(*given: Any) -> Any:
+        known: dict[str, Any] = {"image": given[:images], "number": given[images:], "call": []}
+
+        def find(kind: str, place: int, part: int) -> Any:
+            return known[kind][place] if part < 0 else known[kind][place][part]
+
+        for function, arguments in calls:
+            known["call"].append(function(*[find(*reference) for reference in arguments]))
+        return tuple([find(*reference) for reference in wanted])
+
+    return formula
+
+
+class _Recording:
+    """The calls behind some results, with their numbers taken out, so that other numbers need no other kernel."""
+
+    def __init__(self) -> None:
+        self.calls: list[Any] = []
+        self.places: dict[_Call, int] = {}
+        self.tables: list[torch.Tensor] = []
+        self.numbers: list[float] = []
+
+    def refer(self, value: Any) -> _Reference:
+        if isinstance(value, Drawn):
+            if value.value is not None:
+                return self.refer(value.value)
+            if value.call not in self.places:
+                self.calls.append((value.call.function, tuple([self.refer(item) for item in value.call.arguments])))
+                self.places[value.call] = len(self.calls) - 1
+            return "call", self.places[value.call], value.part
+        if isinstance(value, Columns | torch.Tensor):
+            self.tables.append(value.table if isinstance(value, Columns) else value.detach()[..., None])
+            return "image", len(self.tables) - 1, -1 if isinstance(value, Columns) else 0
+        self.numbers.append(value)
+        return "number", len(self.numbers) - 1, -1
+
+
+def settle(values: Sequence[Any]) -> list[Any]:
+    """The values, with a tensor for each `Drawn` and a number for each `Live`."""
+    waiting = list(dict.fromkeys([value for value in values if isinstance(value, Drawn) and value.value is None]))
+    if waiting:
+        recording = _Recording()
+        wanted = tuple([recording.refer(value) for value in waiting])
+        tables = recording.tables
+        rank = max([table.ndim for table in tables])
+        tables = [t.reshape(*t.shape[:-1], *[1] * (rank - t.ndim), t.shape[-1]) for t in tables]
+        shape = torch.broadcast_shapes(*[table.shape[:-1] for table in tables])
+        # Each table becomes a picture one pixel high, with a pixel for each image.
+        images = [table.expand(*shape, -1).reshape(shape.numel(), table.shape[-1]).T[:, None] for table in tables]
+        formula = _formula(tuple(recording.calls), wanted, len(images))
+        results = map_pixels(formula, images, recording.numbers, working_dtype(*[table.dtype for table in tables]))
+        for value, result in zip(waiting, results.unbind(), strict=True):
+            value.value = result.reshape(shape)
+    return [value.value if isinstance(value, (Drawn, Live)) else value for value in values]
+
+
+_SPELLINGS = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "truediv": "({} / {})", "neg": "(-{})"}
+_SPELLINGS |= {"pow": "({} ** {})", "cos": "cos({})", "sin": "sin({})"}
+
+
+class _Known(float):
+    expression: str
+
+
+class Live(Traced):
+    """One number that was drawn for a call which is being recorded, and how a later call computes its own."""
+
+    def __init__(self, value: float, expression: str) -> None:
+        self.value = _Known(value)
+        self.value.expression = expression
+
+    def record(self, op: str, *args: Any) -> Any:
+        values = [arg.value if isinstance(arg, Live) else arg for arg in args]
+        words = [getattr(value, "expression", None) or f"({float(value)!r})" for value in values]
+        return Live((getattr(operator, op, None) or getattr(math, op))(*values), _SPELLINGS[op].format(*words))
+
+    def __pow__(self, exponent: float) -> Any:
+        return self.record("pow", self, exponent)

@@ -1,0 +1,203 @@
+"""Planning once for each kind of call.
+
+On a CPU, describing a recipe and lining up its jobs takes Python as long as the pixels take a kernel. So the second
+call of a kind is recorded, and later ones only check that no member has changed, draw, and start the same jobs. The
+records of a kind form a tree, which branches wherever chance decides which steps run. Whatever is not in the tree is
+planned as usual, with the draws that have been made so far.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+
+from lpytorch.backends.addresses import readable
+from lpytorch.backends.choice import backend_for
+from lpytorch.backends.torch_state import is_watched
+from lpytorch.passes.drawn import Live
+
+_MOST_RECORDS = 2048
+_NOT_REPEATABLE = object()
+
+
+class _Node:
+    """`watched` must be as it was. Then either `script` runs, or `draw` says which branch follows."""
+
+    __slots__ = ("branches", "draw", "kind", "script", "watched")
+
+    def __init__(self) -> None:
+        self.watched: list[tuple[dict[str, Any], dict[str, Any]]] = []
+        self.draw: Callable[[], tuple[Hashable, Sequence[Any], Any]] | None = None
+        self.branches: dict[Hashable, _Node] = {}
+        self.script: Any = None
+        self.kind: type = torch.Tensor
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    return type(value)(map(_copied, value)) if type(value) in (list, tuple) else value
+
+
+def _is_fixed(value: Any) -> bool:
+    """Whether a change to a setting would show in a comparison with its copy."""
+    if isinstance(value, dict) or type(value) in (list, tuple):
+        return all(map(_is_fixed, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, torch.nn.Module) or not (hasattr(value, "__len__") and not isinstance(value, str))
+
+
+class Tape:
+    """What a call tells of its members and its draws. This plain one keeps nothing."""
+
+    def __init__(self, made: Sequence[Any] = ()) -> None:
+        self._made = list(made)[::-1]
+
+    def watch(self, member: Any) -> None:
+        """The member's settings take part."""
+
+    def stop(self) -> None:
+        """Something follows that cannot be repeated."""
+
+    def _next(self, draw: Callable[[], Any]) -> Any:
+        return self._made.pop() if self._made else draw()
+
+    def decide(self, choose: Callable[[], Hashable]) -> Any:
+        """A draw on which the steps depend."""
+        return self._next(lambda: (choose(), (), None))[0]
+
+    def draw(self, make: Callable[[], dict[str, Any]], live: Callable[[dict[str, Any]], Sequence[str] | None]) -> Any:
+        """A member's parameters. `live` names those that vary and change no step, or gives None if one does."""
+        return self._next(lambda: (None, (), make()))[2]
+
+
+def _numbers(params: dict[str, Any], names: Sequence[str]) -> list[Any]:
+    numbers = []
+    for name in names:
+        value = params[name]
+        numbers += value if type(value) in (list, tuple) else [value]
+    return numbers
+
+
+class _Recording(Tape):
+    def __init__(self, made: Sequence[Any]) -> None:
+        super().__init__(made)
+        self.path: list[tuple[_Node, Hashable]] = []
+        self.node, self.stopped, self.count = _Node(), False, 0
+
+    def watch(self, member: Any) -> None:
+        settings = vars(member)
+        if not self.stopped:
+            self.node.watched.append((settings, _copied(settings)))
+            public = [
+                value for name, value in settings.items() if name[0] != "_" or name in ("_buffers", "_parameters")
+            ]
+            self.stopped = not _is_fixed(public)
+
+    def stop(self) -> None:
+        self.stopped = True
+
+    def _branch(self, draw: Callable[[], Any]) -> Any:
+        found = self._next(draw)
+        if not self.stopped:
+            self.node.draw = draw
+            self.path.append((self.node, found[0]))
+            self.node = _Node()
+        return found
+
+    def decide(self, choose: Callable[[], Hashable]) -> Any:
+        return self._branch(lambda: (choose(), (), None))[0]
+
+    def draw(self, make: Callable[[], dict[str, Any]], live: Callable[[dict[str, Any]], Sequence[str] | None]) -> Any:
+        def drawn() -> Any:
+            params = make()
+            names = live(params)
+            return names, () if names is None else _numbers(params, names), params
+
+        names, _, params = self._branch(drawn)
+        self.stopped = self.stopped or names is None
+        if self.stopped:
+            return params
+
+        def named(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return [named(part) for part in value]
+            self.count += 1
+            return Live(value, f"d[{self.count - 1}]")
+
+        return {**params, **{name: named(params[name]) for name in names}}
+
+
+class _Records:
+    def __init__(self) -> None:
+        self.roots: dict[Hashable, _Node | None] = {}
+        self.size = 0
+
+    def grow(self) -> None:
+        self.size += 1
+        if self.size > _MOST_RECORDS:
+            self.roots, self.size = {}, 0
+
+    def add(self, key: Hashable, tape: _Recording, depth: int, parent: _Node | None) -> None:
+        """Hang what is new of a path, from `depth` on, in the tree."""
+        for (node, outcome), (child, _) in zip(tape.path, [*tape.path[1:], (tape.node, None)], strict=False):
+            node.branches[outcome] = child
+        first = tape.path[depth][0] if depth < len(tape.path) else tape.node
+        if parent is None:
+            self.roots[key] = first
+        elif depth <= len(tape.path):
+            parent.branches[tape.path[depth - 1][1]] = first
+        self.grow()
+
+
+_records = _Records()
+
+
+def _unchanged(node: _Node) -> bool:
+    try:
+        for settings, copy in node.watched:
+            if settings != copy:
+                return False
+    except (RuntimeError, ValueError):  # A setting has become an array, which compares element by element.
+        return False
+    return True
+
+
+def replayed(
+    name: Hashable,
+    source: torch.Tensor,
+    call: Callable[[Tape], Any],
+    provide: Callable[..., torch.Tensor] | None = None,
+) -> Any:
+    """``call(tape)``, which turns `source` into a picture. `name` says which call it is, beyond what it watches."""
+    backend = (
+        None if source.requires_grad or not source.is_cpu or source.layout != torch.strided else backend_for([source])
+    )
+    if backend is None or backend.name != "cpu" or is_watched() or readable(source, source.device) is not source:
+        return call(Tape())
+    kernels: Any = backend.kernels
+    key = (name, source.dtype, source.shape, source.stride(), kernels.threads())
+    if key not in _records.roots:  # Many kinds are seen only once.
+        _records.roots[key] = None
+        _records.grow()
+        return call(Tape())
+
+    node, parent = _records.roots.get(key), None
+    made: list[Any] = []
+    numbers: list[Any] = []
+    while node is not None and _unchanged(node):
+        if node.script is _NOT_REPEATABLE:
+            return call(Tape(made))
+        if node.draw is None:
+            result = node.script.run(source, numbers, provide)
+            return result if node.kind is torch.Tensor else result.as_subclass(node.kind)
+        made.append(node.draw())
+        numbers += made[-1][1]
+        node, parent = node.branches.get(made[-1][0]), node
+
+    tape, script = _Recording(made), kernels.Script(source)
+    with script.recording():
+        result = call(tape)
+    repeats = not tape.stopped and isinstance(result, torch.Tensor) and script.finish(result.as_subclass(torch.Tensor))
+    tape.node.script, tape.node.kind = (script, type(result)) if repeats else (_NOT_REPEATABLE, torch.Tensor)
+    _records.add(key, tape, len(made), parent)
+    return result

@@ -1,0 +1,65 @@
+"""Formulas that follow each other, joined into one."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+
+from lpytorch._memo import memoize
+from lpytorch.compiler.program import Formula, unchanged
+from lpytorch.pixel import Color
+
+# A formula of the pixel so far; how many other images it takes; whether it takes (x, y); how many parameters it takes.
+Link: TypeAlias = tuple[Formula, int, bool, int]
+
+
+@memoize
+def joined(links: tuple[Link, ...]) -> Formula:
+    """It takes the first pixel, all other images, (x, y) if any link does, and all parameters."""
+    if len(links) < 2:
+        return links[0][0] if links else unchanged
+    image_count, grid_count = sum([link[1] for link in links]), int(any([link[2] for link in links]))  # noqa: C419
+
+    def formula(pixel: Color, *rest: Any) -> Color:
+        images, grid, values = (
+            rest[:image_count],
+            rest[image_count : image_count + grid_count],
+            rest[image_count + grid_count :],
+        )
+        for function, taken, placed, count in links:
+            pixel = function(pixel, *images[:taken], *(grid if placed else ()), *values[:count])
+            images, values = images[taken:], values[count:]
+        return pixel
+
+    return formula
+
+
+class Formulas:
+    """The formulas on one side of a pass's operator, with their arguments."""
+
+    def __init__(self) -> None:
+        self.links: list[Link] = []
+        self.images: list[torch.Tensor] = []
+        self.parameters: list[Any] = []
+        self.fetched: tuple[int, ...] = ()  # Counting the first pixel's image as 0.
+        self.grid = False
+
+    def add(self, formula: Formula, parameters: Sequence[Any], images: Sequence[torch.Tensor], grid: bool) -> None:
+        self.links.append((formula, len(images), grid, len(parameters)))
+        self.images += images
+        self.parameters += parameters
+        self.grid = self.grid or grid
+
+    def copy(self) -> "Formulas":
+        other = Formulas()
+        other.links, other.images, other.parameters = list(self.links), list(self.images), list(self.parameters)
+        other.fetched, other.grid = self.fetched, self.grid
+        return other
+
+    @property
+    def pinned(self) -> bool:
+        """Whether they depend on where a pixel is, so that no window can be moved past them."""
+        return self.grid or len(self.images) > 0
+
+    def formula(self) -> Formula:
+        return joined(tuple(self.links))

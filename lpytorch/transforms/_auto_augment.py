@@ -1,0 +1,227 @@
+"""The automatic augmentation policies. torchvision draws from its own tables, and our steps do the work."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torchvision import tv_tensors
+from torchvision.transforms import AutoAugmentPolicy, InterpolationMode, v2
+
+from lpytorch.functional._adjust import add_adjustments
+from lpytorch.functional._blur import add_sharpness
+from lpytorch.functional._interpolation import WARP_MODES, Interpolation
+from lpytorch.functional._mix import add_mixture
+from lpytorch.functional._pictures import Picture
+from lpytorch.functional._warp import Sampling, add_affine, add_rotation
+from lpytorch.spaces.catalog import DATA, SpaceLike
+from lpytorch.transforms._base import Step
+from lpytorch.transforms._run import WALKS, Run
+from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode, fill_for
+
+_COLOR_SETTINGS = {"Brightness": "brightness", "Color": "saturation", "Contrast": "contrast"}
+
+
+class _Operation(NamedTuple):
+    name: str
+    magnitude: float
+
+
+class _Policy(SpatialTransform):
+    peak = 1.0
+
+    def _set_options(self, space: SpaceLike, alpha: str, peak: float) -> None:
+        self._set_light(space, alpha)
+        self.peak = peak
+
+    def _fuses(self, picture: Picture) -> bool:
+        return False
+
+    def forward(self, *inputs: Any) -> Any:
+        run = Run(inputs)
+        self._walk(run, False)
+        return run.sample()
+
+    def _apply_image_or_video_transform(
+        self, image: Any, name: str, magnitude: float, *args: Any, **kwargs: Any
+    ) -> Any:
+        """torchvision calls this for each operation that it has drawn. On a stand-in, it is only noted."""
+        if hasattr(image, "operations"):
+            image.operations.append(_Operation(name, magnitude))
+            return image
+        return super()._apply_image_or_video_transform(image, name, magnitude, *args, **kwargs)
+
+    def _walk(self, run: Run, per_sample: bool) -> None:
+        if batch := run.batch(per_sample):
+            run.visit_one_by_one(batch, lambda one: self._walk(one, False), type(self).__name__)
+            return
+        run.tape.stop()
+        self.check_inputs(run.items)
+        places, name = run.places(), type(self).__name__
+        for item in run.items:
+            if isinstance(item, tv_tensors.Mask | tv_tensors.BoundingBoxes | tv_tensors.KeyPoints):
+                raise TypeError(
+                    f"Inputs of type {type(item).__name__} are not supported by {name}(). Use RandomAffine."
+                )
+        if len(places) != 1:
+            raise TypeError(f"Expected one image or video for {name}, got {len(places)}.")
+        (place,) = places
+        run.open_colors(place)
+        run.describing(self)
+        self._check_range(run.items[place])
+        run.replace(place, self._augment(run.items[place]))
+
+    def _augment(self, picture: Picture) -> Picture:
+        blank: Any = torch.empty(picture.shape[-3:], device="meta")
+        blank.operations = []
+        super(Step, self).forward(blank)
+        for operation in blank.operations:
+            picture = self._operate(picture, *operation)
+        return picture
+
+    def _operate(self, picture: Picture, name: str, magnitude: float) -> Picture:
+        options = Sampling(self.interpolation, fill_for(self._fill, picture.kind), self.space, self.alpha_mode)
+        space, picture.chance = picture.space_or_data(self.space), object()
+        along = [1, 0] if name.endswith("X") else [0, 1]
+        if name.startswith("Shear"):
+            degrees = math.degrees(math.atan(magnitude))
+            add_affine(picture, 0.0, [0, 0], 1.0, [degrees * share for share in along], [0, 0], options)
+        elif name.startswith("Translate"):  # By whole pixels, which every interpolation copies.
+            moved = [int(magnitude) * share for share in along]
+            add_affine(picture, 0.0, moved, 1.0, 0.0, None, options._replace(interpolation="nearest"))
+        elif name == "Rotate":
+            add_rotation(picture, magnitude, False, None, options)
+        elif name == "Sharpness":
+            add_sharpness(picture, 1.0 + magnitude, self.space, self.alpha_mode, self.peak)
+        elif name in _COLOR_SETTINGS and space is not DATA:
+            add_adjustments(picture, space, self.peak, {_COLOR_SETTINGS[name]: 1.0 + magnitude})
+        elif name != "Identity":
+            codes = picture.source if picture.untouched else picture.result(f"{name} is defined on codes")
+            colors = picture.channels - (space is not DATA and picture.channels % 2 == 0)
+            changed = self._apply_image_or_video_transform(
+                codes[..., :colors, :, :], name, magnitude, self.interpolation, self._fill
+            )
+            return picture.continued(
+                changed if colors == picture.channels else torch.cat([changed, codes[..., colors:, :, :]], -3)
+            )
+        picture.end_step()
+        return picture
+
+
+class RandAugment(_Policy, v2.RandAugment):
+    """torchvision's `RandAugment`, with its warps, sharpness and colour changes in linear light.
+
+    >>> lp.RandAugment(interpolation="bilinear")(torch.zeros(3, 16, 16, dtype=torch.uint8)).shape
+    torch.Size([3, 16, 16])
+    """
+
+    def __init__(
+        self,
+        num_ops: int = 2,
+        magnitude: int = 9,
+        num_magnitude_bins: int = 31,
+        interpolation: Interpolation = InterpolationMode.NEAREST,
+        fill: Fills = None,
+        *,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+        peak: float = 1.0,
+    ) -> None:
+        super().__init__(num_ops, magnitude, num_magnitude_bins, as_mode(interpolation, WARP_MODES), fill)
+        self._set_options(space, alpha, peak)
+
+
+class TrivialAugmentWide(_Policy, v2.TrivialAugmentWide):
+    """torchvision's `TrivialAugmentWide`; see `RandAugment`."""
+
+    def __init__(
+        self,
+        num_magnitude_bins: int = 31,
+        interpolation: Interpolation = InterpolationMode.NEAREST,
+        fill: Fills = None,
+        *,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+        peak: float = 1.0,
+    ) -> None:
+        super().__init__(num_magnitude_bins, as_mode(interpolation, WARP_MODES), fill)
+        self._set_options(space, alpha, peak)
+
+
+class AutoAugment(_Policy, v2.AutoAugment):
+    """torchvision's `AutoAugment`; see `RandAugment`."""
+
+    def __init__(
+        self,
+        policy: AutoAugmentPolicy = AutoAugmentPolicy.IMAGENET,
+        interpolation: Interpolation = InterpolationMode.NEAREST,
+        fill: Fills = None,
+        *,
+        space: SpaceLike = "srgb",
+        alpha: str = "straight",
+        peak: float = 1.0,
+    ) -> None:
+        super().__init__(policy, as_mode(interpolation, WARP_MODES), fill)
+        self._set_options(space, alpha, peak)
+
+
+class AugMix(_Policy, v2.AugMix):
+    """torchvision's `AugMix`, which here also mixes its chains in linear light; see `RandAugment`.
+
+    `alpha` is the Dirichlet distribution's parameter, as in torchvision. `alpha_mode` says what a fourth channel is.
+    """
+
+    def __init__(
+        self,
+        severity: int = 3,
+        mixture_width: int = 3,
+        chain_depth: int = -1,
+        alpha: float = 1.0,
+        all_ops: bool = True,
+        interpolation: Interpolation = InterpolationMode.BILINEAR,
+        fill: Fills = None,
+        *,
+        space: SpaceLike = "srgb",
+        alpha_mode: str = "straight",
+        peak: float = 1.0,
+    ) -> None:
+        super().__init__(severity, mixture_width, chain_depth, alpha, all_ops, as_mode(interpolation, WARP_MODES), fill)
+        self._set_options(space, alpha_mode, peak)
+
+    def _shares(self, picture: Picture) -> list[Any]:
+        """The picture's own share, then each chain's; for each item of a batch."""
+        batched = len(picture.shape) > 3 + issubclass(picture.kind, tv_tensors.Video)
+
+        def draw(parts: int) -> torch.Tensor:
+            concentration = torch.full(
+                (picture.shape[0] if batched else 1, parts), self.alpha, device=picture.source.device
+            )
+            drawn: torch.Tensor = self._sample_dirichlet(concentration)
+            return drawn if batched else drawn[0]
+
+        own, rest = draw(2).unbind(-1)
+        return [own, *[share * rest for share in draw(self.mixture_width).unbind(-1)]]
+
+    def _draw_chain(self, size: Sequence[int]) -> list[_Operation]:
+        table, chain = self._AUGMENTATION_SPACE if self.all_ops else self._PARTIAL_AUGMENTATION_SPACE, []
+        for _ in range(self.chain_depth if self.chain_depth > 0 else int(torch.randint(1, 4, ()))):
+            name, (levels, signed) = self._get_random_item(table)
+            choices = levels(self._PARAMETER_MAX, *size)
+            magnitude = 0.0 if choices is None else float(choices[torch.randint(self.severity, ())])
+            chain.append(_Operation(name, -magnitude if signed and torch.rand(()) <= 0.5 else magnitude))
+        return chain
+
+    def _augment(self, picture: Picture) -> Picture:
+        shares, results = self._shares(picture), []
+        start = picture.source if picture.untouched else picture.result("each chain of AugMix starts from this picture")
+        for _ in range(self.mixture_width):
+            branch = picture.continued(start)
+            for operation in self._draw_chain(start.shape[-2:]):
+                branch = self._operate(branch, *operation)
+            results.append(branch.result("AugMix mixes its chains"))
+        picture = picture.continued(start)
+        add_mixture(picture, results, shares, self.space, self.alpha_mode)
+        return picture
+
+
+WALKS.update(dict.fromkeys((RandAugment, TrivialAugmentWide, AutoAugment, AugMix), _Policy._walk))

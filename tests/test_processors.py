@@ -1,0 +1,110 @@
+"""The CPU back end's code for other processors and systems. Only x86 variants run here; `make test-arm` runs ARM's."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from lpytorch import functional as LF
+from lpytorch.backends.choice import CannotRun
+from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, native, threads
+from lpytorch.backends.cpu.objects import undefined_symbols
+from tests.helpers import OPERATIONS, interleaved, picture, reference, run_python, value_and_gradient
+
+LINUX = "x86_64-unknown-linux-gnu"
+PROCESSORS = {
+    "SSE2": native.Processor(LINUX, "x86-64", "+sse2"),
+    "AVX2": native.Processor(LINUX, "haswell", "+sse4.1,+avx2,+fma,+f16c"),
+    "AVX-512": native.Processor(LINUX, "skylake-avx512", "+sse4.1,+avx512f,+f16c"),
+    "Windows": native.Processor("x86_64-pc-windows-msvc", "x86-64", "+sse2"),
+    "macOS on Intel": native.Processor("x86_64-apple-darwin", "haswell", "+sse4.1,+avx2,+f16c"),
+    "macOS": native.Processor("arm64-apple-darwin", "apple-m1", ""),
+    "ARM": native.Processor("aarch64-unknown-linux-gnu", "generic", ""),
+}
+x86 = pytest.mark.skipif(not native.HOST.has("avx2"), reason="needs x86 with AVX2")
+
+
+def exercise():
+    image = picture(2, 3, 9, 37)
+    names = ("contrast", "shrink", "blur", "rotate", "nearest")
+    functions = [*[OPERATIONS[name] for name in names], lambda x: LF.convert(x * 360, "hsv", "linear_srgb") / 1e6]
+    results = [value_and_gradient(function, interleaved(image)) for function in functions]
+    return results, OPERATIONS["shrink"](interleaved((image * 255).to(torch.uint8))) / 255
+
+
+@pytest.fixture
+def sources(monkeypatch):
+    """A function from a processor to the IR of the kernels that `exercise` needs."""
+    caches = (emit.row_function, launch._prepare, filters._prepare, jobs.loop_address)
+    wanted = []
+    for module, name, write in ((emit, "row_function", emit.row_source), (jobs, "loop_address", None)):
+        original = getattr(module, name)
+
+        def record(*args, original=original, write=write):
+            wanted.append((lambda p: write(*args, p)) if write else (lambda p: args[0](p, *args[1:])))
+            return original(*args)
+
+        for user in (launch, filters):
+            monkeypatch.setattr(user, name, record)
+    for cached in caches[1:3]:
+        cached.cache_clear()
+    exercise()
+    return lambda processor: {write(processor) for write in wanted}
+
+
+@pytest.mark.parametrize("name", PROCESSORS)
+def test_code_for_other_machines_needs_no_library(name, sources):
+    native.llvm.initialize_all_targets()
+    native.llvm.initialize_all_asmprinters()
+    found = sources(PROCESSORS[name])
+    assert len(found) > 15
+    for source in found:
+        code = native.compile_object(source, "entry", PROCESSORS[name])
+        assert code[:4] == (b"\xcf\xfa\xed\xfe" if "macOS" in name else b"\x7fELF")
+        assert undefined_symbols(code) == []
+
+
+def needing_libc(processor):
+    f = builder.Function(1, processor)
+    values = builder.Array(f.arguments[0], builder.FLOATS)
+    values[0] = f.intrinsic("cos", values[0].value)
+    return f.source()
+
+
+def test_code_that_needs_a_library_is_not_loaded():
+    with pytest.raises(CannotRun, match="cosf"):
+        native.address_of(needing_libc(native.HOST))
+    native.llvm.initialize_all_targets()
+    native.llvm.initialize_all_asmprinters()
+    apple = PROCESSORS["macOS"]
+    assert undefined_symbols(native.compile_object(needing_libc(apple), "entry", apple)) == ["_cosf"]
+
+
+@x86
+@pytest.mark.parametrize("name", ["SSE2", "AVX2"])
+def test_older_processors_get_the_same_results(name):
+    run_python("-m", "tests.test_processors", name)
+
+
+@pytest.mark.skipif(threads._start_team is None, reason="needs torch's OpenMP")
+def test_the_whole_team_is_used(monkeypatch):
+    sizes, start = [], threads._start_team
+    monkeypatch.setattr(threads, "_start_team", lambda *args: sizes.append(args[2]) or start(*args))
+    torch.set_num_threads(8)
+    image = picture(3, 150, 150)
+    assert_close(LF.resize(image, 100), reference(LF.resize, image, 100))
+    assert sizes == [8]
+
+
+if __name__ == "__main__":
+    import sys
+
+    import lpytorch as lp
+
+    native.HOST = PROCESSORS[sys.argv[1]]._replace(triple=native.HOST.triple)
+    torch.manual_seed(0)
+    with lp.backend("cpu"):
+        found = exercise()
+    torch.manual_seed(0)
+    expected = reference(exercise)
+    assert_close(found[0], expected[0], rtol=2e-3, atol=2e-3)
+    assert_close(found[1], expected[1], rtol=0, atol=1.01 / 255)
