@@ -6,7 +6,10 @@ from importlib import metadata
 
 import torch
 
+from benchmarks.batches import print_batches
+from benchmarks.recipes import print_recipes
 from benchmarks.speed import SIZES, draw_chart, measure, photographs, print_results, use_threads
+from benchmarks.video import print_video
 
 
 def main() -> None:
@@ -22,6 +25,13 @@ def main() -> None:
     peers = ("torch", "torchvision", "kornia", "opencv-python-headless", "albumentations", "pyvips", "scikit-image")
     print(torch.cuda.get_device_name(options.device) if "cuda" in options.device else platform.machine(), end="; ")
     print(", ".join(f"{name} {metadata.version(name)}" for name in peers), end="\n\n")
+    use_threads(1)
+    if options.device != "cpu":
+        print_batches(options.device, options.seconds)
+    else:
+        print_recipes(options.seconds, options.only)
+        if options.only.lower() in "nv12":
+            print_video(options.seconds)
     for size in options.sizes:
         codes = photographs(*SIZES[size]).to(options.device)
         for threads in options.threads:

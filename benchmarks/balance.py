@@ -1,4 +1,4 @@
-"""How well each gray-balance method does on real photographs, as shot and under known casts."""
+"""How well each gray-balance method does under known casts, on scenes that `auto` was not fitted to."""
 
 import argparse
 from collections.abc import Callable
@@ -9,12 +9,15 @@ import PIL.Image
 import torch
 from torchvision.transforms.v2 import functional as TF
 
-from benchmarks.casts import EXPOSURES, cast, degrees, lights
+from benchmarks import casts
+from benchmarks.casts import degrees
 from benchmarks.timing import print_table
-from examples.photos import SIX, photo
+from examples.photos import EXTRA, photo
 from lpytorch import functional as LF
 from lpytorch.functional.balance.correction import METHODS
 
+# Of the thirty measured frames, counted from 1. The others, and scikit-image's photographs, were used for the fit.
+HELD_OUT = (4, 5, 6, 11, 12, 13, 17, 18, 19, 27, 28, 29)
 # From a batch to the lights that were assumed and the corrected batch.
 Method = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]
 
@@ -37,28 +40,67 @@ CONTENDERS: dict[str, Method] = {
 }
 
 
-def score(method: Method, images: list[torch.Tensor], light: torch.Tensor) -> str:
-    """The mean angular error, and the mean CIEDE2000 from the original once the exposures match."""
-    errors = []
-    for image in images:
-        estimate, corrected = method(cast(image, light))
-        original, result = (LF.convert(x, "srgb", "lpy")[..., 0, :, :].mean((-2, -1)) for x in (image, corrected))
-        matched = LF.adjust_exposure(corrected, (original / result).log2())
-        errors.append((degrees(estimate, light).mean(), LF.delta_e(matched, image).mean()))
-    angle, difference = torch.tensor(errors).mean(0)
-    return f"{angle:.1f}° / {difference:.1f}"
+def difference(images: torch.Tensor, original: torch.Tensor) -> torch.Tensor:
+    """Each picture's mean CIEDE2000 from the original, once the exposures match."""
+    wanted, found = (LF.convert(x, "srgb", "lpy")[..., 0, :, :].mean((-2, -1)) for x in (original, images))
+    return LF.delta_e(LF.adjust_exposure(images, (wanted / found).log2()), original).mean((-2, -1))
+
+
+def camera_scores(method: Method, scenes: list[torch.Tensor]) -> tuple[float, float]:
+    """The share of the error of camera-made casts that is left, and how far right renderings move.
+
+    Each scene is rendered bright, with blown highlights, and dim.
+    """
+    gains = torch.cat([torch.ones(1, 3), casts.wrong_gains()])
+    batches = [casts.render(scene * exposure, gains) for scene in scenes for exposure in (1, 0.55)]
+    before = torch.stack([difference(batch, batch[0]) for batch in batches])
+    after = torch.stack([difference(method(batch)[1], batch[0]) for batch in batches])
+    return float(after[:, 1:].mean() / before[:, 1:].mean()), float(after[:, 0].mean())
+
+
+def laid_over_scores(method: Method, images: list[torch.Tensor]) -> tuple[float, float]:
+    """The share of the angle of laid-over casts that is left, and the angle by which finished photographs move."""
+    lights = torch.cat([torch.ones(1, 3), *map(casts.lights, casts.EXPOSURES)])
+    angles = torch.stack([degrees(method(casts.cast(image, lights))[0], lights) for image in images])
+    return float(angles[:, 1:].mean() / degrees(lights[0], lights[1:]).mean()), float(angles[:, 0].mean())
+
+
+def raw_angle(method: str, frames: list[tuple[torch.Tensor, torch.Tensor]]) -> float:
+    angles = [
+        degrees(LF.estimate_illuminant(frame, method, space="linear_srgb"), light).mean() for frame, light in frames
+    ]
+    return float(torch.stack(angles).mean())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.balance", description=__doc__)
-    parser.add_argument("files", nargs="*", type=Path, help="your own sRGB photographs, in place of scikit-image's six")
-    files = parser.parse_args().files
-    images = [LF.resize(TF.pil_to_tensor(PIL.Image.open(file).convert("RGB")), None, max_size=640) for file in files]
-    images = images or [photo(name) for name in SIX]
-    conditions = [torch.ones(1, 3), *map(lights, EXPOSURES)]
-    rows = [[name, *(score(method, images, light) for light in conditions)] for name, method in CONTENDERS.items()]
-    print(f"Mean angular error / mean CIEDE2000 over {len(images)} photographs.\n")
-    print_table(["Method", "As shot", *(f"Casts, {exposure}" for exposure in EXPOSURES)], rows)
+    parser.add_argument(
+        "files", nargs="*", type=Path, help="more sRGB photographs, beside the three that ship in packages"
+    )
+    parser.add_argument("--frames", type=Path, help="a folder of measured raw frames with a lights.csv")
+    options = parser.parse_args()
+    images = [*map(photo, EXTRA), *[TF.pil_to_tensor(PIL.Image.open(file).convert("RGB")) for file in options.files]]
+    images = [LF.resize(image, None, max_size=320) for image in images]
+    frames = casts.measured_frames(options.frames) if options.frames else []
+    frames = [frames[number - 1] for number in HELD_OUT] if len(frames) == 30 else frames
+    scenes = [*[casts.scene_of_frame(*frame) for frame in frames], *map(casts.scene_of_photograph, images)]
+
+    print(f"{len(images)} photographs and {len(frames)} measured frames.\n")
+    rows = []
+    for name, method in CONTENDERS.items():
+        (left, moved), (laid, turned) = camera_scores(method, scenes), laid_over_scores(method, images)
+        rows.append([name, f"{left:.2f}", f"{moved:.1f}", f"{laid:.2f}", f"{turned:.1f}°"])
+    print_table(
+        ["Method", "Camera casts left", "Right renderings moved", "Laid-over casts left", "Photographs moved"], rows
+    )
+
+    sets = {"Measured": frames} if frames else {}
+    for sensor, saturation in zip(casts.SENSORS, (1.0, 0.95, 0.25, 0.05), strict=True):
+        sets[f"{sensor.removesuffix(' (NPL)')}, at {saturation}"] = [
+            casts.raw_frames(scene, sensor, saturation) for scene in scenes
+        ]
+    rows = [[name, *[f"{raw_angle(name, items):.2f}°" for items in sets.values()]] for name in list(METHODS)[2:]]
+    print_table(["Method", *sets], rows)
 
 
 if __name__ == "__main__":

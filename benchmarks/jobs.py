@@ -21,14 +21,10 @@ WEIGHTS = (0.2126, 0.7152, 0.0722)
 
 
 class Peer(NamedTuple):
-    """`calls` holds its ways to do the job, of which the first is checked and the fastest counts.
-
-    `target` is its time over ours.
-    """
+    """`calls` holds its ways to do the job, of which the first is checked and the fastest counts."""
 
     name: str
     calls: Sequence[Call]
-    target: float | None = None
     tolerance: float | None = None  # For the mean absolute difference. None for a copy, which computes nothing.
     expected: Call | None = None  # Ours without linear light, for a peer that works on encoded values.
 
@@ -51,9 +47,9 @@ def on_arrays(function: Callable[..., np.ndarray], *batches: torch.Tensor) -> li
     return [lambda: [function(*images) for images in zip(*arrays, strict=True)]]
 
 
-def copy_of(output: torch.Tensor, target: float | None = None) -> Peer:
+def copy_of(output: torch.Tensor) -> Peer:
     """torch's and NumPy's copy. NumPy's is faster for large outputs, since it asks for huge pages."""
-    return Peer("copy of the output", [output.clone, *([] if output.is_cuda else [output.numpy().copy])], target)
+    return Peer("copy of the output", [output.clone, *([] if output.is_cuda else [output.numpy().copy])])
 
 
 def with_backward(function: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
@@ -70,8 +66,8 @@ def lab(codes: torch.Tensor) -> Job:
     return Job(
         layouts(lambda x: LF.convert(x, "srgb", "lab"), x),
         [
-            Peer("kornia", layouts(K.rgb_to_lab, x), 10, 0.02),
-            Peer("OpenCV", on_arrays(lambda a: cv2.cvtColor(a, cv2.COLOR_RGB2Lab), x), 1.5, 0.2),
+            Peer("kornia", layouts(K.rgb_to_lab, x), 0.02),
+            Peer("OpenCV", on_arrays(lambda a: cv2.cvtColor(a, cv2.COLOR_RGB2Lab), x), 0.2),
             copy_of(x),
         ],
     )
@@ -81,7 +77,7 @@ def lab_backward(codes: torch.Tensor) -> Job:
     x, gradient = codes / 255, torch.rand(codes.shape, device=codes.device) / 100
     return Job(
         layouts(with_backward(lambda x, _: LF.convert(x, "srgb", "lab")), x, gradient),
-        [Peer("kornia", layouts(with_backward(lambda x, _: K.rgb_to_lab(x)), x, gradient), 10, 0.005)],
+        [Peer("kornia", layouts(with_backward(lambda x, _: K.rgb_to_lab(x)), x, gradient), 0.005)],
     )
 
 
@@ -95,7 +91,7 @@ def lpy_loss(codes: torch.Tensor) -> Job:
     theirs = with_backward(lambda x, y: torch.nn.functional.l1_loss(to_lpy(x), to_lpy(y)))
     return Job(
         layouts(with_backward(lp.LpyLoss()), x, target),
-        [Peer("kornia", layouts(theirs, x, target), 10, 0.01 / x.numel())],
+        [Peer("kornia", layouts(theirs, x, target), 0.01 / x.numel())],
     )
 
 
@@ -104,11 +100,10 @@ def hsv(codes: torch.Tensor) -> Job:
     return Job(
         layouts(lambda x: LF.convert(x, "srgb", "hsv"), x),
         [
-            Peer("OpenCV", on_arrays(lambda a: cv2.cvtColor(a, cv2.COLOR_RGB2HSV), x), 1, 0.001),
+            Peer("OpenCV", on_arrays(lambda a: cv2.cvtColor(a, cv2.COLOR_RGB2HSV), x), 0.001),
             Peer(
                 "kornia",
                 layouts(K.rgb_to_hsv, x),
-                None,
                 0.001,
                 lambda: LF.convert(x, "srgb", "hsv", hue_unit="radians"),
             ),
@@ -118,15 +113,15 @@ def hsv(codes: torch.Tensor) -> Job:
 
 def ycbcr(codes: torch.Tensor) -> Job:
     x = codes / 255
-    peers = [copy_of(x, 1 / 1.5), Peer("kornia", layouts(K.rgb_to_ycbcr, x), None, 0.003)]
+    peers = [copy_of(x), Peer("kornia", layouts(K.rgb_to_ycbcr, x), 0.003)]
     return Job(layouts(lambda x: LF.convert(x, "srgb", "ycbcr"), x), peers)
 
 
 def lpy_from_codes(codes: torch.Tensor) -> Job:
     to_lpy = kornia_lpy(codes.device)
     peers = [
-        copy_of(codes / 255, 1 / 1.5 if len(codes) > 1 else None),
-        Peer("kornia", layouts(lambda x: to_lpy(x / 255), codes), None, 1e-3),
+        copy_of(codes / 255),
+        Peer("kornia", layouts(lambda x: to_lpy(x / 255), codes), 1e-3),
     ]
     return Job(layouts(lambda x: LF.convert(x, "srgb", "lpy"), codes), peers)
 
@@ -134,7 +129,13 @@ def lpy_from_codes(codes: torch.Tensor) -> Job:
 def ciede2000(codes: torch.Tensor) -> Job:
     x, y = codes / 255, codes.flip(-1) / 255
     theirs = on_arrays(lambda a, b: skimage.color.deltaE_ciede2000(*map(skimage.color.rgb2lab, (a, b))), x, y)
-    return Job(layouts(LF.delta_e, x, y), [Peer("scikit-image", theirs, 5, 0.02)])
+    return Job(layouts(LF.delta_e, x, y), [Peer("scikit-image", theirs, 0.02)])
+
+
+def uniform_loss(codes: torch.Tensor) -> Job:
+    x, target = codes / 255, codes.flip(-1) / 255
+    peer = Peer("our CIEDE2000", layouts(with_backward(lp.DeltaELoss()), x, target), 300 / x.numel())
+    return Job(layouts(with_backward(lp.DeltaELoss("lpy_uniform")), x, target), [peer])
 
 
 def resize(codes: torch.Tensor) -> Job:
@@ -157,13 +158,12 @@ def resize(codes: torch.Tensor) -> Job:
         layouts(lambda x: LF.resize(x, size), codes),
         [
             # By default libvips starts a large reduction with a box filter. Its exact form is the one checked.
-            Peer("libvips", on_arrays(lambda array: vips(array, 0), codes) + on_arrays(vips, codes), 5, 1.5),
-            Peer("kornia + torchvision", layouts(around_torchvision, codes), 10, 0.05),
+            Peer("libvips", on_arrays(lambda array: vips(array, 0), codes) + on_arrays(vips, codes), 1.5),
+            Peer("kornia + torchvision", layouts(around_torchvision, codes), 0.05),
             *[
                 Peer(
                     f"torchvision (encoded, {name})",
                     [call],
-                    0.5,
                     0.5,
                     lambda: LF.resize(codes, size, space="linear_srgb"),
                 )
@@ -180,19 +180,15 @@ def blur(codes: torch.Tensor) -> Job:
     return Job(
         layouts(lambda x: LF.gaussian_blur(x, 9, 1.7), codes),
         [
-            Peer(
-                "torchvision (encoded)", layouts(lambda x: TF.gaussian_blur(x, [9, 9], [1.7]), codes), 5, 0.05, encoded
-            ),
-            Peer(
-                "OpenCV (encoded)", on_arrays(lambda a: cv2.GaussianBlur(a, (9, 9), 1.7), codes), 1 / 1.5, 0.5, encoded
-            ),
+            Peer("torchvision (encoded)", layouts(lambda x: TF.gaussian_blur(x, [9, 9], [1.7]), codes), 0.05, encoded),
+            Peer("OpenCV (encoded)", on_arrays(lambda a: cv2.GaussianBlur(a, (9, 9), 1.7), codes), 0.5, encoded),
         ],
     )
 
 
 def rotate(codes: torch.Tensor) -> Job:
     theirs = layouts(lambda x: TF.rotate(x, 20, v2.InterpolationMode.BILINEAR), codes)
-    peer = Peer("torchvision (encoded)", theirs, None, 0.05, lambda: LF.rotate(codes, 20, space="linear_srgb"))
+    peer = Peer("torchvision (encoded)", theirs, 0.05, lambda: LF.rotate(codes, 20, space="linear_srgb"))
     return Job(layouts(lambda x: LF.rotate(x, 20), codes), [peer])
 
 
@@ -203,8 +199,8 @@ def jitter(codes: torch.Tensor) -> Job:
     return Job(
         layouts(lp.ColorJitter(*factors), codes),
         [
-            Peer("torchvision", layouts(v2.ColorJitter(*factors), codes), 10, 10),
-            Peer("albumentations", on_arrays(lambda a: theirs(image=a)["image"], codes), 1, 10),
+            Peer("torchvision", layouts(v2.ColorJitter(*factors), codes), 10),
+            Peer("albumentations", on_arrays(lambda a: theirs(image=a)["image"], codes), 10),
         ],
     )
 
@@ -223,13 +219,14 @@ def gray_balance(codes: torch.Tensor) -> Job:
         x = torch.where(linear <= 0.0031308, linear * 12.92, 1.055 * linear ** (1 / 2.4) - 0.055)
         return (x * 255).round().to(torch.uint8)
 
-    return Job(layouts(lp.GrayBalance(), codes), [Peer("eager torch", layouts(eager, codes), 5, 0.05)])
+    return Job(layouts(lp.GrayBalance(), codes), [Peer("eager torch", layouts(eager, codes), 0.05)])
 
 
 JOBS: dict[str, Callable[[torch.Tensor], Job]] = {
     "sRGB → Lab": lab,
     "sRGB → Lab with backward": lab_backward,
     "LpyLoss with backward": lpy_loss,
+    "lpy_uniform loss with backward": uniform_loss,
     "sRGB → HSV": hsv,
     "sRGB → YCbCr": ycbcr,
     "uint8 sRGB → Lpy": lpy_from_codes,

@@ -1,4 +1,4 @@
-"""What a call costs beside its pixels: small calls, start-up, memory, threads, scaling, and a DataLoader."""
+"""What a call costs beside its pixels: small calls, start-up, memory, threads and scaling."""
 
 import os
 import re
@@ -10,13 +10,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from torchvision import tv_tensors
 from torchvision.transforms import v2
+from torchvision.transforms.v2 import functional as TF
 
 import lpytorch as lp
 from benchmarks.speed import photographs, use_threads
 from benchmarks.timing import medians, print_table
-from examples.photos import EXTRA, SIX, photo
 from lpytorch import functional as LF
 
 CALLS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
@@ -39,6 +38,25 @@ imported = time.perf_counter()
 lp.{}(image)
 print(imported - start, time.perf_counter() - imported)
 """
+
+
+COLD = """
+import time, lpytorch as lp
+from benchmarks.recipes import steps, torch
+recipe, image = lp.Compose(steps(lp, "SimCLR")), torch.zeros(3, 375, 500, dtype=torch.uint8)
+start = time.perf_counter()
+for _ in range(300):
+    recipe(image)
+print(time.perf_counter() - start)
+"""
+THEIRS = {
+    "resize to half": lambda x: TF.resize(x, [4]),
+    "9×9 blur": lambda x: TF.gaussian_blur(x, [9, 9]),
+    "adjust_hue": lambda x: TF.adjust_hue(x, 0.1),
+    "ColorJitter": v2.ColorJitter(0.3, 0.3, 0.3, 0.05),
+    "rotate": lambda x: TF.rotate(x, 20, v2.InterpolationMode.BILINEAR),
+    "adjust_sharpness": lambda x: TF.adjust_sharpness(x, 1.5),
+}
 
 
 def kilobytes(field: str) -> int:
@@ -70,14 +88,27 @@ def calls() -> None:
             return repeat
 
         call(small)
-        (tiny,) = medians([run(small, repeats=100)])
+        tiny = medians([run(small, 1, 100, way) for way in (call, THEIRS.get(name)) if way])
         one, two = medians([run(batch), run(batch, threads=2)], 3)
         ordinary, tenfold = medians([run(large), run(larger)], patience=60)
         rows.append(
-            [name, f"{tiny * 1e4:.0f}", f"{one / two:.2f}", f"{tenfold / ordinary:.1f}", extra_memory(call, larger)]
+            [
+                name,
+                " / ".join(f"{time * 1e4:.0f}" for time in tiny),
+                f"{one / two:.2f}",
+                f"{tenfold / ordinary:.1f}",
+                extra_memory(call, larger),
+            ]
         )
     print_table(
-        ["uint8 call", "8×8, µs", "Gain from two threads", "240 MP over 24 MP", "Peak memory over output"], rows
+        [
+            "uint8 call",
+            "8×8, µs: ours / torchvision",
+            "Gain from two threads",
+            "240 MP over 24 MP",
+            "Peak memory over output",
+        ],
+        rows,
     )
 
 
@@ -98,37 +129,16 @@ def start_up() -> None:
     print_table(["First call", "Import, s", "Empty cache, s", "Warm cache, s"], rows)
 
 
-class Photos(torch.utils.data.Dataset):
-    """Decoded photographs, interleaved as a decoder leaves them."""
-
-    def __init__(self, library: object) -> None:
-        self.images = [
-            tv_tensors.Image(photo(name).permute(1, 2, 0).contiguous().permute(2, 0, 1)) for name in SIX + EXTRA
-        ]
-        steps = [library.RandomResizedCrop(224), v2.RandomHorizontalFlip(), library.ColorJitter(0.4, 0.4, 0.4, 0.1)]
-        self.chain = v2.Compose([*steps, v2.ToDtype(torch.float32, scale=True)])
-
-    def __len__(self) -> int:
-        return 512
-
-    def __getitem__(self, index: int) -> torch.Tensor:
-        return self.chain(self.images[index % len(self.images)])
-
-
-def loader() -> None:
-    rows = []
-    for workers in (1, 2):
-        loaders = [
-            torch.utils.data.DataLoader(Photos(library), 32, num_workers=workers, persistent_workers=True)
-            for library in (lp, v2)
-        ]
-        ours, theirs = medians([lambda loader=loader: sum(map(len, loader)) for loader in loaders], patience=60)
-        rows.append([workers, f"{512 / ours:.0f}", f"{512 / theirs:.0f}", f"{theirs / ours:.1f}"])
-    print_table(["DataLoader workers", "Ours, images/s", "torchvision, images/s", "Speed-up"], rows)
+def cold_recipe() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        output = subprocess.check_output([sys.executable, "-c", COLD], env={**os.environ, "LPYTORCH_CACHE_DIR": cache})
+    print(
+        f"With an empty cache, 300 calls of the SimCLR recipe, and all that they compile, take {float(output):.1f} s."
+    )
 
 
 if __name__ == "__main__":
     use_threads(1)
     calls()
     start_up()
-    loader()
+    cold_recipe()

@@ -1,5 +1,6 @@
 """Whole recipes, from a 500×375 uint8 photograph to a normalised 224×224 float tensor, beside the peers'."""
 
+import itertools
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,7 +21,7 @@ from lpytorch import functional as LF
 MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 BILINEAR = v2.InterpolationMode.BILINEAR
 NAMES = ("train", "eval", "SimCLR", "affine", "RandAugment")
-CALLS = 24  # In each turn. A recipe's time depends on its draws, so every contender gets the same many.
+CALLS = 24  # In each turn. A recipe's time depends on its draws, so every contender gets the same seeds.
 
 
 def steps(T: Any, name: str) -> list[Any]:
@@ -65,8 +66,10 @@ def check_agreement(name: str, image: torch.Tensor) -> None:
 
 
 def _turn(recipe: Callable[[Any], Any], inputs: list[Any]) -> Callable[[], None]:
+    seeds = itertools.count()
+
     def call() -> None:
-        torch.manual_seed(0)
+        torch.manual_seed(next(seeds))
         for index in range(CALLS):
             recipe(inputs[index % len(inputs)])
 
@@ -87,7 +90,7 @@ def tensor_rows(seconds: float, only: str) -> Iterator[list[str]]:
         check_agreement(name, mixed[0])
         calls = [_turn(T.Compose(steps(T, name)), images) for T in (lp, v2) for images in layouts]
         calls += [_turn(recipe, arrays) for recipe in [albumentations_recipe(name)] if recipe]
-        for call in calls:
+        for call in calls * 2:
             call()
         times = medians(calls, seconds, patience=60)
         yield _row(name, times[:2], min(times[2:4]), times[4] if times[4:] else None)
@@ -104,7 +107,7 @@ def pil_row(seconds: float) -> list[str]:
 
 
 def compiled_row(name: str, seconds: float) -> list[str]:
-    """Its random sizes make torchvision's crop compile again and again, so it is warmed with the draws it will get."""
+    """Random sizes make torchvision's crop compile again and again, until torch gives up. Warming waits for that."""
     images, theirs = photographs(), torch.compile(v2.Compose(steps(v2, name)))
     calls = [_turn(recipe, images) for recipe in (lp.Compose(steps(lp, name)), theirs)]
     for call in calls * 2:

@@ -24,7 +24,6 @@ class Result(NamedTuple):
     interleaved: float
     peer: str
     theirs: float
-    target: float | None
 
     def ratios(self) -> list[float]:
         """The peer's time over ours. One that is named after a layout is compared with that layout alone."""
@@ -73,19 +72,15 @@ def measure(codes: torch.Tensor, only: str, seconds: float) -> Iterator[Result]:
             )
             for peer in peers:
                 own, times = times[: len(peer.calls)], times[len(peer.calls) :]
-                yield Result(name, planar, interleaved, peer.name, min(own), peer.target)
+                yield Result(name, planar, interleaved, peer.name, min(own))
             if not peers:
-                yield Result(name, planar, interleaved, "none on this device", float("nan"), None)
+                yield Result(name, planar, interleaved, "none on this device", float("nan"))
 
 
 def print_results(results: list[Result]) -> None:
     rows = []
     for result in results:
-        ratios, target = result.ratios(), result.target
-        met = [target is not None and ratio >= target for ratio in ratios]
-        verdict = (
-            "met" if all(met) else "**missed**" if not any(met) else f"**{'planar' if met[0] else 'interleaved'} only**"
-        )
+        ratios = result.ratios()
         times = [
             f"{seconds * 1e3:.3g}" if seconds < 0.1 else f"{seconds * 1e3:.0f}"
             for seconds in (result.planar, result.interleaved, result.theirs)
@@ -98,10 +93,9 @@ def print_results(results: list[Result]) -> None:
                 result.peer,
                 times[2],
                 speedups,
-                f"{target:.2g}: {verdict}" if target else "",
             ]
         )
-    print_table(["Job", "Ours, ms", "Peer", "Peer, ms", "Speed-up", "Target"], rows)
+    print_table(["Job", "Ours, ms", "Peer", "Peer, ms", "Speed-up"], rows)
 
 
 def draw_chart(results: list[Result], title: str, path: str) -> None:

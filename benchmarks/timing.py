@@ -7,7 +7,9 @@ from collections.abc import Callable, Sequence
 import torch
 
 
-def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5, patience: float = 2.0) -> list[float]:
+def medians(
+    calls: Sequence[Callable[[], object]], seconds: float = 1.5, patience: float = 2.0, device: str = "cpu"
+) -> list[float]:
     """Each call's median time over rounds that take about `seconds` in all, and at least three.
 
     A short call is made twice in its turn, so that it is not timed with another's data in cache. One that takes over
@@ -15,6 +17,13 @@ def medians(calls: Sequence[Callable[[], object]], seconds: float = 1.5, patienc
     """
 
     def timed(call: Callable[[], object]) -> float:
+        if "cuda" in device:
+            events = [torch.cuda.Event(enable_timing=True) for _ in range(2)]
+            events[0].record()
+            call()
+            events[1].record()
+            events[1].synchronize()
+            return events[0].elapsed_time(events[1]) / 1e3
         start = time.perf_counter()
         call()
         if torch.cuda.is_initialized():

@@ -1,90 +1,167 @@
-"""Count kernel launches and the bytes they move. Nothing is timed, so it needs no GPU.
+"""Count GPU launches, the bytes that they move, and instructions. Nothing is timed or run, so it needs no GPU.
 
-Each torch operator that computes counts as one launch, which reads its inputs and writes its outputs once. Our Triton
-launches are counted the same way; without a GPU they run in the interpreter.
+Each torch operator that computes counts as one launch, which reads its inputs and writes its outputs once, and so does
+each of our kernels. The least bytes are the input once and the output once. Instructions are those of our kernels as
+compiled for a GPU, for each input pixel of a 512×512 picture. Release 0.1.0 is counted too if git can provide it.
 """
 
+import argparse
+import json
 import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
-
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-if DEVICE == "cpu":
-    os.environ["TRITON_INTERPRET"] = "1"  # Before anything imports Triton.
-
-import kornia
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from torchvision.transforms import v2
 
 import lpytorch as lp
-from benchmarks.jobs import kornia_lpy
+from benchmarks.dry_run import Launch, disassembly, dry_run
 from benchmarks.timing import print_table
-from lpytorch import functional as LF
-from lpytorch.backends.gpu import launch
 
-SIDE = 64
+ROOT = Path(__file__).parent.parent
+FIRST_RELEASE = "57f5e0b"
+SIDE, LARGE = 64, 512
+MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+RECIPE = "Per-sample crop, flip, jitter, normalise"
+Job = Callable[[torch.Tensor], torch.Tensor]
+
+
+def jobs(T: Any, side: int) -> dict[str, Job]:
+    """`T` is v2, which draws once for the batch, or any release of lpytorch. Jobs take uint8 unless they say."""
+    each = {} if T is v2 else {"per_sample": True}
+    crop, jitter = T.RandomResizedCrop(side * 7 // 8, **each), T.ColorJitter(0.4, 0.4, 0.4, 0.1, **each)
+    flip = T.RandomHorizontalFlip(**each) if hasattr(T, "Compose") else v2.RandomHorizontalFlip(1)
+    ending = [v2.ToDtype(torch.float32, scale=True), v2.Normalize(MEAN, STD)]
+    found = {
+        RECIPE: getattr(T, "Compose", v2.Compose)([crop, flip, jitter, *ending]),
+        "Resize to half": T.Resize(side // 2),
+        "9-tap blur": T.GaussianBlur(9, 1.7),
+        "Per-sample crop": crop,
+        "Rotation": T.RandomRotation((20, 20), v2.InterpolationMode.BILINEAR),
+        "Colour jitter": jitter,
+    }
+    return found if T is v2 else {**found, "float32 sRGB → Lpy": T.RGBToLpy(), "float32 sRGB → Lab": T.RGBToLab()}
+
+
+def kornia_jobs(side: int) -> dict[str, Job]:
+    """It takes floats, so turning the codes into them counts."""
+    import kornia
+    import kornia.augmentation as K
+
+    crop, jitter = (
+        K.RandomResizedCrop((side * 7 // 8,) * 2, cropping_mode="resample"),
+        K.ColorJiggle(0.4, 0.4, 0.4, 0.1),
+    )
+    found = {
+        RECIPE: torch.nn.Sequential(crop, K.RandomHorizontalFlip(), jitter, K.Normalize(MEAN, STD)),
+        "Resize to half": lambda x: kornia.geometry.resize(x, side // 2, antialias=True),
+        "9-tap blur": lambda x: kornia.filters.gaussian_blur2d(x, 9, (1.7, 1.7)),
+        "Per-sample crop": crop,
+        "Rotation": lambda x: kornia.geometry.rotate(x, torch.tensor(20.0)),
+        "Colour jitter": jitter,
+    }
+    return {
+        **{name: lambda x, job=job: job(x / 255) for name, job in found.items()},
+        "float32 sRGB → Lab": kornia.color.rgb_to_lab,
+    }
+
+
+def _bytes(values: Any) -> int:
+    tensors = [leaf for leaf in tree_leaves(values) if isinstance(leaf, torch.Tensor)]
+    return sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
 
 
 class Counter(TorchDispatchMode):
     launches = 0
     traffic = 0
 
-    def add(self, values: Any) -> None:
-        tensors = [leaf for leaf in tree_leaves(values) if isinstance(leaf, torch.Tensor)]
-        self.launches += 1
-        self.traffic += sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
-
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operator(*args, **(kwargs or {}))
-        if not operator.is_view and not any(word in str(operator) for word in ("empty", "view", "scalar_tensor")):
-            self.add((args, result))
+        free = ("empty", "view", "scalar_tensor", "local_scalar")
+        if not operator.is_view and not any(word in str(operator) for word in free):
+            self.launches, self.traffic = self.launches + 1, self.traffic + _bytes((args, result))
         return result
 
 
-def count(call: Callable[[], object]) -> str:
-    call()
-    counter, original = Counter(), launch._launch
-
-    def counted(*arguments: Any, **constants: Any) -> None:
-        counter.add(arguments)
-        with _disable_current_modes():  # The interpreter copies tensors, which a GPU would not.
-            original(*arguments, **constants)
-
-    with counter, mock.patch.object(launch, "_launch", counted):
-        call()
-    return f"{counter.launches} / {counter.traffic / SIDE**2:.0f}"
+def batch_for(name: str, side: int) -> torch.Tensor:
+    return torch.zeros(8, 3, side, side, dtype=torch.float32 if "float32" in name else torch.uint8)
 
 
-def passes(function: Callable[[torch.Tensor], torch.Tensor]) -> list[str]:
-    image = torch.rand(1, 3, SIDE, SIDE, device=DEVICE, requires_grad=True)
-    result = function(image)
-    gradient = torch.rand_like(result)
-    return [
-        count(lambda: function(image.detach())),
-        count(lambda: torch.autograd.grad(result, image, gradient, retain_graph=True)),
-    ]
+def traffic(name: str, job: Job, launches: list[Launch]) -> dict[str, float]:
+    batch = batch_for(name, SIDE)
+    job(batch)
+    launches.clear()
+    with Counter() as counter:
+        result = job(batch)
+    moved = counter.traffic + sum(_bytes(list(launch.arguments.values())) for launch in launches)
+    return {"launches": counter.launches + len(launches), "bytes": moved / (batch.nbytes + result.nbytes)}
 
 
-def kornia_resize(image: torch.Tensor) -> torch.Tensor:
-    linear = kornia.geometry.resize(kornia.color.rgb_to_linear_rgb(image), SIDE // 2, antialias=True)
-    return kornia.color.linear_rgb_to_rgb(linear)
+def count_ours(capability: int) -> dict[str, dict[str, Any]]:
+    counts = {}
+    with dry_run(capability) as launches:
+        for name, job in jobs(lp, LARGE).items():
+            counts[name] = traffic(name, jobs(lp, SIDE)[name], launches)
+            launches.clear()
+            job(batch_for(name, LARGE))
+            code = "".join(disassembly(launch.binary) for launch in launches)
+            counts[name]["instructions"] = sum(launch.instructions() for launch in launches) / (8 * LARGE**2)
+            counts[name] |= {"spills": " STL" in code, "wide": "LDG.E.128" in code and "STG.E.128" in code}
+    return counts
+
+
+def counted_elsewhere(capability: int, library: Path) -> dict[str, dict[str, Any]]:
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(library), str(ROOT)]), "TRITON_INTERPRET": "0"}
+    command = [sys.executable, "-m", "benchmarks.traffic", "--json", str(capability)]
+    return json.loads(subprocess.check_output(command, cwd=library, env=environment))
+
+
+def first_release(capability: int) -> dict[str, dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "lpytorch"], cwd=ROOT)
+        except (OSError, subprocess.CalledProcessError):
+            return {}
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        return counted_elsewhere(capability, Path(folder))
 
 
 def main() -> None:
-    jobs = {
-        "sRGB → Lpy": (lp.RGBToLpy(), kornia_lpy(torch.device(DEVICE))),
-        "sRGB → Lab": (lp.RGBToLab(), kornia.color.rgb_to_lab),
-        "sRGB → HSV": (lp.RGBToHSV(), kornia.color.rgb_to_hsv),
-        "Linear-light resize to half": (lambda image: LF.resize(image, SIDE // 2), kornia_resize),
-    }
-    with lp.backend("triton"):
-        ours = {name: passes(function) for name, (function, _) in jobs.items()}
-    print(f"Launches / bytes for each float32 input pixel, counted on {DEVICE}.\n")
-    rows = [[name, *ours[name], *passes(theirs)] for name, (_, theirs) in jobs.items()]
-    print_table(["Job", "Ours, forward", "Ours, backward", "kornia, forward", "kornia, backward"], rows)
+    parser = argparse.ArgumentParser("python -m benchmarks.traffic", description=__doc__)
+    parser.add_argument("--json", type=int, metavar="CAPABILITY", help="print only our counts for one GPU, such as 80")
+    if capability := parser.parse_args().json:
+        print(json.dumps(count_ours(capability)))
+        return
+    now, before = (
+        {gpu: count(gpu) for gpu in (80, 90)} for count in (lambda gpu: counted_elsewhere(gpu, ROOT), first_release)
+    )
+    peers = [
+        {name: traffic(name, job, []) for name, job in found.items()} for found in (jobs(v2, SIDE), kornia_jobs(SIDE))
+    ]
+
+    def moved(counts: dict[str, Any], name: str) -> str:
+        return f"{counts[name]['launches']} / {counts[name]['bytes']:.1f}×" if name in counts else ""
+
+    def instructions(counts: dict[int, Any], name: str) -> str:
+        return " / ".join(f"{found[name]['instructions']:.0f}" for found in counts.values() if name in found)
+
+    print("Launches / bytes over the least, and instructions a pixel on sm_80 / sm_90.\n")
+    rows = [
+        [
+            name,
+            *[moved(counts, name) for counts in (now[80], before[80], *peers)],
+            instructions(now, name),
+            instructions(before, name),
+        ]
+        for name in now[80]
+    ]
+    print_table(["Job", "Ours", "0.1.0", "torchvision", "kornia", "Instructions", "Instructions, 0.1.0"], rows)
 
 
 if __name__ == "__main__":

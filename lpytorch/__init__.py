@@ -86,6 +86,7 @@ from lpytorch.transforms._linear_light import LinearLight
 from lpytorch.transforms._moves import RandomCrop, RandomErasing, RandomHorizontalFlip, RandomVerticalFlip
 from lpytorch.transforms._port import from_torchvision
 from lpytorch.transforms._resize import RandomResize, RandomResizedCrop, RandomShortestSize, Resize, ScaleJitter
+from lpytorch.transforms._video import NV12ToRGB
 from lpytorch.transforms._warp import ElasticTransform, RandomAffine, RandomPerspective, RandomRotation
 
 __version__ = "0.1.0"
@@ -127,6 +128,7 @@ __all__ = [
     "LpyLoss",
     "LpyToRGB",
     "MixUp",
+    "NV12ToRGB",
     "Normalize",
     "PILToTensor",
     "Pad",

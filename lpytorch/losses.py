@@ -30,7 +30,9 @@ class LpyLoss(_ColorLoss):
     """The distance between two pictures in Lpy.
 
     Lpy is linear in light, so a plain distance in it underweights shadows. With `relative`, each pixel's errors are
-    first divided by the target's luminance plus `floor`.
+    first divided by a luminance plus `floor`. ``True`` takes the target's, which biases the result toward dark if the
+    targets are noisy. ``"prediction"`` takes the prediction's, with no gradient through it, and has no such bias
+    (J. Lehtinen et al., "Noise2Noise").
 
     Args:
         weights: Factors on the terms for L, p and y.
@@ -51,7 +53,7 @@ class LpyLoss(_ColorLoss):
         norm: str = "l1",
         reduction: str = "mean",
         *,
-        relative: bool = False,
+        relative: bool | str = False,
         floor: float = 0.01,
         eps: float = 1e-3,
         space: SpaceLike = "srgb",
@@ -61,7 +63,7 @@ class LpyLoss(_ColorLoss):
             raise ValueError(f"Expected three weights, for L, p and y; got {weights!r}.")
         self.weights = tuple(check_number(float(weight), "each weight", low=0) for weight in weights)
         self.norm = choose(norm, NORMS, "norm")
-        self.relative = relative
+        self.relative = choose(relative, ["prediction"], "relative") if isinstance(relative, str) else relative
         self.floor = check_number(floor, "floor", low=1e-9)
         self.eps = check_number(eps, "eps", low=1e-9)
 

@@ -123,8 +123,8 @@ def _displacement(image):
     return (torch.arange(height * width * 2.0, device=device).sin() * 0.11).view(1, height, width, 2)
 
 
-METHODS = ["lpy", "lab", "gray_world", "shades_of_gray", "white_patch", "gray_edge", "gray_pixel", "auto"]
-FORMULAS = ["cie76", "cie94", "ciede2000", "ok", "lpy"]
+METHODS = ["lpy", "lab", "gray_world", "shades_of_gray", "white_patch", "gray_edge", "gray_pixel", "auto", "camera"]
+FORMULAS = ["cie76", "cie94", "ciede2000", "ok", "lpy", "lpy_uniform"]
 
 # Every function from a picture to a picture, as (picture, **options).
 PER_PIXEL = {

@@ -6,8 +6,9 @@ from torch.testing import assert_close
 from torchvision import tv_tensors
 
 import lpytorch as lp
-from benchmarks.casts import EXPOSURES, cast, degrees, lights
-from examples.photos import SIX, photo
+from benchmarks import balance, casts
+from benchmarks.casts import degrees
+from examples.photos import EXTRA, SIX, photo
 from lpytorch import functional as LF
 from tests.helpers import METHODS, picture, pixel, row, value_and_gradient
 
@@ -139,21 +140,56 @@ def test_a_clip_gets_one_estimate(method, device):
     assert not torch.equal(apart[:, 0], apart[:, 1])
 
 
-def test_auto_leaves_finished_photographs_alone():
-    moves = [degrees(LF.estimate_illuminant(photo(name), "auto"), NEUTRAL) for name in SIX]
-    assert torch.stack(moves).mean() <= 4
+@pytest.fixture(scope="module")
+def held_out(test_data):
+    """Scenes that no constant was fitted to."""
+    frames = casts.measured_frames(test_data / "camera")
+    return [frames[number - 1] for number in balance.HELD_OUT]
 
 
-@pytest.mark.parametrize("exposure", EXPOSURES)
-def test_auto_beats_every_single_method_under_casts(exposure):
-    light, errors = lights(exposure), dict.fromkeys(METHODS, 0)
-    for name in SIX:
-        batch = cast(photo(name), light)
-        for method in METHODS:
-            errors[method] += degrees(LF.estimate_illuminant(batch, method), light).mean() / len(SIX)
-    auto = errors.pop("auto")
-    assert auto < min(errors.values())
-    assert auto <= degrees(NEUTRAL, light).mean() / 2
+def test_auto_on_casts_that_a_camera_made(held_out):
+    scenes = [casts.scene_of_frame(*frame) for frame in held_out]
+    left, moved = balance.camera_scores(balance.CONTENDERS["auto"], scenes)
+    assert left <= 0.6
+    assert moved <= 2.5
+
+
+def test_auto_on_finished_photographs():
+    images = [LF.resize(photo(name), 200) for name in (*SIX, *EXTRA)]
+    left, moved = balance.laid_over_scores(balance.CONTENDERS["auto"], images)
+    assert left <= 0.3
+    assert moved <= 5
+
+
+def test_blown_highlights_do_not_hide_a_cast():
+    scene = casts.scene_of_photograph(photo("motorcycle"))
+    scene[:, :40, :80] = 9
+    batch = casts.render(scene, torch.cat([torch.ones(1, 3), casts.wrong_gains()[:2]]))
+    assert (batch[..., 10, 10] > 250).all()
+    assert (balance.difference(LF.gray_balance(batch, "auto"), batch[0]) / balance.difference(batch, batch[0]))[
+        1:
+    ].max() < 0.6
+
+
+@pytest.mark.parametrize("sensor", casts.SENSORS)
+def test_camera_beats_each_plain_method(sensor, held_out):
+    scenes = [
+        *[casts.scene_of_frame(*frame) for frame in held_out],
+        *[casts.scene_of_photograph(LF.resize(photo(n), 200)) for n in EXTRA],
+    ]
+    frames = [casts.raw_frames(scene, sensor, 0.9) for scene in scenes]
+    errors = {method: balance.raw_angle(method, frames) for method in METHODS[2:]}
+    assert min(errors, key=errors.get) == "camera", errors
+
+
+def test_camera_ignores_exposure_saturation_and_black(backend, device):
+    (frame, *_), _ = casts.raw_frames(casts.scene_of_photograph(LF.resize(photo("coffee"), 40)) * 2, "narrow", 1.0)
+    expected = LF.estimate_illuminant(frame, "camera", **LINEAR)
+    assert frame.max() == 1
+    for level in (0.95, 0.01, 40):
+        assert degrees(LF.estimate_illuminant((frame * level).to(device), "camera", **LINEAR).cpu(), expected) < 0.02
+    framed = torch.nn.functional.pad(frame, (9, 9, 0, 0)).to(device)
+    assert degrees(LF.estimate_illuminant(framed, "camera", **LINEAR).cpu(), expected) < 1
 
 
 @pytest.mark.parametrize("color", [(0.6, 0.35, 0.25), (0.1, 0.5, 0.1), (0.1, 0.25, 0.7), (0.7, 0.02, 0.03)])

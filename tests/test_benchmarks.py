@@ -2,11 +2,10 @@
 
 import pytest
 
-from benchmarks import balance, casts
+from benchmarks import balance, casts, recipes, video
 from benchmarks.jobs import JOBS, Job, Peer
 from benchmarks.speed import check_agreement, photographs
 from benchmarks.timing import medians
-from tests.helpers import run_python
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -28,15 +27,19 @@ def test_timing_ends_when_every_call_is_too_slow_to_repeat():
     assert 1 <= len(made) <= 2
 
 
-def test_the_quality_score_is_zero_for_a_perfect_result():
-    images = list(photographs(1, 32, 32))
-    nothing = balance.CONTENDERS["doing nothing"]
-    assert balance.score(nothing, images, casts.lights("fitting")[:1] ** 0) == "0.0° / 0.0"
-    assert balance.score(nothing, images, casts.lights("fitting")).startswith("16.7°")
+def test_doing_nothing_leaves_all_of_a_cast_and_moves_nothing():
+    images, nothing = list(photographs(1, 32, 32)), balance.CONTENDERS["doing nothing"]
+    assert balance.laid_over_scores(nothing, images) == pytest.approx((1, 0), abs=1e-5)
+    assert balance.camera_scores(nothing, [casts.scene_of_photograph(images[0])]) == pytest.approx((1, 0), abs=1e-5)
 
 
-@pytest.mark.exhaustive
-def test_the_counted_launches_are_those_in_the_docs():
-    pytest.importorskip("triton")
-    rows = [line.split("|") for line in run_python("-m", "benchmarks.traffic").stdout.splitlines() if "sRGB" in line]
-    assert [[cell.strip() for cell in row[2:4]] for row in rows] == [["1 / 24", "1 / 36"]] * 3
+@pytest.mark.parametrize("name", recipes.NAMES)
+def test_recipes_agree_with_torchvisions(name):
+    image = recipes.photographs()[0]
+    recipes.check_agreement(name, image)
+    if name != "RandAugment":
+        assert recipes.albumentations_recipe(name)(image.permute(1, 2, 0).numpy()).shape == (3, 224, 224)
+
+
+def test_video_contenders_agree():
+    assert len(video.contenders(216, 384)) == 3

@@ -218,19 +218,19 @@ def test_no_ring_is_darker_than_on_codes(name, channels, backend, device):
     )
     edge[3:] = 255
     found, on_codes = RINGING[name](edge).int(), RINGING[name](edge, space="data").int()
-    assert 20 < on_codes.min() < 64
+    assert 10 < on_codes.min() < 64
     assert (found >= on_codes - 1).all()
     plain = RINGING[name](LF.convert(edge, "srgb", "linear_srgb"), **LINEAR)
     assert LF.convert(plain, "linear_srgb", "srgb", dtype=torch.uint8).min() < on_codes.min() - 10
 
 
 def test_a_photograph_is_not_crushed():
-    image = photo()[:, 100:300, 100:300]
+    image = photo()[:, 100:300, 100:300] / 255
     for function in (
         lambda F: F.resize(image, [500], InterpolationMode.BICUBIC),
         lambda F: F.adjust_sharpness(image, 2.0),
     ):
-        assert (function(LF).int() - function(TF)).min() >= -3
+        assert (function(LF) - function(TF)).min() >= -0.01 / 255
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,15 @@ from torchvision.transforms import v2
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from tests.helpers import geometric_transforms, picture, random_transforms, reference, seeded, type_name, value_and_gradient
+from tests.helpers import (
+    geometric_transforms,
+    picture,
+    random_transforms,
+    reference,
+    seeded,
+    type_name,
+    value_and_gradient,
+)
 
 random = pytest.mark.parametrize("transform", random_transforms(per_sample=True), ids=type_name)
 geometric = pytest.mark.parametrize("transform", geometric_transforms(per_sample=True), ids=type_name)

@@ -90,7 +90,7 @@ def test_the_whole_team_is_used(monkeypatch):
     sizes, start = [], threads._start_team
     monkeypatch.setattr(threads, "_start_team", lambda *args: sizes.append(args[2]) or start(*args))
     torch.set_num_threads(8)
-    image = picture(3, 150, 150)
+    image = picture(3, 200, 200)
     assert_close(LF.resize(image, 100), reference(LF.resize, image, 100))
     assert sizes == [8]
 

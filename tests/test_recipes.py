@@ -16,7 +16,7 @@ from torchvision.transforms.v2 import functional as TF
 import lpytorch as lp
 from benchmarks.recipes import MEAN, STD, steps
 from lpytorch.backends.cpu import native
-from lpytorch.passes import pipeline
+from lpytorch.passes import launching
 from tests.helpers import annotations, interleaved, picture, reference, run_python, seeded, value_and_gradient
 
 TO_FLOAT = v2.ToDtype(torch.float32, scale=True)
@@ -38,14 +38,16 @@ def in_turn(member):
     return v2.RandomChoice([in_turn(part) for part in member.transforms]) if type(member) is v2.RandomChoice else member
 
 
-def random_step(draw, depth=0, overshoot=True):
+def random_step(draw, depth=0, rounds=True):
+    """Without `rounds`, no step overshoots or is unknown, which would clip or round an integer picture."""
+
     def size():
         return draw.randint(9, 24), draw.randint(9, 24)
 
     def some():
-        return [random_step(draw, depth + 1, overshoot) for _ in range(draw.randint(1, 2))]
+        return [random_step(draw, depth + 1, rounds) for _ in range(draw.randint(1, 2))]
 
-    blend = draw.choice(["bilinear", "bicubic"] if overshoot else ["bilinear"])
+    blend = draw.choice(["bilinear", "bicubic"] if rounds else ["bilinear"])
     mode, T = draw.choice(["constant", "edge", "reflect", "symmetric"]), draw.choice([lp, v2])
     makers = [
         lambda: lp.Resize(size(), draw.choice([blend, "nearest", "box"])),
@@ -65,9 +67,9 @@ def random_step(draw, depth=0, overshoot=True):
         lambda: lp.GrayBalance(draw.choice(["lpy", "gray_world", "shades_of_gray"]), 0.5),
         lambda: T.RandomErasing(0.7),
         lambda: lp.LinearLight(v2.Resize(size())),
-        lambda: v2.Lambda(lambda image: tv_tensors.wrap(image.roll(1, -3), like=image), tv_tensors.Image),
-        Dim,
     ]
+    if rounds:
+        makers += [lambda: v2.Lambda(lambda x: tv_tensors.wrap(x.roll(1, -3), like=x), tv_tensors.Image), Dim]
     if depth < 2:
         makers += [lambda: T.Compose(some()), lambda: T.RandomApply(some(), 0.7), lambda: v2.RandomChoice(some())]
     return draw.choice(makers)()
@@ -85,6 +87,8 @@ def test_random_chains_give_what_their_members_give(seed, backend, device):
     if backend == "triton" and device == "cpu" and seed >= 12:
         seed += 100  # Another sample of chains, of which the interpreter takes the values alone.
     recipe, targets = random_chain(seed), annotations(20, 26)
+    if any(mode in repr(recipe) for mode in ("edge", "reflect", "symmetric")):  # torchvision has these for masks alone.
+        targets = {"mask": targets["mask"]}
     image = picture(*[2] * (seed % 2), 3, 20, 26, device=device)
     image = interleaved(image) if seed % 3 else image
     expected, their_moved = reference(seeded(in_turn(recipe), seed), tv_tensors.Image(image), targets)
@@ -110,7 +114,7 @@ def test_random_chains_give_what_their_members_give(seed, backend, device):
 
 @pytest.mark.parametrize("seed", range(200, 230))
 def test_a_uint8_chain_is_the_same_chain_on_floats(seed):
-    recipe, image = random_chain(seed, overshoot=False), picture(3, 20, 26, dtype=torch.uint8)
+    recipe, image = random_chain(seed, rounds=False), picture(3, 20, 26, dtype=torch.uint8)
     assert_close(seeded(recipe, seed)(image), seeded(in_turn(recipe), seed)(image / 255), rtol=0, atol=5e-4)
 
 
@@ -128,8 +132,8 @@ def test_integers_are_still_clipped_between_steps(backend, device):
 def passes(monkeypatch):
     seen = []
     for name in ("run_map", "run_filter"):
-        original = getattr(pipeline, name)
-        monkeypatch.setattr(pipeline, name, lambda *args, name=name, run=original: seen.append(name) or run(*args))
+        original = getattr(launching, name)
+        monkeypatch.setattr(launching, name, lambda *args, name=name, run=original: seen.append(name) or run(*args))
     return seen
 
 

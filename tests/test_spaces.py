@@ -55,6 +55,8 @@ ORACLES = {
     "display_p3": by_coloraide("display-p3"),
     "adobe_rgb": by_coloraide("a98-rgb"),
     "rec2020": rec2020,
+    "rec2100_pq": by_coloraide("rec2100-pq"),
+    "rec2100_hlg": by_coloraide("rec2100-hlg"),
     "xyz": by_coloraide("xyz-d65"),
     "lab": by_coloraide("lab-d65"),
     "lchab": by_coloraide("lch-d65"),
@@ -77,7 +79,15 @@ PRINTED = {
 
 
 def test_every_space_has_an_oracle():
-    assert set(NAMES) == {*ORACLES, *PRINTED, "srgb", "lpy", "lchpy", "lshpy"}
+    assert set(NAMES) == {
+        *ORACLES,
+        *PRINTED,
+        "srgb",
+        "lpy",
+        "lchpy",
+        "lshpy",
+        "lpy_uniform",
+    }  # See test_uniform.py for the last.
 
 
 @pytest.mark.parametrize("space", ORACLES)

@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import lpytorch as lp
+from benchmarks.recipes import steps
 from lpytorch import functional as LF
 from tests.helpers import (
     FORMULAS,
@@ -23,6 +24,7 @@ from tests.helpers import (
     reference,
     rgb_transforms,
     sampled,
+    seeded,
     type_name,
     value_and_gradient,
 )
@@ -130,8 +132,16 @@ class Spy(TorchDispatchMode):
 ON_DEVICE = {
     **COMPILED,
     **{f"per_sample_{type_name(transform)}": transform for transform in random_transforms(per_sample=True)},
-    # ElasticTransform's shared field comes from the CPU's generator, as in torchvision.
-    **{f"shared_{type_name(t)}": t for t in rgb_transforms() if not isinstance(t, lp.ElasticTransform)},
+    **{f"recipe_{name}": lp.Compose(steps(lp, name), per_sample=True) for name in ("train", "SimCLR", "affine")},
+    "recipe_of_moves": lp.Compose(
+        [lp.RandomCrop(16, 2), lp.RandomVerticalFlip(), lp.RandomErasing(value="random")], per_sample=True
+    ),
+    # ElasticTransform's shared field comes from the CPU's generator, as in torchvision. The policies call its steps on codes.
+    **{
+        f"shared_{type_name(t)}": t
+        for t in rgb_transforms()
+        if not isinstance(t, lp.ElasticTransform) and "Aug" not in type_name(t)
+    },
 }
 
 
@@ -140,8 +150,8 @@ def test_nothing_is_read_from_or_copied_to_the_device(name):
     """A meta tensor has no values, so reading one on the host raises."""
     image = torch.empty(2, 3, 16, 18, dtype=torch.float16, device="meta")
     with Spy():
-        result = ON_DEVICE[name](image)
-    assert (result.device.type, result.shape) == ("meta", ON_DEVICE[name](picture(2, 3, 16, 18)).shape)
+        result = seeded(ON_DEVICE[name])(image)
+    assert (result.device.type, result.shape) == ("meta", seeded(ON_DEVICE[name])(picture(2, 3, 16, 18)).shape)
 
 
 def test_fake_cuda_tensors():

@@ -1,28 +1,56 @@
 """What is particular to the Triton back end. Its results are checked by the contract suite."""
 
+import inspect
 import json
+from unittest.mock import Mock
 
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.checkpoint import CheckpointPolicy, checkpoint, create_selective_checkpoint_contexts
 from torchvision.transforms import v2
 
 import lpytorch as lp
+from benchmarks.recipes import steps
 from lpytorch import functional as LF
 from lpytorch.backends import choice
 from tests.helpers import picture, reference, run_python, value_and_gradient
 
 launch = pytest.importorskip("lpytorch.backends.gpu.launch")
+launcher = pytest.importorskip("lpytorch.backends.gpu.launcher")
 
 
 @pytest.mark.parametrize("capability", [80, 90])
 def test_kernels_compile_for_gpus_once(capability, tmp_path):
     done = run_python("-m", "tests.triton_driver", capability, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
     report = json.loads(done.stdout)
-    assert report["compiled"] >= 20
-    assert all(report["binaries"])
-    assert len(report["launches"]) == 2 * report["first_launches"]
-    assert report["recompiled"] == []
+    assert report["compiled"] >= 30
+    assert report["launches"][0] == report["launches"][1]
+    assert (report["again"], report["spilled"]) == ([], 0)
+
+
+# Instructions a pixel in release 0.1.0 on sm_80 and sm_90, as `python -m benchmarks.traffic` counts them, and our share.
+FIRST_RELEASE = {}
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+def test_budgets(capability, tmp_path):
+    done = run_python(
+        "-m", "benchmarks.traffic", "--json", capability, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path
+    )
+    counts = json.loads(done.stdout)
+    for name, launches, traffic in [
+        ("Per-sample crop, flip, jitter, normalise", 8, 4.5),
+        ("Resize to half", 2, 4.5),
+        ("9-tap blur", 2, 5.5),
+    ]:
+        assert counts[name]["launches"] <= launches, name
+        assert counts[name]["bytes"] <= traffic, name
+    for name, (*before, share) in FIRST_RELEASE.items():
+        assert counts[name]["instructions"] <= before[capability == 90] * share, name
+    assert counts["Colour jitter"]["instructions"] <= 400
+    assert not any(count["spills"] for count in counts.values())
+    assert all(count["wide"] for name, count in counts.items() if "float32" in name)
 
 
 @pytest.fixture
@@ -31,14 +59,14 @@ def as_default(monkeypatch, device):
     monkeypatch.setitem(choice._BY_DEVICE, torch.device(device).type, "triton")
     monkeypatch.setattr(choice, "_warned", set())
     monkeypatch.setattr(launch, "_verdicts", {})
-    monkeypatch.setattr(launch, "_failures", {})
+    monkeypatch.setattr(launcher, "_failures", {})
 
 
 @pytest.fixture
 def launches(monkeypatch, as_default, device):
     LF.convert(picture(3, 2, 2, device=device), "srgb", "lpy")
-    seen, original = [], launch._launch
-    monkeypatch.setattr(launch, "_launch", lambda *args, **kwargs: seen.append(args) or original(*args, **kwargs))
+    seen, original = [], launcher._start
+    monkeypatch.setattr(launcher, "_start", lambda *args, **kwargs: seen.append(args) or original(*args, **kwargs))
     return seen
 
 
@@ -47,16 +75,72 @@ def test_launch_counts(launches, device):
     for call, count in [
         (lambda: LF.convert(image, "hsv", "oklch"), 1),
         (lambda: value_and_gradient(lambda x: LF.convert(x, "srgb", "lab"), image), 2),
-        (lambda: value_and_gradient(lambda x: lp.LpyLoss()(x, image), image), 1),
+        (lambda: value_and_gradient(lambda x: lp.LpyLoss()(x, image), image), 1 + 1),  # The second adds up the sums.
+        (lambda: value_and_gradient(lambda x: lp.DeltaELoss("lpy_uniform")(x, image), image), 1 + 1),
         (lambda: LF.rotate(image.to(torch.uint8), 20), 1),
-        (lambda: LF.gray_balance(image), 2),
-        (lambda: LF.resize(image, 4, "lanczos"), 4),
-        (lambda: lp.RandomResizedCrop(4, per_sample=True)(image), 4),
-        (lambda: lp.ColorJitter(0.3, 0.3, 0.3, 0.1, per_sample=True)(image), 2),
+        (lambda: value_and_gradient(lambda x: LF.rotate(x, 20, space="data"), image), 2),
+        (lambda: value_and_gradient(lambda x: LF.resize(x, 4, space="data"), image), 3 + 3),
+        (lambda: LF.gray_balance(image), 2 + 1),
+        (lambda: LF.resize(image, 4, "lanczos"), 2),
+        (lambda: lp.RandomResizedCrop(4, per_sample=True)(image), 1 + 2),  # The first turns the draws into settings.
+        (lambda: lp.ColorJitter(0.3, 0.3, 0.3, 0.1, per_sample=True)(image), 1 + 2 + 1),
     ]:
         launches.clear()
         call()
         assert len(launches) == count
+
+
+def test_a_ragged_batch_takes_the_launches_of_an_even_one(launches, device):
+    recipe = lp.Compose(
+        [lp.RandomResizedCrop(6), lp.RandomHorizontalFlip(), lp.ColorJitter(0.3, 0.3), *steps(lp, "eval")[2:]]
+    )
+    for count in (2, 7):
+        launches.clear()
+        recipe.batch([picture(3, 9 + i, 20 - i, dtype=torch.uint8, device=device) for i in range(count)])
+        assert len(launches) == 4
+
+
+def test_deterministic_algorithms_use_no_atomics(launches, device):
+    def call(image):
+        return LF.rotate(LF.resize(image, 5), 20)
+
+    def atomics():
+        return sum("atomic_add" in inspect.getsource(function.fn) for function, *_ in launches)
+
+    image = picture(3, 8, 9, device=device)
+    expected = value_and_gradient(call, image)
+    assert atomics() == 3
+    launches.clear()
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert_close(value_and_gradient(call, image), expected, rtol=1e-4, atol=1e-4)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert atomics() == 0
+
+
+def test_selective_checkpointing_sees_the_same_operators_twice(as_default, device):
+    def call(image):
+        return LF.gaussian_blur(LF.resize(image, 5), 3).sin()
+
+    def contexts():
+        return create_selective_checkpoint_contexts(lambda *_, **__: CheckpointPolicy.MUST_SAVE)
+
+    image = picture(3, 8, 9, device=device)
+    found = value_and_gradient(lambda x: checkpoint(call, x, use_reentrant=False, context_fn=contexts), image)
+    assert_close(found, value_and_gradient(call, image))
+
+
+def test_a_passing_launch_error_is_passed_on_and_forgotten(launches, monkeypatch, device):
+    image = picture(3, 4, 4, device=device)
+    expected = LF.resize(image, 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(type(launches[0][0]), "run", Mock(side_effect=torch.OutOfMemoryError("CUDA out of memory")))
+        with pytest.raises(torch.OutOfMemoryError):
+            LF.resize(image, 2)
+    launches.clear()
+    assert_close(LF.resize(image, 2), expected)
+    assert len(launches) == 2
 
 
 def test_offsets_beyond_32_bits(device):
@@ -64,13 +148,20 @@ def test_offsets_beyond_32_bits(device):
     memory = torch.empty(2**32 + 64, dtype=torch.uint8, device=device)
     for strides in ((2**31, 8, 1), (8, 2**31, 1), (8, 1, 2**31)):
         image = memory.as_strided((3, 3, 3), strides).copy_(picture(3, 3, 3, dtype=torch.uint8))
-        for name in ["triton", "numba"][: 1 + (device == "cpu")]:
+        for name in ["triton", "cpu"][: 1 + (device == "cpu")]:
             with lp.backend(name):
-                assert_close(LF.convert(image, "srgb", "lpy"), reference(LF.convert, image, "srgb", "lpy"))
+                for call in (
+                    lambda x: LF.convert(x, "srgb", "lpy"),
+                    lambda x: LF.resize(x, 2),
+                    lambda x: LF.rotate(x, 30),
+                ):
+                    assert_close(
+                        call(image), reference(call, image), rtol=0, atol=1e-5 if call(image).is_floating_point() else 1
+                    )
 
 
 def test_the_guard_catches_wrong_results(as_default, monkeypatch, device):
-    monkeypatch.setattr(launch, "_launch", lambda kernel, programs, device, *arguments, **_: None)
+    monkeypatch.setattr(launcher, "_start", lambda *arguments, **options: None)
     monkeypatch.setattr(torch, "empty_strided", lambda shape, strides, **options: torch.zeros(shape, **options))
     image = picture(3, 4, 4, device=device)
     with pytest.warns(RuntimeWarning, match="disagrees") as caught:
@@ -82,14 +173,13 @@ def test_the_guard_catches_wrong_results(as_default, monkeypatch, device):
 
 
 def test_a_kernel_that_fails_to_build_later_falls_back_once(launches, monkeypatch, device):
-    class Broken:
-        def __getitem__(self, grid):
-            raise OSError("no C compiler")
-
     image = picture(3, 4, 4, device=device).requires_grad_()
-    result, broken = LF.convert(image, "srgb", "lab"), Broken()
-    monkeypatch.setattr(launch, "_pixel_kernel", lambda *_: broken)
-    with pytest.warns(RuntimeWarning, match="no C compiler") as caught:
+    result, broken = (
+        LF.convert(image, "srgb", "lab"),
+        Mock(**{"run.side_effect": RuntimeError("Failed to find C compiler")}),
+    )
+    monkeypatch.setattr(launcher, "_jit", lambda *_: broken)
+    with pytest.warns(RuntimeWarning, match="needs a C compiler") as caught:
         result.sum().backward()
         LF.convert(image, "srgb", "lab")
     assert len(caught) == 1

@@ -58,6 +58,7 @@ from lpytorch.functional._adjust import (
 from lpytorch.functional._blur import adjust_sharpness, gaussian_blur
 from lpytorch.functional._convert import convert
 from lpytorch.functional._difference import delta_e
+from lpytorch.functional._planes import from_planes, to_planes
 from lpytorch.functional._resize import resize, resized_crop
 from lpytorch.functional._warp import affine, elastic, perspective, rotate, undistort
 from lpytorch.functional.balance.correction import estimate_illuminant, gray_balance
@@ -92,6 +93,7 @@ __all__ = [
     "erase",
     "estimate_illuminant",
     "five_crop",
+    "from_planes",
     "gaussian_blur",
     "gaussian_noise",
     "get_dimensions",
@@ -125,6 +127,7 @@ __all__ = [
     "to_grayscale",
     "to_image",
     "to_pil_image",
+    "to_planes",
     "to_tensor",
     "undistort",
     "uniform_temporal_subsample",

@@ -52,7 +52,7 @@ def add_blur(picture: Picture, kernel_size: Any, sigma: Any, space: SpaceLike, a
         if isinstance(value, float) and value <= 0:
             raise ValueError(f"Expected a positive sigma, got {value}.")
     if picture.height and picture.width:
-        picture.make_room()
+        picture.make_room(for_filter=True)
         begin_blend(picture, prepare_blend(picture, space, weighted, False))
         add_plain_blur(picture, (counts[-1], counts[0]), sigmas)
         end_blend(picture, space, weighted, False, False)

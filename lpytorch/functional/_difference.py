@@ -12,7 +12,7 @@ from lpytorch.functional._checks import check_image, check_mask
 from lpytorch.functional._distances import DISTANCES
 from lpytorch.functional._light import all_finite, split_alpha
 from lpytorch.passes.pixelwise import map_pixels, sum_loss, sum_pixels
-from lpytorch.pixel import Channel, Color, maximum, ratio, sqrt, where
+from lpytorch.pixel import Channel, Color, maximum, ratio, sqrt, where, with_gradient
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.tree import route
@@ -22,14 +22,16 @@ NORMS = ("l1", "l2", "charbonnier", "euclidean")
 
 
 @memoize
-def lpy_distance(norm: str, relative: bool) -> Callable[..., Channel]:
+def lpy_distance(norm: str, relative: bool | str) -> Callable[..., Channel]:
     """A distance in Lpy whose parameters are three weights, the floor and Charbonnier's epsilon."""
 
     def distance(prediction: Color, target: Color, *settings: Channel) -> Channel:
         *weights, floor, epsilon = settings
         errors = [x - y for x, y in zip(prediction, target, strict=True)]
         if relative:
-            scale = 1 / (maximum(target[0], 0.0) + floor)
+            # A gradient through the prediction's luminance would reward a brighter picture.
+            level = with_gradient(prediction[0], floor * 0.0) if relative == "prediction" else target[0]
+            scale = 1 / (maximum(level, 0.0) + floor)
             errors = [error * scale for error in errors]
         if norm == "l1":
             terms = [abs(error) for error in errors]
@@ -113,7 +115,7 @@ def compare(
 def delta_e(a: torch.Tensor, b: torch.Tensor, *, formula: str = "ciede2000", space: SpaceLike = "srgb") -> torch.Tensor:
     """The colour difference of each pixel, as [..., H, W]. The pictures broadcast, and alpha is ignored.
 
-    ``"cie76"``, ``"cie94"`` (`a` is the standard) and ``"ciede2000"`` are in Lab units, where black to white is 100.
+    ``"cie76"``, ``"cie94"`` (`a` is the standard), ``"ciede2000"`` and ``"lpy_uniform"`` put black and white 100 apart.
     ``"ok"`` and ``"lpy"`` are plain distances in Oklab and Lpy, where it is 1. CIEDE2000 jumps where the two hues are
     opposite.
 

@@ -68,4 +68,5 @@ DISTANCES: dict[str, tuple[str, Callable[[Color, Color], Channel]]] = {
     "ciede2000": ("lab", _ciede2000),
     "ok": ("oklab", _euclidean),
     "lpy": ("lpy", _euclidean),
+    "lpy_uniform": ("lpy_uniform", _euclidean),
 }

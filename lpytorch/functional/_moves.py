@@ -24,7 +24,9 @@ def add_pad(picture: Picture, margins: Sequence[int], fill: Fill = 0, mode: str 
         values = picture.fill_values(fill, as_stored=True) if mode == "constant" else []
         if values:
             picture.encode()
-        picture.sample(padded(mode), [left, top, *values], picture.height + top + bottom, picture.width + left + right)
+        picture.sample(
+            padded(mode), [left, top], picture.height + top + bottom, picture.width + left + right, fill=values
+        )
 
 
 def add_crop(picture: Picture, top: int, left: int, height: int, width: int) -> None:

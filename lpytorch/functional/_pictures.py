@@ -164,7 +164,7 @@ def open_picture(image: Any) -> Picture:
         if image.mode != "RGB" or 0 in image.size:
             return Picture(from_pil(image), type(image))
         picture = Picture(padded_rgb(image), type(image))
-        picture.apply(_first_three, channels=3)
+        picture.apply(_first_three, channels=3, moves_only=True)
         return picture
     pixels = check_tensor(image)
     if pixels.dtype not in IMAGE_DTYPES and pixels.dtype not in _LABEL_WORDS:

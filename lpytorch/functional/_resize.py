@@ -84,7 +84,7 @@ def _add_resampling(
             mode, bool(antialias) or mode in ("box", "hamming"), size[dim], span.low, span.size, longest[dim]
         )
 
-    picture.make_room(for_flips=mode != "box")  # Its two edges differ.
+    picture.make_room(for_filter=True, for_flips=mode != "box")  # Its two edges differ.
     begin_blend(picture, prepare_blend(picture, space, weighted, overshoots and rings(space)))
     picture.filter(axis, height, width, box)
     end_blend(picture, space, weighted, overshoots and rings(space), overshoots)

@@ -64,7 +64,7 @@ def add_warp(picture: Picture, mapping: Mapping, options: Sampling) -> None:
         picture.clip()
         picture.encode()
         sampler = warped(mapping.formula, mode, (1, 1), not picture.dtype.is_floating_point, len(fill), unchanged)
-        picture.sample(sampler, [*mapping.settings, width, height, *fill], height, width, fields=fields)
+        picture.sample(sampler, [*mapping.settings, width, height], height, width, fill=fill, fields=fields)
         return
 
     if (space is DATA or isinstance(space, RGBSpace)) and all([value == 0 for value in fill]):  # noqa: C419
@@ -82,7 +82,7 @@ def add_warp(picture: Picture, mapping: Mapping, options: Sampling) -> None:
     )
     decode = with_codes(space, weighted, False) if guarded else decoder(space, weighted)
     sampler = warped(mapping.formula, mode, taps, picture.finite, len(fill), decode)
-    picture.sample(sampler, [*mapping.settings, width, height, *fill], height, width, fields=fields, blends=True)
+    picture.sample(sampler, [*mapping.settings, width, height], height, width, fill=fill, fields=fields, blends=True)
     end_blend(picture, space, weighted, guarded, mode == "bicubic")
 
 

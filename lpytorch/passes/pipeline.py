@@ -13,22 +13,19 @@ from typing import Any, NamedTuple, Protocol
 import torch
 
 from lpytorch.backends.choice import Stage, catch_up
-from lpytorch.backends.layout import Order, in_order, order_of
+from lpytorch.backends.layout import Order, order_of
 from lpytorch.backends.plan import Target
 from lpytorch.backends.taps import Axis
 from lpytorch.compiler.program import Formula, Program
-from lpytorch.compiler.storage import rearrange, working_dtype
-from lpytorch.passes.drawn import settle
-from lpytorch.passes.pixelwise import Results, run_map
-from lpytorch.passes.sampling import Sampler, copied, windowed
-from lpytorch.passes.separable import run_filter
-from lpytorch.passes.stages import Formulas, joined
+from lpytorch.compiler.storage import working_dtype
+from lpytorch.passes.launching import MOST_CHANNELS, Filtering, Pass, Sampling
+from lpytorch.passes.pixelwise import run_map
+from lpytorch.passes.sampling import Sampler, copied
+from lpytorch.passes.stages import Formulas
 from lpytorch.passes.windows import Span, Window, whole
-from lpytorch.pixel import Color, Traced, clamp
+from lpytorch.pixel import Color, clamp
 
 _MOST_PIXELS = 2**32
-# A kernel's code grows with the channels. Beyond this many, an operator takes each channel as a picture of its own.
-MOST_CHANNELS = 8
 
 
 class Held(NamedTuple):
@@ -46,20 +43,6 @@ class Log(Protocol):
 
     def end(self, reason: str, shape: Sequence[int], sums: bool) -> None:
         """A pass has run."""
-
-
-class _Filter(NamedTuple):
-    before: Formulas
-    down: Axis
-    across: Axis
-
-
-class _Sampling(NamedTuple):
-    before: Formulas
-    window: Window
-    sampler: Sampler
-    fields: Sequence[torch.Tensor]
-    settings: Sequence[Any]
 
 
 def _clipped(pixel: Color) -> Color:
@@ -96,7 +79,7 @@ class Pipeline:
     _chance_taken: object = None
     _overshoots = False
     _window: Window | None = None
-    _operator: _Filter | _Sampling | None = None
+    _operator: Filtering | Sampling | None = None
     _moves_only = True
 
     def __init__(self, picture: torch.Tensor) -> None:
@@ -138,7 +121,7 @@ class Pipeline:
 
     def __copy__(self) -> "Pipeline":
         other = object.__new__(type(self))
-        vars(other).update(vars(self), log=None, _formulas=self._formulas.copy())
+        vars(other).update(vars(self), log=None, _formulas=self._formulas.then(Formulas()))
         return other
 
     # Formulas
@@ -152,6 +135,7 @@ class Pipeline:
         images: Sequence[torch.Tensor] = (),
         grid: bool = False,
         fetched: bool = False,
+        moves_only: bool = False,
     ) -> None:
         """``formula(pixel, *images, *parameters)``; with `grid`, it gets (x, y) before the parameters."""
         if self._overshoots:
@@ -164,7 +148,7 @@ class Pipeline:
             first = len(self._formulas.images) + 1
             self._formulas.fetched += tuple(range(first, first + len(images)))
         self._formulas.add(formula, parameters, images, grid)
-        self._moves_only, self.channels = False, channels or self.channels
+        self._moves_only, self.channels = self._moves_only and moves_only, channels or self.channels
         self.note()
 
     def _take_chance(self) -> None:
@@ -201,7 +185,10 @@ class Pipeline:
     # Windows
 
     def _movable_window(self) -> Window:
-        if self._formulas.pinned or (isinstance(self._operator, _Sampling) and len(self._operator.fields) > 0):
+        formulas = self._formulas
+        if formulas.pinned and formulas.portable and self._operator is None and self._window is None:
+            self._operator, self._formulas = Sampling(formulas, whole(self.height, self.width), copied), Formulas()
+        elif formulas.pinned or (isinstance(self._operator, Sampling) and len(self._operator.fields) > 0):
             self.flush("a step that depends on where a pixel is comes before a crop or a flip")
         self.note()
         return self._window or whole(self.height, self.width)
@@ -218,13 +205,15 @@ class Pipeline:
 
     # Operators
 
-    def make_room(self, *, for_formulas: bool = True, for_flips: bool = True) -> None:
-        """End the pass unless it can take an operator. Call it before decoding, so that the operator's pass does that."""
+    def make_room(self, *, for_filter: bool = False, for_formulas: bool = True, for_flips: bool = True) -> None:
+        """End the pass unless it can take an operator. Call it before decoding, so that the operator's pass decodes."""
         flipped = self._window is not None and any(type(span.step) is not int or span.step < 0 for span in self._window)
-        if self._operator is not None:
+        # A sampler that only copies is there for a window, which a filter can take itself.
+        gives_way = for_filter and isinstance(self._operator, Sampling) and self._operator.sampler is copied
+        if self._operator is not None and not gives_way:
             self.flush("each resampling stays a resampling, since merging two would change the picture")
-        elif self._formulas.pinned and self._window is not None:
-            self.flush("a step that depends on where a pixel is comes between a crop and a resampling")
+        elif self._formulas.pinned and (self._window is not None or not for_filter):
+            self.flush("a step that depends on where a pixel is comes before one that moves pixels")
         elif (flipped and not for_flips) or (
             self._formulas.links and (not for_formulas or self.channels > MOST_CHANNELS)
         ):
@@ -232,11 +221,11 @@ class Pipeline:
 
     def _open(self, box: Sequence[Any] | None, height: int, width: int) -> tuple[Formulas, Window]:
         check_size(height, width)
-        self.make_room()
         down, across = self._window or whole(self.height, self.width)
         if box is not None:
             down, across = down.crop(box[0], box[2]), across.crop(box[1], box[3])
-        before, self._formulas, self._window, self.height, self.width = self._formulas, Formulas(), None, height, width
+        before = self._formulas if self._operator is None else self._operator.before.then(self._formulas)
+        self._formulas, self._window, self.height, self.width = Formulas(), None, height, width
         self.note()
         return before, (down, across)
 
@@ -245,8 +234,9 @@ class Pipeline:
     ) -> None:
         """``make(span, dim)`` gives the filter for each axis of the (top, left, height, width) `box`."""
         self.clip()
+        self.make_room(for_filter=True)
         before, (down, across) = self._open(box, height, width)
-        self._operator = _Filter(before, make(down, -2), make(across, -1))
+        self._operator = Filtering(before, make(down, -2), make(across, -1))
         if type(down.step) is not int or type(across.step) is not int or down.step < 0 or across.step < 0:
             self._window = Span(0, down.step, height), Span(0, across.step, width)  # Filters are symmetric.
         self._chance_taken, self._moves_only = None, False
@@ -260,14 +250,13 @@ class Pipeline:
         box: Sequence[Any] | None = None,
         fields: Sequence[torch.Tensor] = (),
         blends: bool = False,
+        fill: Sequence[float] = (),
     ) -> None:
         self.clip()
-        if self._formulas.pinned:
-            self.flush("a step that depends on where a pixel is comes before one that moves pixels")
         self.make_room()
         if self.chance is not None:
             self._take_chance()
-        self._operator = _Sampling(*self._open(box, height, width), sampler, fields, settings)
+        self._operator = Sampling(*self._open(box, height, width), sampler, fields, [*settings, *fill], len(fill) < 2)
         self._moves_only = self._moves_only and not blends
 
     # Running
@@ -291,7 +280,7 @@ class Pipeline:
         if not self.waiting:
             return None
         dtype = self.source.dtype if self._moves_only else working_dtype(self.source.dtype, self.dtype)
-        self.source, found = self._run(dtype, tuple(range(self.source.ndim)), sums, None, upcoming)
+        self.source, found = self._pass(dtype, sums, upcoming).run(tuple(range(self.source.ndim)))
         self._formulas, self._operator, self._window = Formulas(), None, None
         self._chance_taken, self._moves_only = None, True
         if self.log:
@@ -310,74 +299,14 @@ class Pipeline:
         A kernel writes to `out` if it can. Only then is `out` the result, and it may still await `catch_up`.
         """
         self.encode()
-        result: torch.Tensor = self._run(self.dtype, self.layout(), None, out, ())[0]
+        result: torch.Tensor = self._pass(self.dtype).run(self.layout(), out)[0]
         if self.log:
             self.log.end(reason, self.shape, False)
         if result is not out:
             catch_up()
         return result
 
-    def _run(
-        self, dtype: torch.dtype, order: Order, sums: Formula | None, out: Any, upcoming: Sequence[Any]
-    ) -> Results:
-        source, after, operator, window = self.source, self._formulas, self._operator, self._window
-        if operator is None and window is not None:
-            if all(type(value) is int or isinstance(value, torch.SymInt) for value in (*window[0], *window[1])):
-                for dim, span in zip((-2, -1), window, strict=True):
-                    source = source.narrow(dim, span.low, span.size)
-                flips = [dim for dim, span in zip((-2, -1), window, strict=True) if span.step < 0]
-                window = (Span(0, window[0].step, self.height), Span(0, window[1].step, self.width)) if flips else None
-            if window is not None:
-                operator, window = _Sampling(Formulas(), window, copied, (), ()), None
-        if operator is None and not after.links and dtype == source.dtype and sums is None and out is None:
-            catch_up()
-            laid_out = rearrange(lambda values: in_order(values, order), source)
-            return laid_out.clone() if source is self.original or self._window is not None else laid_out, None
-
-        down, across = window or whole(self.height, self.width)
-        split = self.channels > MOST_CHANNELS and operator is not None and not after.links and not operator.before.links
-        if split and sums is None and not (isinstance(operator, _Sampling) and operator.fields):
-            source, out = source.unsqueeze(-3), None
-        else:
-            split = False
-        strides = None if out is None or source.ndim > 4 else out.stride()
-        target = Target((self.height, self.width), tuple(range(source.ndim)) if split else order, strides, True)
-        if isinstance(operator, _Filter):
-            before, axes = operator.before, (down.of(operator.down), across.of(operator.across))
-            given = axes[0].values(), axes[1].values()
-            *values, first, last, _ = _settled(*given, before.parameters, after.parameters, upcoming)
-            if values[0] is not given[0]:
-                axes = axes[0].with_values(values[0]), axes[1].with_values(values[1])
-            results = run_filter(
-                Stage(
-                    Program(before.formula(), torch.float32, None, before.fetched, before.grid),
-                    [source, *before.images],
-                    first,
-                ),
-                *axes,
-                Stage(Program(after.formula(), dtype, sums, after.fetched, after.grid), after.images, last),
-                target,
-                out,
-            )
-        else:
-            links, images, parameters, fetched = after.links, after.images, after.parameters, after.fetched
-            if operator is not None:
-                before, inner, sampler, fields, settings = operator
-                own = [*down, *across, *inner[0], *inner[1], *before.parameters, *settings]
-                first_link = windowed(sampler, len(fields), before.formula(), len(before.parameters))
-                links, parameters = [(first_link, len(fields), True, len(own)), *links], own + parameters
-                images, fetched = [*fields, *images], (0, *[place + len(fields) for place in fetched])
-            program = Program(joined(tuple(links)), dtype, sums, fetched, after.grid or operator is not None)
-            results = run_map(Stage(program, [source, *images], _settled(parameters, upcoming)[0]), target, out)
-        if split:
-            catch_up()
-            return rearrange(lambda values: in_order(values.squeeze(-3), order), results[0]), None
-        return results
-
-
-def _settled(*groups: Sequence[Any]) -> Sequence[Any]:
-    values = [value for group in groups for value in group]
-    if not any([isinstance(value, Traced) for value in values]):  # noqa: C419
-        return groups
-    found = iter(settle(values))
-    return [[next(found) for _ in group] for group in groups]
+    def _pass(self, dtype: torch.dtype, sums: Formula | None = None, upcoming: Sequence[Any] = ()) -> Pass:
+        return Pass(
+            self.source, self._operator, self._formulas, self._window, (self.height, self.width), dtype, sums, upcoming
+        )

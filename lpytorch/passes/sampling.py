@@ -12,6 +12,7 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch.backends.taps import FILTER_SHAPES
 from lpytorch.compiler.program import Fetch, Formula, within
+from lpytorch.passes.stages import Link
 from lpytorch.passes.windows import Span
 from lpytorch.pixel import Channel, Color, Value, floor, maximum, minimum, rounded, single, where
 
@@ -24,26 +25,34 @@ class Source(NamedTuple):
     fetch: Fetch
     down: Span
     across: Span
-    before: Callable[[Color], Color]
+    before: Callable[[Color, Color], Color]  # It takes the pixel and its (x, y) in the whole picture.
+
+    def _read(self, row: Channel, column: Channel, count: int) -> list[Color]:
+        return [self.before(pixel, (column + shift, row)) for shift, pixel in enumerate(self.fetch(row, column, count))]
 
     def run(self, row: Channel, column: Channel, count: int) -> list[Color]:
         """Neighbours as they lie in memory, counted from the window's corner there."""
-        return [self.before(pixel) for pixel in self.fetch(self.down.low + row, self.across.low + column, count)]
+        return self._read(self.down.low + row, self.across.low + column, count)
 
     def at(self, row: Channel, column: Channel) -> Color:
-        return self.before(self.fetch(self.down.at(row), self.across.at(column), 1)[0])
+        return self._read(self.down.at(row), self.across.at(column), 1)[0]
 
 
 @memoize
-def windowed(sampler: Sampler, fields: int, before: Formula, count: int) -> Formula:
-    """A sampler as the first step of a pass. `before` takes `count` parameters."""
+def windowed(sampler: Sampler, fields: int, before: Link) -> Formula:
+    """A sampler as the first step of a pass. Any images that `before` takes are fetched."""
+    first, fetches, placed, count = before
 
     def formula(fetch: Fetch, *rest: Any) -> Color:
-        (x, y), values = rest[fields], rest[fields + 1 :]
+        images = fetches + fields
+        (x, y), values = rest[images], rest[images + 1 :]
         down, across, *inner = [Span(*values[i : i + 3]) for i in range(0, 12, 3)]
-        source = Source(fetch, inner[0], inner[1], lambda pixel: before(pixel, *values[12 : 12 + count]))
-        field = [channel for picture in rest[:fields] for channel in picture]
-        return sampler(source, across.at(x), down.at(y), *field, *values[12 + count :])
+
+        def read(pixel: Color, place: Color) -> Color:
+            return first(pixel, *rest[:fetches], *[place][:placed], *values[12 : 12 + count])
+
+        field = [channel for picture in rest[fetches:images] for channel in picture]
+        return sampler(Source(fetch, inner[0], inner[1], read), across.at(x), down.at(y), *field, *values[12 + count :])
 
     return formula
 

@@ -50,15 +50,25 @@ class Formulas:
         self.parameters += parameters
         self.grid = self.grid or grid
 
-    def copy(self) -> "Formulas":
-        other = Formulas()
-        other.links, other.images, other.parameters = list(self.links), list(self.images), list(self.parameters)
-        other.fetched, other.grid = self.fetched, self.grid
-        return other
+    def then(self, later: "Formulas") -> "Formulas":
+        """These and those, as a new list."""
+        both = Formulas()
+        both.links, both.images = self.links + later.links, self.images + later.images
+        both.parameters, both.grid = self.parameters + later.parameters, self.grid or later.grid
+        both.fetched = (*self.fetched, *[place + len(self.images) for place in later.fetched])
+        return both
+
+    def as_link(self) -> Link:
+        return self.formula(), len(self.images), self.grid, len(self.parameters)
+
+    @property
+    def portable(self) -> bool:
+        """Whether they can be computed for any pixel that a sampler asks for."""
+        return len(self.fetched) == len(self.images)
 
     @property
     def pinned(self) -> bool:
-        """Whether they depend on where a pixel is, so that no window can be moved past them."""
+        """Whether they depend on where a pixel is, so that a later window cannot simply be taken first."""
         return self.grid or len(self.images) > 0
 
     def formula(self) -> Formula:

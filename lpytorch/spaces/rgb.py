@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lpytorch.spaces.curves import BT2020_CURVE, SRGB_CURVE, Curve, gamma_curve
+from lpytorch.spaces.hdr import HLG_CURVE, HLG_PEAK, PQ_CURVE, PQ_PEAK
 from lpytorch.spaces.space import XYZ, ChannelSpec, ColorSpace
 from lpytorch.spaces.steps import Matrix, PerChannel
 from lpytorch.spaces.tree import lineage
@@ -66,12 +67,15 @@ _CURVES = {"display_p3": SRGB_CURVE, "adobe_rgb": gamma_curve(563 / 256), "rec20
 # Lpy is defined on sRGB's four-digit weights, which differ from the derived Y row by up to 4e-5.
 LINEAR_SRGB = linear_rgb("linear_srgb", PRIMARIES["srgb"], luminance=(0.2126, 0.7152, 0.0722))
 SRGB = encoded_rgb("srgb", LINEAR_SRGB, SRGB_CURVE)
-_OWN_PEAKS: dict[str, float] = {}
+_LINEAR = {name: linear_rgb(f"linear_{name}", PRIMARIES[name]) for name in _CURVES}
+_OWN_PEAKS = {"rec2100_pq": PQ_PEAK, "rec2100_hlg": HLG_PEAK}
 
 SPACES = (
     SRGB,
     LINEAR_SRGB,
-    *(encoded_rgb(name, linear_rgb(f"linear_{name}", PRIMARIES[name]), curve) for name, curve in _CURVES.items()),
+    *(encoded_rgb(name, _LINEAR[name], curve) for name, curve in _CURVES.items()),
+    encoded_rgb("rec2100_pq", _LINEAR["rec2020"], PQ_CURVE),
+    encoded_rgb("rec2100_hlg", _LINEAR["rec2020"], HLG_CURVE),
 )
 
 

@@ -96,7 +96,10 @@ class _Policy(SpatialTransform):
         elif name in _COLOR_SETTINGS and space is not DATA:
             add_adjustments(picture, space, self.peak, {_COLOR_SETTINGS[name]: 1.0 + magnitude})
         elif name != "Identity":
-            codes = picture.source if picture.untouched else picture.result(f"{name} is defined on codes")
+            # torchvision's steps on codes take several times as long on interleaved memory.
+            layout, picture.order = picture.layout(), tuple(range(picture.source.ndim))
+            codes = picture.result(f"{name} is defined on codes")
+            picture.order = layout
             colors = picture.channels - (space is not DATA and picture.channels % 2 == 0)
             changed = self._apply_image_or_video_transform(
                 codes[..., :colors, :, :], name, magnitude, self.interpolation, self._fill

@@ -7,6 +7,7 @@ import PIL.Image
 import torch
 from torchvision.transforms import v2
 
+from lpytorch.backends.choice import backend_for
 from lpytorch.functional._checks import plain
 from lpytorch.functional._pictures import TENSOR_PICTURES, plain_picture
 from lpytorch.passes.replay import Tape, replayed
@@ -54,6 +55,11 @@ def _is_lone(sample: Any) -> bool:
     return not torch.compiler.is_compiling() and (
         type(sample) in TENSOR_PICTURES or isinstance(sample, PIL.Image.Image)
     )
+
+
+def _on_a_gpu(picture: Any) -> bool:
+    found = backend_for([plain(picture)]) if isinstance(picture, torch.Tensor) else None
+    return found is not None and found.name == "triton"
 
 
 class Compose(v2.Compose):
@@ -111,7 +117,7 @@ class Compose(v2.Compose):
         if type(self).forward is not Compose.forward or not is_plain(self):
             return collate(samples, lambda sample: Run([self(sample)]))
         samples = list(samples)
-        if samples and all(_is_lone(sample) and getattr(sample, "is_cpu", True) for sample in samples):
+        if samples and all(map(_is_lone, samples)) and not _on_a_gpu(samples[0]):
             return stack_pictures(samples, self._lone)
         return collate(samples, lambda sample: self._run([sample]))
 

@@ -241,6 +241,7 @@ class Run:
     def replace(self, place: int, picture: Picture) -> None:
         if picture is not self.items[place]:
             self.items[place], self._given[place] = picture, None
+            picture.log = picture.log or (self.log and self.log.watch())
 
     def describing(self, member: Any) -> None:
         if self.log:

@@ -16,7 +16,6 @@ from lpytorch.backends.plan import Access, Steps
 from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
 
-
 _LONG = 130
 
 

@@ -52,7 +52,7 @@ def _options(processor: Processor) -> dict[str, Any]:
 
 
 def _machine(processor: Processor) -> llvm.TargetMachine:
-    target = llvm.Target.from_triple(processor.triple)
+    target = llvm.Target.from_triple(processor.triple + "-elf" * ("windows" in processor.triple))
     return target.create_target_machine(processor.name, processor.features, **_options(processor))
 
 

@@ -189,7 +189,7 @@ def spread_kernel(kind: AxisKind, vertical: bool, wide: bool) -> Kernel:
     out.add("tap = program * 0", "while tap < axis_taps:")
     out.indent = "    "
     axis.sample()
-    out.add(f"weight = {axis.weight('index', 'tap')}", "counts = inside & (weight != 0)", "tap = tap + 1")
+    out.add(f"weight = {axis.weight('index', 'tap')}", "counts = tl.where(inside, weight, 0.0) != 0", "tap = tap + 1")
     place = ("(axis_offset + sample)", "column") if vertical else ("row", "(axis_offset + sample)")
     out.add_atomically(f"result_0 + {out.offset('result', *place)}", "value * weight", "counts")
     return out.finish(4)

@@ -17,7 +17,7 @@ from lpytorch.functional._checks import check_mask, check_peak, per_image
 from lpytorch.functional._light import add_in_light, in_linear_light, space_now, to_linear
 from lpytorch.functional._pictures import Picture, open_colors, run_step, takes_samples
 from lpytorch.functional.balance import estimators
-from lpytorch.functional.balance.auto import auto
+from lpytorch.functional.balance.auto import auto, camera
 from lpytorch.functional.balance.estimators import Scene, unit_light
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
 from lpytorch.spaces.catalog import SpaceLike
@@ -55,6 +55,7 @@ METHODS: dict[str, Callable[[Scene], torch.Tensor]] = {
     "gray_edge": estimators.gray_edge,
     "gray_pixel": estimators.gray_pixel,
     "auto": auto,
+    "camera": camera,
 }
 
 
@@ -167,8 +168,9 @@ def gray_balance(
     """Remove the colour cast of each picture. The result is in gamut, and black and white stay as they are.
 
     ``"lpy"`` and ``"lab"`` move the mean chroma to 0 and keep each pixel's L. The others estimate the light and divide
-    linear RGB by it: ``"gray_world"``, ``"shades_of_gray"``, ``"white_patch"``, ``"gray_edge"``, ``"gray_pixel"``, and
-    ``"auto"``, which is the one for finished photographs. A `Video` gets one estimate for all its frames.
+    linear RGB by it: ``"gray_world"``, ``"shades_of_gray"``, ``"white_patch"``, ``"gray_edge"``, ``"gray_pixel"``,
+    ``"auto"`` for finished photographs, and ``"camera"`` for raw frames, with ``space="linear_srgb"``.
+    A `Video` gets one estimate for all its frames.
 
     Args:
         strength: 0 changes nothing, and 1 removes the whole cast.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -18,7 +18,7 @@ from lpytorch.passes.bands import ALL_ROWS, bands
 from lpytorch.passes.pipeline import Pipeline
 from lpytorch.passes.pixelwise import map_pixels, sum_pixels
 from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sqrt, where
-from lpytorch.spaces.rgb import LinearRGBSpace
+from lpytorch.spaces.rgb import LinearRGBSpace, working_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.steps import dot
 
@@ -75,19 +75,35 @@ class Scene(NamedTuple):
         step = (larger_size(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
         return self.part(slice(None, None, step), slice(None, None, step))
 
+    def exposed(self) -> "Scene":
+        """In linear light with its highest value at 1, and with black, as of masked pixels, left out."""
+        images, weighing = self.images, self._weighing(False)
+        top = white_patch(self._replace(peak=math.inf)).amax(-1, keepdim=self.is_clip)
+        dtype = working_dtype(images[0].dtype)
+        linear = map_pixels(_weighed(_scaled, weighing, len(images)), images, [ratio(1.0, top)], dtype)
+        return Scene(Pipeline(linear), [], working_space(self.space), self.is_clip, 1.0)
+
     def map(self, finish: Callable[[Color, Channel], Color]) -> torch.Tensor:
         """A float image of ``finish(linear colour, weight)``, in which clipped pixels weigh 0."""
         images = self.images
-        return map_pixels(_weighed(finish, self._weighing(True)), images, (), working_dtype(images[0].dtype))
+        return map_pixels(
+            _weighed(finish, self._weighing(True), len(images)), images, (), working_dtype(images[0].dtype)
+        )
 
 
 @memoize
-def _weighed(finish: Callable[..., Color], weighing: Weighing) -> Formula:
-    def formula(pixel: Color, *masks: Color) -> Color:
-        color, weight = weighing.apply(pixel, masks)
-        return finish(to_linear(color, weighing.space), weight)
+def _weighed(finish: Callable[..., Color], weighing: Weighing, images: int) -> Formula:
+    def formula(pixel: Color, *rest: Any) -> Color:
+        color, weight = weighing.apply(pixel, rest[: images - 1])
+        weight = color[0] * 0.0 + weight if isinstance(weight, float) else weight
+        return finish(to_linear(color, weighing.space), weight, *rest[images - 1 :])
 
     return formula
+
+
+def _scaled(color: Color, weight: Channel, gain: Channel) -> Color:
+    lit = maximum(maximum(color[0], color[1]), color[2]) > 0
+    return (*[channel * gain for channel in color], where(lit, weight, 0.0))
 
 
 def unit_light(light: Color, rgb: LinearRGBSpace) -> Color:
@@ -178,15 +194,16 @@ def _contrast_energies(own: Color, around: Color) -> Color:
 
 
 def _gray_votes(logarithms: Color, energies: Color) -> Color:
-    differing, shared, weight = energies
-    grayness = shared / (shared + differing * 300 + 1e-4)
-    weight = maximum(weight, 0.0) * grayness**8
-    return (*[exp(logarithms[c]) * weight for c in range(3)], weight)
+    (differing, shared, weight), color = energies, [exp(logarithms[c]) for c in range(3)]
+    grayness = shared / (shared + differing * 100 + 1e-4)
+    weight = maximum(weight, 0.0) * grayness**8 * (color[0] + color[1] + color[2])
+    return (*[channel * weight for channel in color], weight)
 
 
 def gray_pixel(scene: Scene) -> torch.Tensor:
     """The mean of the pixels whose local log contrast is the same in all channels, with soft weights for the top few.
 
+    As in the paper, a bright pixel counts for more, since a dark one is mostly noise.
     K.-F. Yang, S.-B. Gao and Y.-J. Li, "Efficient illuminant estimation for color constancy using grey pixels".
     """
     scene = scene.thinned()

@@ -1,0 +1,60 @@
+"""Frames as video decoders hand them over."""
+
+from typing import Any
+
+import torch
+from torchvision.transforms import v2
+
+from lpytorch.functional._checks import check_dtype
+from lpytorch.functional._planes import Coding, as_plane, open_planes
+from lpytorch.spaces.rgb import SRGB
+from lpytorch.transforms._run import WALKS, Run
+from lpytorch.transforms._samples import refuse_arrays
+
+
+class NV12ToRGB(v2.Transform):
+    """[..., H·3/2, W] frames in NV12, or in P010 if they are uint16, to [..., 3, H, W]; see `LF.from_planes`.
+
+    At the head of a `Compose`, the steps that follow read the planes themselves, so no full-size RGB frame is made.
+
+    >>> frame = torch.tensor([[81, 81], [81, 81], [90, 240]], dtype=torch.uint8)
+    >>> lp.NV12ToRGB("bt601", dtype=torch.uint8)(frame)[:, 0, 0]
+    tensor([254,   0,   0], dtype=torch.uint8)
+    """
+
+    def __init__(self, standard: str = "bt709", full_range: bool = False, *, dtype: torch.dtype | None = None) -> None:
+        super().__init__()
+        Coding.of(standard, full_range, torch.uint8, None, "high")
+        check_dtype(dtype or torch.float32, SRGB)
+        self.standard, self.full_range, self.dtype = standard, full_range, dtype
+
+    def forward(self, *inputs: Any) -> Any:
+        run = Run(inputs)
+        self._walk(run, False)
+        return run.sample()
+
+    def _walk(self, run: Run, per_sample: bool) -> None:
+        refuse_arrays(run.items)
+        for place in run.places():
+            given = run.close(place, "NV12ToRGB reads a whole frame")
+            frame = as_plane(given, "an NV12 frame")
+            rows, width = frame.shape[-2:]
+            if rows % 3 or width % 2:
+                raise ValueError(
+                    f"Expected an NV12 frame of shape [..., H*3/2, W] with even H and W, got {list(given.shape)}. "
+                    "For other sizes, pass the planes to from_planes."
+                )
+            height = rows // 3 * 2
+            chroma = frame[..., 0, height:, :].unflatten(-1, (width // 2, 2)).movedim(-1, -3)
+            coding = Coding.of(
+                self.standard, self.full_range, frame.dtype, 10 if frame.dtype == torch.uint16 else None, "high"
+            )
+            picture = open_planes(frame[..., :height, :], [chroma], coding, "left", type(given))
+            picture.dtype = self.dtype or picture.dtype
+            picture.may_overshoot()
+            run.describing(self)
+            run.replace(place, picture)
+            picture.note()
+
+
+WALKS[NV12ToRGB] = NV12ToRGB._walk

@@ -1,0 +1,68 @@
+"""A call that is repeated from its record gives the bits of one that is planned."""
+
+import pytest
+import torch
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+from torchvision.transforms.v2 import functional as TF
+
+import lpytorch as lp
+from benchmarks.recipes import steps
+from lpytorch import functional as LF
+from lpytorch.passes import launching, replay
+from tests.helpers import picture, refuse, seeded
+from tests.test_recipes import random_chain
+
+
+def planned(call, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(replay, "is_watched", lambda: True)
+        return call()
+
+
+@pytest.mark.parametrize("seed", range(300, 312))
+def test_random_chains_repeat_exactly(seed, monkeypatch):
+    recipe, images = random_chain(seed), [tv_tensors.Image(image) for image in picture(12, 3, 20, 26)]
+    calls = seeded(lambda: [recipe(image) for image in images], seed)
+    torch.testing.assert_close(calls(), planned(calls, monkeypatch), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["train", "eval", "SimCLR", "affine"])
+def test_recipes_are_planned_once_for_each_way_through(name, monkeypatch):
+    recipe, image = lp.Compose([v2.ToImage(), *steps(lp, name)]), picture(3, 40, 50, dtype=torch.uint8)
+    calls = seeded(
+        lambda: [[recipe(given), recipe.batch([given] * 2)] for given in [image, TF.to_pil_image(image)] * 3]
+    )
+    expected = planned(calls, monkeypatch)
+    calls(), calls()
+    monkeypatch.setattr(launching.Pass, "run", refuse)
+    torch.testing.assert_close(calls(), expected, rtol=0, atol=0)
+
+
+def test_every_kind_of_edit_is_noticed(monkeypatch):
+    recipe, image, size = lp.Compose(steps(lp, "eval")), picture(3, 40, 50), [8, 9]
+    balance = lp.GrayBalance(illuminant=torch.tensor([1.2, 1.0, 0.8]))
+    for edit in (
+        lambda: recipe.transforms[3].mean.__setitem__(0, 0.1),
+        lambda: setattr(recipe.transforms[0], "size", [300]),
+        lambda: recipe.transforms.insert(0, v2.RandomVerticalFlip(1.0)),
+        lambda: recipe.transforms.insert(0, balance),
+        lambda: balance.illuminant.mul_(torch.tensor([1.0, 2.0, 1.0])),
+        lambda: recipe.transforms.pop(0),
+        lambda: recipe.transforms[1].register_forward_hook(lambda module, inputs, result: result * 0.5),
+        lambda: size.__setitem__(0, 5),
+    ):
+        before = [(recipe(image), LF.resize(image, size)) for _ in range(4)][-1]
+        edit()
+        after = recipe(image), LF.resize(image, size)
+        assert not all(map(torch.equal, before, after))
+        assert torch.equal(after[0], planned(lambda: recipe(image), monkeypatch))
+
+
+def test_the_quick_draws_are_torchvisions():
+    options = {"size": 8, "scale": (0.05, 1.6), "ratio": (0.4, 2.1)}
+    blanks = [torch.empty(3, 5 + 37 * i % 900, 5 + 91 * i % 700, device="meta") for i in range(4000)]
+    ours, theirs = (
+        seeded(lambda crop: [crop.make_params([x]) for x in blanks])(T.RandomResizedCrop(**options)) for T in (lp, v2)
+    )
+    assert ours == theirs
