@@ -7,7 +7,7 @@ export NO_ALBUMENTATIONS_UPDATE := 1
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-all lint pytest bench notebooks
+.PHONY: setup demo test test-all test-arm lint pytest bench notebooks
 
 setup: $(VENV)/installed
 
@@ -31,6 +31,9 @@ test: setup
 
 test-all: setup
 	$(MAKE) test PYTEST_ADDOPTS="--exhaustive $(PYTEST_ADDOPTS)"
+
+test-arm: setup
+	PYTHON=$(BIN)/python tests/arm.sh
 
 pytest: setup
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal --device $(DEVICE)

@@ -18,7 +18,7 @@ TINTS = (-0.008, 0.0, 0.008)
 EXPOSURES = ("clipping", "fitting")
 # From a sensor's balanced RGB to linear sRGB. The values are typical of phones; each row sums to 1.
 COLOR_MATRIX = torch.tensor([[1.7, -0.55, -0.15], [-0.25, 1.5, -0.25], [0.0, -0.6, 1.6]])
-# (The scene's light, the camera's preset), in kelvin: tungsten, fluorescent, daylight and shade, mistaken for each other.
+# (The scene's light, the camera's preset), in kelvin: among tungsten, fluorescent, daylight and shade.
 MISTAKES = ((2850, 5500), (3800, 6500), (3800, 2850), (5500, 7500), (5500, 3800), (7500, 2850))
 SENSORS = ("Nikon 5100 (NPL)", "Sigma SDMerill (NPL)", "narrow", "broad")
 LAMPS = ("A", "FL2", "FL11", "D50", "D75")
@@ -117,7 +117,7 @@ def _sensor_matrix(sensor: str, lamp: str) -> torch.Tensor:
 
 
 def raw_frames(scene: torch.Tensor, sensor: str, saturation: float) -> tuple[torch.Tensor, torch.Tensor]:
-    """The scene under each of the `LAMPS`, with photon noise and a masked patch, and the lights. It clips at `saturation`."""
+    """The scene under each of the `LAMPS`, with noise and a masked patch, clipped at `saturation`; the lights."""
     matrices = torch.stack([_sensor_matrix(sensor, lamp) for lamp in LAMPS])
     frames = torch.stack(
         [_times(matrix / matrix.sum(1).max(), _times(COLOR_MATRIX, scene).clamp(min=0)) for matrix in matrices]

@@ -53,7 +53,9 @@ def disassembly(binary: bytes) -> str:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary)
         file.flush()
-        return subprocess.check_output([triton.knobs.nvidia.nvdisasm.path, "-c", file.name], text=True)
+        return subprocess.check_output(
+            [triton.knobs.nvidia.nvdisasm.path, "-c", file.name], text=True, stderr=subprocess.DEVNULL
+        )
 
 
 @contextlib.contextmanager
@@ -84,9 +86,7 @@ def dry_run(capability: int) -> Iterator[list[Launch]]:
             utils=utilities,
         )
     )
-    folder = (
-        "lpytorch.kernels.gpu" if lp.__version__ == "0.1.0" and not hasattr(lp, "Compose") else "lpytorch.backends.gpu"
-    )
+    folder = "lpytorch.kernels.gpu" if lp.__version__ == "0.1.0" else "lpytorch.backends.gpu"
     # Nothing is computed, so the check on first use would rightly object.
     importlib.import_module(f"{folder}.launch").start = importlib.import_module(f"{folder}.guard").check = lambda *_: (
         None

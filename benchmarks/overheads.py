@@ -34,6 +34,7 @@ import time, torch, torchvision
 image = torch.zeros(3, 512, 512, dtype=torch.uint8)
 start = time.perf_counter()
 import lpytorch as lp
+lp.Compose
 imported = time.perf_counter()
 lp.{}(image)
 print(imported - start, time.perf_counter() - imported)

@@ -90,7 +90,7 @@ def tensor_rows(seconds: float, only: str) -> Iterator[list[str]]:
         check_agreement(name, mixed[0])
         calls = [_turn(T.Compose(steps(T, name)), images) for T in (lp, v2) for images in layouts]
         calls += [_turn(recipe, arrays) for recipe in [albumentations_recipe(name)] if recipe]
-        for call in calls * 2:
+        for call in calls + calls[:2] * (30 if name == "RandAugment" else 3):  # Each way through compiles once.
             call()
         times = medians(calls, seconds, patience=60)
         yield _row(name, times[:2], min(times[2:4]), times[4] if times[4:] else None)

@@ -41,9 +41,9 @@ def jobs(T: Any, side: int) -> dict[str, Job]:
     found = {
         RECIPE: getattr(T, "Compose", v2.Compose)([crop, flip, jitter, *ending]),
         "Resize to half": T.Resize(side // 2),
-        "9-tap blur": T.GaussianBlur(9, 1.7),
+        "9-tap blur": lambda x: T.functional.gaussian_blur(x, [9, 9], [1.7, 1.7]),
         "Per-sample crop": crop,
-        "Rotation": T.RandomRotation((20, 20), v2.InterpolationMode.BILINEAR),
+        "Rotation": lambda x: T.functional.rotate(x, 20, v2.InterpolationMode.BILINEAR),
         "Colour jitter": jitter,
     }
     return found if T is v2 else {**found, "float32 sRGB → Lpy": T.RGBToLpy(), "float32 sRGB → Lab": T.RGBToLab()}

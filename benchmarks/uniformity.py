@@ -71,7 +71,7 @@ def fit(pairs: list[torch.Tensor], seen: np.ndarray) -> Constants:
 
 
 def cross_validated(pairs: list[torch.Tensor], seen: np.ndarray) -> float:
-    """Pairs within 12 CIELAB units of each other form a centre, and a centre lies in one fold. Even the scale is held out."""
+    """Pairs within 12 CIELAB units of each other form a centre, which lies in one fold. The scale is held out too."""
     middles = sum(LF.convert(colors, "lpy", "lab") for colors in pairs)[:, 0].T.numpy() / 2
     folds, predicted = fclusterdata(middles, 12, "distance", method="complete") % FOLDS, np.zeros(len(seen))
     for fold in range(FOLDS):

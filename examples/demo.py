@@ -1,4 +1,4 @@
-"""Resize, blur and balance real photographs, take a loss in Lpy and its gradient, and draw it beside torchvision."""
+"""Run a training recipe on real photographs, and draw what linear light changes beside torchvision."""
 
 import argparse
 from pathlib import Path
@@ -8,52 +8,65 @@ from matplotlib.figure import Figure
 from torchvision.transforms import v2
 
 import lpytorch as lp
-from examples.photos import photo
+from examples.photos import SIX, photo
 from lpytorch import functional as LF
 
-SIZE, SIGMA = (180, 240), 2.0
+SIZE = [180, 240]
+
+
+def run_recipe() -> None:
+    photos = [photo(name) for name in SIX]
+    recipe = lp.Compose([
+        lp.RandomResizedCrop(224),
+        lp.RandomHorizontalFlip(),
+        lp.ColorJitter(0.4, 0.4, 0.4, 0.1),
+        lp.ToDtype(torch.float32, scale=True),
+        lp.Normalize((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)),
+    ])  # fmt: skip
+    with lp.backend("cpu"):  # By name, so that it raises rather than fall back.
+        print(recipe.explain(photos[0]))
+        batch = recipe.batch(photos)
+    print(f"{len(photos)} photographs of different sizes gave {list(batch.shape)}, with a mean of {batch.mean():.2f}.")
+
+
+def comparisons() -> dict[str, list[torch.Tensor]]:
+    """For each title: the input, torchvision's result, and ours."""
+    y, x = torch.meshgrid(*[torch.arange(4.0 * side) for side in SIZE], indexing="ij")
+    rings = (torch.hypot(x - x.mean(), y - y.mean()) ** 1.5 / 40).sin() > 0.85
+    detail = (rings * torch.tensor([255, 235, 190]).view(3, 1, 1)).to(torch.uint8)
+    colors = torch.tensor([[255, 0, 0], [0, 200, 0], [255, 0, 255], [0, 200, 255]], dtype=torch.uint8)
+    stripes = LF.resize(colors.T[:, None], SIZE, "nearest")
+    flower = LF.resize(photo("flower"), SIZE)
+    # A camera on its daylight preset under tungsten light: the gains come before the clip.
+    linear = LF.convert(LF.resize(photo("motorcycle"), SIZE), "srgb", "linear_srgb")
+    cast = LF.convert(linear * torch.tensor([1.6, 1.0, 0.45]).view(3, 1, 1), "linear_srgb", "srgb", dtype=torch.uint8)
+    return {
+        "Fine bright detail, shrunk": [detail, *[F.resize(detail, [90, 120]) for F in (v2.functional, LF)]],
+        "Saturated colours, blurred": [
+            stripes,
+            *[F.gaussian_blur(stripes, [61, 61], [10.0]) for F in (v2.functional, LF)],
+        ],
+        "Hue turned by a sixth": [flower, *[F.adjust_hue(flower, 0.17) for F in (v2.functional, LF)]],
+        "A tungsten cast, removed": [cast, None, LF.gray_balance(cast, "auto")],
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sheet", nargs="?", type=Path, default=Path("build/demo.jpg"))
     path = parser.parse_args().sheet
+    run_recipe()
 
-    theirs = v2.Compose([v2.Resize(SIZE), v2.GaussianBlur(13, SIGMA)])
-    ours = v2.Compose([lp.Resize(SIZE), lp.GaussianBlur(13, SIGMA)])
-    balance, to_lpy, criterion = lp.GrayBalance("auto"), lp.RGBToLpy(), lp.LpyLoss(space="lpy")
-    titles = [
-        "Input, under a cast",
-        "torchvision: resize, blur",
-        "lpytorch: resize, blur",
-        "… and gray balance",
-        "Gradient of LpyLoss",
-    ]
-    scenes = {"rocket": 4500, "motorcycle": 3800, "coffee": 15000}
-
-    figure = Figure(figsize=(12, 5.8), layout="constrained")
-    for panels, (name, kelvin) in zip(figure.subplots(len(scenes), len(titles)), scenes.items(), strict=True):
-        original = photo(name) / 255
-        linear = LF.convert(original, "srgb", "linear_srgb")
-        light = LF.adjust_temperature(torch.full((3, 1, 1), 0.1), kelvin, space="linear_srgb")
-        image = LF.convert(linear * light / light.max(), "linear_srgb", "srgb").requires_grad_()
-
-        filtered = ours(image)
-        balanced = balance(filtered)
-        loss = criterion(to_lpy(balanced), to_lpy(ours(original)))
-        loss.backward()
-
-        encoded = theirs(image.detach())
-        lost = 1 - to_lpy(encoded)[0].mean() / to_lpy(image.detach())[0].mean()
-        print(
-            f"{name}: loss {loss:.4f}, gradient norm {image.grad.norm():.2e}; torchvision loses {lost:.1%} of the light"
-        )
-        pull = image.grad.norm(dim=0, keepdim=True)
-        pictures = [image, encoded, filtered, balanced, (pull / pull.quantile(0.99)).expand(3, -1, -1)]
-        for panel, title, picture in zip(panels, titles, pictures, strict=True):
-            panel.imshow(LF.resize(picture.detach(), SIZE).clamp(0, 1).permute(1, 2, 0))
-            panel.set_title(title if name == "rocket" else "")
-            panel.axis("off")
+    figure, columns = Figure(figsize=(11.5, 6.7), layout="constrained"), comparisons()
+    for panels, (title, pictures) in zip(figure.subplots(3, len(columns)).T, columns.items(), strict=True):
+        panels[0].set_title(title)
+        for panel, label, picture in zip(panels, ("Input", "torchvision", "lpytorch"), pictures, strict=True):
+            if picture is None:
+                panel.text(0.5, 0.5, "has no gray balance", ha="center", color="gray")
+            else:
+                panel.imshow(LF.resize(picture, SIZE).permute(1, 2, 0), interpolation="nearest")
+            panel.set(xticks=[], yticks=[], frame_on=False)
+            panel.set_ylabel(label if title == next(iter(columns)) else "", fontsize=12)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100, pil_kwargs={"quality": 90})
     print(f"wrote {path}")

@@ -1,10 +1,9 @@
-"""A small restoration task, shared by the training example and notebook."""
+"""Small networks and tasks, shared by the training example and notebook."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import nn
-from torchvision.transforms import v2
 
 import lpytorch as lp
 from examples.photos import SIX, photo
@@ -15,7 +14,7 @@ class Crops(torch.utils.data.Dataset):
 
     def __init__(self, length: int, names: Sequence[str] = SIX, size: int = 32) -> None:
         self.length, self.photos = length, [photo(name) for name in names]
-        self.crop = v2.Compose([lp.RandomResizedCrop(size, scale=(0.1, 1.0)), v2.RandomHorizontalFlip()])
+        self.crop = lp.Compose([lp.RandomResizedCrop(size, scale=(0.1, 1.0)), lp.RandomHorizontalFlip()])
 
     def __len__(self) -> int:
         return self.length
@@ -24,9 +23,9 @@ class Crops(torch.utils.data.Dataset):
         return self.crop(self.photos[index % len(self.photos)])
 
 
-def spoiler() -> v2.Compose:
+def spoiler() -> lp.Compose:
     """Warm light, faded colours and soft focus, drawn for each item of a batch."""
-    return v2.Compose([
+    return lp.Compose([
         lp.RandomColorTemperature((3500, 5000), tint=0.003, per_sample=True),
         lp.ColorJitter(brightness=(0.75, 0.85), saturation=(0.5, 0.7), per_sample=True),
         lp.GaussianBlur(5, (0.3, 0.9), per_sample=True),
@@ -48,3 +47,27 @@ class Restorer(nn.Module):
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         return image + self.layers(image * 4 - 2) / 4
+
+
+class Autoencoder(nn.Module):
+    """It must pass a picture through a quarter of its values, so its loss decides what is kept."""
+
+    def __init__(self, width: int = 24) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Conv2d(3, width, 2, 2),
+            nn.GELU(),
+            nn.Conv2d(width, 3, 3, padding=1, padding_mode="replicate"),
+            nn.Conv2d(3, width, 3, padding=1, padding_mode="replicate"),
+            nn.GELU(),
+            nn.ConvTranspose2d(width, 3, 2, 2),
+        )
+
+    def forward(self, image: torch.Tensor) -> torch.Tensor:
+        return self.layers(image * 4 - 2) / 4 + 0.5
+
+
+def with_photon_noise(image: torch.Tensor, photons: float) -> torch.Tensor:
+    """As if white gave this many photons a pixel. The result is sRGB, and is not clipped."""
+    light = lp.functional.convert(image, "srgb", "linear_srgb")
+    return lp.functional.convert(torch.poisson(light * photons) / photons, "linear_srgb", "srgb")

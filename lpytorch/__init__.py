@@ -1,208 +1,32 @@
 """Differentiable colour transforms for PyTorch."""
 
-from torchvision.transforms import v2 as _v2
-from torchvision.transforms.v2 import (
-    JPEG,
-    RGB,
-    AutoAugmentPolicy,
-    CenterCrop,
-    ClampBoundingBoxes,
-    ClampKeyPoints,
-    ConvertBoundingBoxFormat,
-    ConvertImageDtype,
-    CutMix,
-    FiveCrop,
-    GaussianNoise,
-    Identity,
-    InterpolationMode,
-    Lambda,
-    LinearTransformation,
-    Normalize,
-    Pad,
-    PILToTensor,
-    RandomAutocontrast,
-    RandomChannelPermutation,
-    RandomChoice,
-    RandomEqualize,
-    RandomInvert,
-    RandomIoUCrop,
-    RandomOrder,
-    RandomPosterize,
-    RandomSolarize,
-    RandomZoomOut,
-    SanitizeBoundingBoxes,
-    SetClampingMode,
-    TenCrop,
-    ToDtype,
-    ToImage,
-    ToPILImage,
-    ToPureTensor,
-    ToTensor,
-    Transform,
-    UniformTemporalSubsample,
-    check_type,
-    get_bounding_boxes,
-    has_all,
-    has_any,
-    query_chw,
-    query_size,
-)
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from lpytorch import functional, pixel
-from lpytorch.backends import process as _process  # noqa: F401  (notes which process this is, before any fork)
-from lpytorch.backends.choice import backend
-from lpytorch.losses import DeltaELoss, LpyLoss
-from lpytorch.spaces.builders import chroma_axes_angle, lpy_space, luma_chroma_space, orthogonal_kb, rgb_space
-from lpytorch.spaces.catalog import color_space
-from lpytorch.spaces.space import ChannelSpec, ColorSpace
-from lpytorch.transforms._auto_augment import AugMix, AutoAugment, RandAugment, TrivialAugmentWide
-from lpytorch.transforms._color import (
-    ClipToGamut,
-    ColorJitter,
-    GrayBalance,
-    Grayscale,
-    RandomColorTemperature,
-    RandomGrayscale,
-    RandomPhotometricDistort,
-)
-from lpytorch.transforms._compose import Compose, RandomApply
-from lpytorch.transforms._convert import (
-    ConvertColor,
-    HSLToRGB,
-    HSVToRGB,
-    LabToRGB,
-    LchPyToRGB,
-    LpyToRGB,
-    RGBToHSL,
-    RGBToHSV,
-    RGBToLab,
-    RGBToLchPy,
-    RGBToLpy,
-    RGBToYCbCr,
-    YCbCrToRGB,
-)
-from lpytorch.transforms._filter import GaussianBlur, MixUp, RandomAdjustSharpness
-from lpytorch.transforms._linear_light import LinearLight
-from lpytorch.transforms._moves import RandomCrop, RandomErasing, RandomHorizontalFlip, RandomVerticalFlip
-from lpytorch.transforms._port import from_torchvision
-from lpytorch.transforms._resize import RandomResize, RandomResizedCrop, RandomShortestSize, Resize, ScaleJitter
-from lpytorch.transforms._video import NV12ToRGB
-from lpytorch.transforms._warp import ElasticTransform, RandomAffine, RandomPerspective, RandomRotation
+from lpytorch.backends import process as _process  # noqa: F401  (watches for forks, from before the first one)
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from lpytorch._public import *  # noqa: F403
 
-__all__ = [
-    "JPEG",
-    "RGB",
-    "AugMix",
-    "AutoAugment",
-    "AutoAugmentPolicy",
-    "CenterCrop",
-    "ChannelSpec",
-    "ClampBoundingBoxes",
-    "ClampKeyPoints",
-    "ClipToGamut",
-    "ColorJitter",
-    "ColorSpace",
-    "Compose",
-    "ConvertBoundingBoxFormat",
-    "ConvertColor",
-    "ConvertImageDtype",
-    "CutMix",
-    "DeltaELoss",
-    "ElasticTransform",
-    "FiveCrop",
-    "GaussianBlur",
-    "GaussianNoise",
-    "GrayBalance",
-    "Grayscale",
-    "HSLToRGB",
-    "HSVToRGB",
-    "Identity",
-    "InterpolationMode",
-    "LabToRGB",
-    "Lambda",
-    "LchPyToRGB",
-    "LinearLight",
-    "LinearTransformation",
-    "LpyLoss",
-    "LpyToRGB",
-    "MixUp",
-    "NV12ToRGB",
-    "Normalize",
-    "PILToTensor",
-    "Pad",
-    "RGBToHSL",
-    "RGBToHSV",
-    "RGBToLab",
-    "RGBToLchPy",
-    "RGBToLpy",
-    "RGBToYCbCr",
-    "RandAugment",
-    "RandomAdjustSharpness",
-    "RandomAffine",
-    "RandomApply",
-    "RandomAutocontrast",
-    "RandomChannelPermutation",
-    "RandomChoice",
-    "RandomColorTemperature",
-    "RandomCrop",
-    "RandomEqualize",
-    "RandomErasing",
-    "RandomGrayscale",
-    "RandomHorizontalFlip",
-    "RandomInvert",
-    "RandomIoUCrop",
-    "RandomOrder",
-    "RandomPerspective",
-    "RandomPhotometricDistort",
-    "RandomPosterize",
-    "RandomResize",
-    "RandomResizedCrop",
-    "RandomRotation",
-    "RandomShortestSize",
-    "RandomSolarize",
-    "RandomVerticalFlip",
-    "RandomZoomOut",
-    "Resize",
-    "SanitizeBoundingBoxes",
-    "ScaleJitter",
-    "SetClampingMode",
-    "TenCrop",
-    "ToDtype",
-    "ToImage",
-    "ToPILImage",
-    "ToPureTensor",
-    "ToTensor",
-    "Transform",
-    "TrivialAugmentWide",
-    "UniformTemporalSubsample",
-    "YCbCrToRGB",
-    "backend",
-    "check_type",
-    "chroma_axes_angle",
-    "color_space",
-    "from_torchvision",
-    "functional",
-    "get_bounding_boxes",
-    "has_all",
-    "has_any",
-    "lpy_space",
-    "luma_chroma_space",
-    "orthogonal_kb",
-    "pixel",
-    "query_chw",
-    "query_size",
-    "rgb_space",
-]
+__version__ = "0.2.0"
 
-# The oldest torchvision that we support lacks these.
-for _name in ("SanitizeKeyPoints", "get_keypoints"):
-    if hasattr(_v2, _name):
-        globals()[_name] = getattr(_v2, _name)
-        __all__ += [_name]
 
-# A pickle names its class by module. New ones name this one, so that the files below can move.
-for _name in __all__:
-    if getattr(globals()[_name], "__module__", "").startswith("lpytorch."):
-        globals()[_name].__module__ = __name__
+def _load() -> None:
+    public = importlib.import_module("lpytorch._public")
+    globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})
+
+
+def __getattr__(name: str) -> Any:
+    """Importing torch takes seconds, and the command must answer `--help` without it."""
+    if name in ("functional", "pixel"):
+        return importlib.import_module(f"lpytorch.{name}")
+    if name == "__all__" or not name.startswith("_"):
+        _load()
+    if name not in globals():
+        raise AttributeError(f"module 'lpytorch' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    _load()
+    return list(globals())

@@ -1,7 +1,20 @@
-"""Looking up an option by name, with one helpful error."""
+"""Options that the command lists without importing torch, and looking up an option with one helpful error."""
 
 import difflib
 from collections.abc import Collection
+
+RESIZE_MODES = ("nearest", "nearest-exact", "bilinear", "bicubic", "lanczos", "box", "hamming")
+BALANCE_METHODS = (
+    "lpy",
+    "lab",
+    "gray_world",
+    "shades_of_gray",
+    "white_patch",
+    "gray_edge",
+    "gray_pixel",
+    "auto",
+    "camera",
+)
 
 
 def choose(name: object, options: Collection[str], what: str) -> str:

@@ -156,7 +156,7 @@ def single(x: Channel, /) -> Channel:
 
 
 @_primitive
-def epsilon(like: Channel, /) -> Value:
+def epsilon(like: Channel, /) -> Any:
     """The spacing of numbers above 1, in the precision that the formula is computed in."""
     return torch.finfo(like.dtype).eps
 

@@ -10,6 +10,8 @@ from benchmarks import balance, casts
 from benchmarks.casts import degrees
 from examples.photos import EXTRA, SIX, photo
 from lpytorch import functional as LF
+from lpytorch._names import BALANCE_METHODS
+from lpytorch.functional.balance import correction
 from tests.helpers import METHODS, picture, pixel, row, value_and_gradient
 
 methods = pytest.mark.parametrize("method", METHODS)
@@ -196,6 +198,10 @@ def test_camera_ignores_exposure_saturation_and_black(backend, device):
 def test_auto_holds_back_on_shades_of_one_color(color):
     shades = photo()[1:2] / 255 * pixel(*color)
     assert degrees(LF.estimate_illuminant(shades, "auto", **LINEAR), NEUTRAL) < 1
+
+
+def test_the_command_lists_every_method():
+    assert list(BALANCE_METHODS) == list(correction.METHODS) == METHODS
 
 
 def test_bad_arguments():

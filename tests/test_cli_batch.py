@@ -35,14 +35,14 @@ def balance(*arguments):
 
 def test_names_and_subfolders_are_kept_and_inputs_untouched(tmp_path, capsys):
     names = ["IMG_1.JPG", "отпуск/море 海.jpeg", "a/b/shot[1].png", "-dash.TIFF", os.fsdecode(b"caf\xe9.webp")]
-    folder = fill(tmp_path / "in", [*names, "moving.gif", ".hidden/x.png"])
+    folder = fill(tmp_path / "in", [*names, "moving.mp4", ".hidden/x.png"])
     (folder / "._IMG_1.JPG").write_bytes(b"resource fork")
     (folder / "a" / "loop").symlink_to(folder)
     before = contents(folder)
     assert balance(folder, folder / names[0], "-o", tmp_path / "out") == 0
     assert sorted(contents(tmp_path / "out")) == sorted(names)
     assert contents(folder) == before
-    assert "1 .gif" in capsys.readouterr().err
+    assert "1 .mp4" in capsys.readouterr().err
 
 
 def test_existing_outputs_are_skipped_unless_overwritten(tmp_path, capsys):
@@ -67,12 +67,12 @@ def test_an_input_is_never_an_output(tmp_path, capsys):
 
 
 def test_problems_are_named_and_the_rest_go_on(tmp_path, capsys):
-    fill(tmp_path, ["one/same.png", "two/same.png", "one/fine.png", "moving.gif"])
+    fill(tmp_path, ["one/same.png", "two/same.png", "one/fine.png", "moving.mp4"])
     (tmp_path / "two" / "empty.jpg").touch()
     (tmp_path / "bare").mkdir()
     assert (
         balance(
-            *[tmp_path / name for name in ("one", "two", "missing.jpg", "bare", "moving.gif")], "-o", tmp_path / "out"
+            *[tmp_path / name for name in ("one", "two", "missing.jpg", "bare", "moving.mp4")], "-o", tmp_path / "out"
         )
         == 1
     )
@@ -83,7 +83,7 @@ def test_problems_are_named_and_the_rest_go_on(tmp_path, capsys):
         "empty.jpg: the file is empty",
         "missing.jpg: no such",
         "bare: holds no",
-        "moving.gif: it is not",
+        "moving.mp4: it is not",
     ):
         assert message in errors
 

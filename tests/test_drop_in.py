@@ -133,27 +133,50 @@ def test_every_class_gives_what_torchvisions_gives(name):
 
 
 def classification(T):
-    return T.Compose([
-        T.RandomResizedCrop(32, antialias=True), T.RandomHorizontalFlip(0.5), T.TrivialAugmentWide(**BILINEAR),
-        T.PILToTensor(), T.ToDtype(torch.float, scale=True), T.Normalize(MEAN, STD), T.RandomErasing(0.5), T.ToPureTensor(),
-    ])  # fmt: skip
+    return T.Compose(
+        [
+            T.RandomResizedCrop(32, antialias=True),
+            T.RandomHorizontalFlip(0.5),
+            T.TrivialAugmentWide(**BILINEAR),
+            T.PILToTensor(),
+            T.ToDtype(torch.float, scale=True),
+            T.Normalize(MEAN, STD),
+            T.RandomErasing(0.5),
+            T.ToPureTensor(),
+        ]
+    )
 
 
 def detection(T):
-    return T.Compose([
-        T.ToImage(), T.RandomPhotometricDistort(), T.RandomZoomOut({tv_tensors.Image: (123, 117, 104), "others": 0}),
-        T.RandomIoUCrop(), T.RandomHorizontalFlip(), T.ScaleJitter((48, 48), (0.5, 2)), T.RandomShortestSize([30, 40], 60),
-        T.ToDtype(torch.float, scale=True), T.ConvertBoundingBoxFormat("XYXY"), T.SanitizeBoundingBoxes(), T.ToPureTensor(),
-    ])  # fmt: skip
+    return T.Compose(
+        [
+            T.ToImage(),
+            T.RandomPhotometricDistort(),
+            T.RandomZoomOut({tv_tensors.Image: (123, 117, 104), "others": 0}),
+            T.RandomIoUCrop(),
+            T.RandomHorizontalFlip(),
+            T.ScaleJitter((48, 48), (0.5, 2)),
+            T.RandomShortestSize([30, 40], 60),
+            T.ToDtype(torch.float, scale=True),
+            T.ConvertBoundingBoxFormat("XYXY"),
+            T.SanitizeBoundingBoxes(),
+            T.ToPureTensor(),
+        ]
+    )
 
 
 def segmentation(T):
-    return T.Compose([
-        T.ToImage(), T.RandomResize(20, 60), T.RandomHorizontalFlip(),
-        T.RandomCrop(32, pad_if_needed=True, fill={tv_tensors.Mask: 255, "others": 0}),
-        T.ToDtype({tv_tensors.Image: torch.float32, tv_tensors.Mask: torch.int64, "others": None}, scale=True),
-        T.Normalize(MEAN, STD), T.ToPureTensor(),
-    ])  # fmt: skip
+    return T.Compose(
+        [
+            T.ToImage(),
+            T.RandomResize(20, 60),
+            T.RandomHorizontalFlip(),
+            T.RandomCrop(32, pad_if_needed=True, fill={tv_tensors.Mask: 255, "others": 0}),
+            T.ToDtype({tv_tensors.Image: torch.float32, tv_tensors.Mask: torch.int64, "others": None}, scale=True),
+            T.Normalize(MEAN, STD),
+            T.ToPureTensor(),
+        ]
+    )
 
 
 @pytest.mark.parametrize("recipe", [classification, detection, segmentation])
@@ -203,10 +226,17 @@ def test_presets(weights, shape):
 @pytest.mark.parametrize("T", [v1, v2])
 def test_from_torchvision_keeps_settings_and_strangers(T):
     stranger = T.Lambda(lambda x: x)
-    chain = T.Compose([
-        T.RandomResizedCrop(20), T.RandomApply([T.GaussianBlur(3), T.ColorJitter(0.3)], 1.0), stranger, T.RandomRotation(90),
-        T.RandomChoice([T.RandomCrop(20, 2), T.RandomVerticalFlip()]), T.RandomErasing(), T.Normalize(torch.tensor(MEAN), STD),
-    ])  # fmt: skip
+    chain = T.Compose(
+        [
+            T.RandomResizedCrop(20),
+            T.RandomApply([T.GaussianBlur(3), T.ColorJitter(0.3)], 1.0),
+            stranger,
+            T.RandomRotation(90),
+            T.RandomChoice([T.RandomCrop(20, 2), T.RandomVerticalFlip()]),
+            T.RandomErasing(),
+            T.Normalize(torch.tensor(MEAN), STD),
+        ]
+    )
     before, ours = repr(chain), lp.from_torchvision(chain)
     assert repr(chain) == before
     assert [type(member) for member in (ours, ours.transforms[0], ours.transforms[1].transforms[1])] == [

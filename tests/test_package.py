@@ -21,6 +21,7 @@ LAYERS = [
     "functional",
     "losses",
     "transforms",
+    "_public",
     "cli",
     "__main__",
 ]

@@ -49,6 +49,8 @@ def test_public_names_and_signatures_are_as_recorded():
 def apply(module, batch):
     if type_name(module).endswith("Loss"):
         return module(batch, batch.flip(0))
+    if isinstance(module, lp.NV12ToRGB):
+        return module(batch[:, 0, :9, :10])
     return seeded(module)(batch, torch.tensor([0, 1]))[0]
 
 

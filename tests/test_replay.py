@@ -10,7 +10,7 @@ import lpytorch as lp
 from benchmarks.recipes import steps
 from lpytorch import functional as LF
 from lpytorch.passes import launching, replay
-from tests.helpers import picture, refuse, seeded
+from tests.helpers import picture, refuse, seeded, type_name
 from tests.test_recipes import random_chain
 
 
@@ -37,6 +37,13 @@ def test_recipes_are_planned_once_for_each_way_through(name, monkeypatch):
     calls(), calls()
     monkeypatch.setattr(launching.Pass, "run", refuse)
     torch.testing.assert_close(calls(), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("policy", [lp.RandAugment(interpolation="bilinear"), lp.TrivialAugmentWide(2)], ids=type_name)
+def test_policies_repeat_exactly(policy, monkeypatch):
+    recipe, image = lp.Compose([policy]), picture(3, 12, 14, dtype=torch.uint8)
+    calls = seeded(lambda: [recipe(image) for _ in range(120)])
+    torch.testing.assert_close(calls(), planned(calls, monkeypatch), rtol=0, atol=0)
 
 
 def test_every_kind_of_edit_is_noticed(monkeypatch):

@@ -19,7 +19,7 @@ START = "import torch, lpytorch as lp\nfrom lpytorch import functional as LF\nx 
 
 def test_tensors_without_memory():
     code = """
-for call in (lambda x: LF.convert(x, "srgb", "lab"), lambda x: LF.resize(x, 9, space="data"), lambda x: LF.rotate(x, 9)):
+for call in (lp.RGBToLab(), lp.Resize(9, space="data"), lambda x: LF.rotate(x, 9)):
     given = x.clone().requires_grad_()
     call(given).sgn().sum().backward()
     assert not given.grad.any()

@@ -136,7 +136,8 @@ ON_DEVICE = {
     "recipe_of_moves": lp.Compose(
         [lp.RandomCrop(16, 2), lp.RandomVerticalFlip(), lp.RandomErasing(value="random")], per_sample=True
     ),
-    # ElasticTransform's shared field comes from the CPU's generator, as in torchvision. The policies call its steps on codes.
+    # ElasticTransform's shared field comes from the CPU's generator, as in torchvision.
+    # The policies call its steps on codes.
     **{
         f"shared_{type_name(t)}": t
         for t in rgb_transforms()

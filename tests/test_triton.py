@@ -29,8 +29,13 @@ def test_kernels_compile_for_gpus_once(capability, tmp_path):
     assert (report["again"], report["spilled"]) == ([], 0)
 
 
-# Instructions a pixel in release 0.1.0 on sm_80 and sm_90, as `python -m benchmarks.traffic` counts them, and our share.
-FIRST_RELEASE = {}
+# Instructions a pixel in 0.1.0 on sm_80 and sm_90, by `python -m benchmarks.traffic`, and the share allowed now.
+FIRST_RELEASE = {
+    "9-tap blur": (4430, 4517, 0.2),
+    "Resize to half": (1201, 1275, 0.5),
+    "Per-sample crop": (2158, 2299, 0.5),
+    "Rotation": (876, 884, 0.5),
+}
 
 
 @pytest.mark.parametrize("capability", [80, 90])

@@ -30,11 +30,10 @@ def _interleaved(rank: int) -> Order:
 
 
 def order_of(image: torch.Tensor) -> Order:
-    if torch.compiler.is_compiling() or type(image) is not torch.Tensor:
-        if torch.compiler.is_compiling() or not all(isinstance(size, int) for size in image.shape):
-            # Ranking symbolic strides would tie the compiled graph to one size.
-            mixed = image.shape[-3] > 1 and image.stride(-3) == 1
-            return _interleaved(image.ndim) if mixed else tuple(range(image.ndim))
+    # Ranking symbolic strides would tie a compiled graph to one size.
+    if torch.compiler.is_compiling() or type(image.numel()) is not int:
+        mixed = image.shape[-3] > 1 and image.stride(-3) == 1
+        return _interleaved(image.ndim) if mixed else tuple(range(image.ndim))
     return dim_order(image.shape, image.stride())
 
 

@@ -55,7 +55,7 @@ class Axis(NamedTuple):
     settings: tuple[Value, ...]
 
     def values(self) -> tuple[Value, ...]:
-        return self[4:8] + self.settings  # type: ignore[return-value]
+        return self[4:8] + self.settings
 
     def with_values(self, values: list[Value]) -> "Axis":
         return Axis(self.formula, self.taps, self.mirrored, self.size, *values[:4], tuple(values[4:]))  # type: ignore[call-arg,arg-type]

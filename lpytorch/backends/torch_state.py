@@ -30,9 +30,9 @@ def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
             return "the call is being traced"
         if state._are_functorch_transforms_active() or forward_ad._current_level >= 0:
             return "the call is under torch.func or forward-mode differentiation"
-        if state._len_torch_dispatch_stack():
-            if any(map(state._get_dispatch_mode, state._TorchDispatchModeKey.__members__.values())):
-                return "the call is being traced"
+        modes = state._TorchDispatchModeKey.__members__.values() if state._len_torch_dispatch_stack() else ()
+        if any(map(state._get_dispatch_mode, modes)):
+            return "the call is being traced"
         for tensor in tensors:
             if type(tensor) not in _PLAIN or tensor.is_meta or not state._has_storage(tensor):
                 return f"a {type(tensor).__name__} without plain memory was passed"

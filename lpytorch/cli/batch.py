@@ -4,23 +4,15 @@ import contextlib
 import datetime
 import os
 import sys
-import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-
-import pyvips
-import torch
-import torch.distributed
-from tqdm import tqdm
+from typing import Any
 
 from lpytorch.cli.discovery import Discovery, Job, identity
-from lpytorch.cli.edits import Edit
-from lpytorch.cli.errors import FileProblem
-from lpytorch.cli.files import PictureFile, check_size, describe, write_atomically
-from lpytorch.cli.preview import sheet
+from lpytorch.cli.errors import FORMATS, FileProblem
 
 # Files in flight: one being read, one computed and one written, or more where there are cores for their codecs.
 _WORKERS = min(max(3, (os.cpu_count() or 1) // 2), 8)
@@ -32,6 +24,8 @@ def _share() -> Iterator[tuple[int, int]]:
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     together = ranks > 1 and "TORCHELASTIC_RUN_ID" in os.environ
     if together:
+        import torch.distributed
+
         torch.distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
     yield rank, ranks
     if together:
@@ -41,32 +35,28 @@ def _share() -> Iterator[tuple[int, int]]:
 
 @dataclass
 class Batch:
-    edit: Edit
+    """It imports torch and libvips only once there is a file to edit. `make_edit` may do the same."""
+
+    make_edit: Callable[[], Any]
     output: Path
-    device: torch.device
+    device: str
     overwrite: bool
     quality: int
     failures: int = 0
-    _computing: threading.Lock = field(default_factory=threading.Lock)
 
-    def _process(self, job: Job) -> None:
-        file = PictureFile(job.source)
-        size = self.edit.size(file.height, file.width, sideways=file.orientation >= 5)
-        check_size(*size, "its output would have")
-        coding = file.coding()
-        pixels = coding.decode(file.read())
-        with self._computing:  # One picture's kernels already use every thread.
-            pixels = self.edit.apply(pixels.to(self.device), size, coding.space).cpu()
-        write_atomically(job.target, file.encode(coding.encode(pixels), self.quality))
-
-    def _fail(self, path: Path, cause: object) -> None:
+    def _fail(self, path: Path, cause: object, say: Callable[..., None] = print) -> None:
         self.failures += 1
-        tqdm.write(f"lpytorch: {path}: {describe(cause) if isinstance(cause, pyvips.Error) else cause}", sys.stderr)
+        say(f"lpytorch: {path}: {cause}", file=sys.stderr)
 
     def _process_all(self, jobs: Sequence[Job], quiet: bool) -> set[Job]:
         """Return the jobs that failed."""
+        from tqdm import tqdm
+
+        from lpytorch.cli.worker import edit_file
+
         failed: set[Job] = set()
-        running: deque[tuple[Job, Future[None]]] = deque()
+        edit = self.make_edit()
+        running: deque[tuple[Job, Future[list[str]]]] = deque()
         pool = ThreadPoolExecutor(_WORKERS)
         with tqdm(total=len(jobs), unit="file", disable=quiet or None) as progress:
 
@@ -74,12 +64,14 @@ class Batch:
                 job, future = running.popleft()
                 if error := future.exception():
                     failed.add(job)
-                    self._fail(job.source, error)
+                    self._fail(job.source, error, tqdm.write)
+                elif lost := future.result():
+                    tqdm.write(f"lpytorch: {job.source}: written without {'; '.join(lost)}", sys.stderr)
                 progress.update()
 
             try:
                 for job in jobs:
-                    running.append((job, pool.submit(self._process, job)))
+                    running.append((job, pool.submit(edit_file, job, edit, self.device, self.quality)))
                     if len(running) > 4 * _WORKERS:
                         finish_oldest()
                 while running:
@@ -89,12 +81,14 @@ class Batch:
         return failed
 
     def _preview(self, jobs: Sequence[Job], path: Path, found: Discovery) -> None:
+        from lpytorch.cli.worker import write_preview
+
         try:
             if identity(path) in found.inputs or any(job.target == path for job in found.jobs):
                 raise FileProblem("a picture has the preview's name. Rename it, or leave out --preview")
-            write_atomically(path, sheet(jobs))
+            write_preview(list(jobs), path)
             print(f"preview: {path}")
-        except (FileProblem, OSError, pyvips.Error) as error:
+        except (FileProblem, OSError) as error:
             self._fail(path, error)
 
     def run(self, inputs: Sequence[Path], preview: bool) -> int:
@@ -105,11 +99,11 @@ class Batch:
                 self._fail(path, problem)
             if found.ignored and rank == 0:
                 kinds = ", ".join(f"{count} {suffix}" for suffix, count in found.ignored.most_common())
-                print(f"lpytorch: passed over files that are not JPEG, PNG, TIFF or WebP: {kinds}", file=sys.stderr)
+                print(f"lpytorch: passed over files that are not {FORMATS}: {kinds}", file=sys.stderr)
 
             mine = found.jobs[rank::ranks]
             todo = [job for job in mine if self.overwrite or not os.path.isfile(job.target)]
-            failed = self._process_all(todo, quiet=rank > 0)
+            failed = self._process_all(todo, quiet=rank > 0) if todo else set()
             if preview and len(failed) < len(mine):
                 name = f"lpytorch-preview-{rank}.png" if rank else "lpytorch-preview.png"
                 self._preview([job for job in mine if job not in failed], self.output / name, found)

@@ -7,7 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from lpytorch.cli.errors import FORMATS
+
 _SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".apng", ".tif", ".tiff", ".webp"}
+_SUFFIXES |= {".bmp", ".gif", ".avif", ".heic", ".heif"}
 
 
 class Job(NamedTuple):
@@ -56,7 +59,7 @@ class Discovery:
             if os.path.isdir(path):
                 found = [(file, file.relative_to(path)) for file in self._walk(path, output, (identity(path),))]
                 if not found:
-                    self.problems.append((path, "holds no JPEG, PNG, TIFF or WebP files"))
+                    self.problems.append((path, f"holds no {FORMATS} files"))
             else:
                 found = [(path, Path(path.name))]
             for file, name in found:

@@ -18,7 +18,7 @@ class Balance(NamedTuple):
         return height, width
 
     def apply(self, pixels: torch.Tensor, size: tuple[int, int], space: SpaceLike) -> torch.Tensor:
-        return LF.gray_balance(pixels, self.method, self.strength, space=space)
+        return pixels if space == "data" else LF.gray_balance(pixels, self.method, self.strength, space=space)
 
 
 class Resize(NamedTuple):

@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line. torch takes seconds to import, so whatever needs it imports it where it is used."""
 
 import argparse
 import math
@@ -7,17 +7,13 @@ import platform
 import re
 import sys
 from collections.abc import Callable, Sequence
-from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
-
-import torch
+from typing import Any
 
 import lpytorch
-from lpytorch.backends.cache import cache_folder
-from lpytorch.backends.choice import default_backend
-from lpytorch.cli.edits import Balance, Blur, Edit, Resize
-from lpytorch.functional._interpolation import RESIZE_MODES
-from lpytorch.functional.balance.correction import METHODS
+from lpytorch._names import BALANCE_METHODS, RESIZE_MODES
+from lpytorch.cli.batch import Batch
 
 
 def _number(low: float, high: float) -> Callable[[str], float]:
@@ -42,14 +38,20 @@ def _size(text: str) -> tuple[int, ...]:
     return (int(match[2]), int(match[1])) if match[2] else (int(match[1]),)
 
 
-def _device(text: str) -> torch.device:
+def _device(text: str) -> str:
+    if text == "cpu":
+        return text
+    if not re.fullmatch(r"(cpu|cuda|mps|xpu|xla|hpu|npu|mtia|meta)(:\d+)?", text):
+        raise argparse.ArgumentTypeError(f"cannot compute on {text!r} (no such kind of device); use --device cpu")
+    import torch
+
     try:
         device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if text == "cuda" else text)
         torch.zeros(1, device=device).cpu()
     except Exception as error:  # Each missing device has its own exception.
         cause = str(error).partition("\n")[0]
         raise argparse.ArgumentTypeError(f"cannot compute on {text!r} ({cause}); use --device cpu") from None
-    return device
+    return str(device)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -60,16 +62,18 @@ def _parser() -> argparse.ArgumentParser:
     def editing(name: str, summary: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary)
         add = command.add_argument
-        add("inputs", nargs="+", type=Path, metavar="INPUT", help="JPEG, PNG, TIFF or WebP files, or folders of them")
+        add("inputs", nargs="+", type=Path, metavar="INPUT", help="picture files, or folders of them")
         add("-o", "--output", required=True, type=Path, metavar="DIR", help="where to write; subfolders are kept")
         add("--device", type=_device, default="cpu", help="cpu (the default), cuda, cuda:1, ...")
         add("--overwrite", action="store_true", help="replace outputs that exist instead of skipping them")
         add("--preview", action="store_true", help="also write a before-and-after sheet, DIR/lpytorch-preview.png")
-        add("--quality", type=_number(1, 100), default=95, metavar="Q", help="for JPEG and lossy WebP (default 95)")
+        add("--quality", type=_number(1, 100), default=95, metavar="Q", help="for lossy formats (default 95)")
         return command
 
     balance = editing("balance", "remove colour casts")
-    balance.add_argument("--method", choices=METHODS, default="auto", help="how to find the cast (default auto)")
+    balance.add_argument(
+        "--method", choices=BALANCE_METHODS, default="auto", help="how to find the cast (default auto)"
+    )
     balance.add_argument(
         "--strength", type=_number(0, 2), default=1.0, metavar="S", help="0 changes nothing (default 1)"
     )
@@ -85,8 +89,15 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _info() -> None:
+    from importlib import metadata
+
+    import torch
+
+    from lpytorch.backends.cache import cache_folder
+    from lpytorch.backends.choice import default_backend
+
     facts = {"lpytorch": lpytorch.__version__, "python": platform.python_version()}
-    for package in ("torch", "torchvision", "numba", "llvmlite", "triton", "pyvips"):
+    for package in ("torch", "torchvision", "llvmlite", "triton", "pyvips"):
         try:
             facts[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
@@ -100,10 +111,18 @@ def _info() -> None:
         print(f"{name:18}{fact}")
 
 
-def _edit(options: argparse.Namespace) -> Edit:
+def _edit(options: argparse.Namespace) -> Any:
+    from lpytorch.cli.edits import Balance, Blur, Resize
+
     if options.command == "balance":
         return Balance(options.method, options.strength)
     return Resize(options.size, options.interpolation) if options.command == "resize" else Blur(options.sigma)
+
+
+def _needs_extra(cause: object) -> int:
+    print(f"lpytorch: the file commands need the 'cli' extra ({cause}).", file=sys.stderr)
+    print('Install it with: pip install "pyvips[binary]" tifffile tqdm', file=sys.stderr)
+    return 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -112,15 +131,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command == "info":
         _info()
         return 0
-    try:
-        from lpytorch.cli.batch import Batch
-    except (ImportError, OSError) as error:
-        print(f"lpytorch: the file commands need the 'cli' extra ({error}).", file=sys.stderr)
-        print('Install it with: pip install "pyvips[binary]" tqdm', file=sys.stderr)
-        return 2
-    batch = Batch(_edit(options), options.output, options.device, options.overwrite, round(options.quality))
+    if missing := [name for name in ("pyvips", "tifffile", "tqdm") if find_spec(name) is None]:
+        return _needs_extra(f"{', '.join(missing)} missing")
+    batch = Batch(lambda: _edit(options), options.output, options.device, options.overwrite, round(options.quality))
     try:
         return batch.run(options.inputs, options.preview)
+    except (ImportError, OSError) as error:  # As when pyvips finds no libvips.
+        return _needs_extra(error)
     except KeyboardInterrupt:
         print("lpytorch: interrupted. Run the same command again to go on.", file=sys.stderr)
         return 130

@@ -12,7 +12,7 @@ import torch
 
 from lpytorch import functional as LF
 from lpytorch.cli.discovery import Job
-from lpytorch.cli.files import PictureFile
+from lpytorch.cli.files import open_file
 from lpytorch.functional._pil import to_pil
 
 _PAIRS, _SIDE, _GAP, _CAPTION = 12, 300, 8, 18
@@ -20,9 +20,9 @@ _ORIENTATION_TAG = 0x0112
 
 
 def _thumbnail(path: Path) -> PIL.Image.Image:
-    file = PictureFile(path)
+    file = open_file(path)
     coding = file.coding()
-    small = LF.resize(coding.decode(file.read()), None, max_size=_SIDE, space=coding.space)
+    small = LF.resize(coding.decode(file.read()[: -file.spare or None]), None, max_size=_SIDE, space=coding.space)
     image: PIL.Image.Image = to_pil(LF.convert(small, coding.space, "srgb", dtype=torch.uint8)).convert("RGBA")
     image.getexif()[_ORIENTATION_TAG] = file.orientation
     return PIL.ImageOps.exif_transpose(image) or image

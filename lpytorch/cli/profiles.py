@@ -10,23 +10,49 @@ import torch
 
 from lpytorch import functional as LF
 from lpytorch.cli.errors import FileProblem
-from lpytorch.compiler.storage import from_storage, to_storage
+from lpytorch.compiler.storage import from_storage, rearrange, to_storage
 from lpytorch.spaces.builders import rgb_space
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.rgb import PRIMARIES
 from lpytorch.spaces.white import D65
 
 PROFILE = "icc-profile-data"
+_MOST_RETURN_ERROR = 5.0  # Mean CIEDE2000. A press profile returns its darkest inks to within about 3.
 _SIGNATURES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
 _DEVICE_SPACES = {1: ("b-w", "grey16"), 3: ("srgb", "rgb16"), 4: ("cmyk", "cmyk")}
+
+
+def _same(values: torch.Tensor) -> torch.Tensor:
+    return values
 
 
 class Coding(NamedTuple):
     """`decode` gives pixels in `space`, and `encode` turns them back into what the file stores."""
 
     space: SpaceLike
-    decode: Callable[[torch.Tensor], torch.Tensor] = lambda stored: stored
-    encode: Callable[[torch.Tensor], torch.Tensor] = lambda pixels: pixels
+    decode: Callable[[torch.Tensor], torch.Tensor] = _same
+    encode: Callable[[torch.Tensor], torch.Tensor] = _same
+
+    def edited(self, stored: torch.Tensor, edit: Callable[[torch.Tensor, SpaceLike], torch.Tensor]) -> torch.Tensor:
+        """The stored values after ``edit(pixels, space)``."""
+        if self.decode is _same:
+            return edit(stored, self.space)
+        self._check_return(stored)
+        # Many mixes of ink give one colour. Where the file's own mix still gives the right one, it stays.
+        wanted, own = edit(self.decode(stored), self.space), edit(stored, "data")
+        fits = (self.decode(own) - wanted).abs().amax(0) < (0.5 / 255 if stored.dtype == torch.uint8 else 2 / 65535)
+        return rearrange(lambda old, new: torch.where(fits, old, new), own, self.encode(wanted))
+
+    def _check_return(self, stored: torch.Tensor) -> None:
+        """Some profiles only say how to show their values, and not how to get back to them."""
+        step = max(1, max(stored.shape[1:]) // 256)
+        colors = self.decode(stored[:, ::step, ::step])
+        try:
+            error = float(LF.delta_e(self.decode(self.encode(colors)), colors, space=self.space).mean())
+        except pyvips.Error:
+            error = math.inf
+        if not error < _MOST_RETURN_ERROR:
+            raise FileProblem("its colour profile cannot turn colours back into its values. Convert it to sRGB first")
 
 
 def to_tensor(image: Any) -> torch.Tensor:

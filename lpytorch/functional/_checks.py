@@ -120,6 +120,8 @@ def per_image(value: Any, name: str, image: torch.Tensor, low: float = -math.inf
     A tensor's dimensions line up with the first ones, so that [N] gives each clip of [N, T, C, H, W] one value. Its
     range is not checked, since that would read it on the host.
     """
+    if type(value) is float and low <= value <= high and -math.inf < value < math.inf:
+        return value
     if not isinstance(value, torch.Tensor):
         return value if isinstance(value, Traced) else check_number(value, name, low, high)  # type: ignore[return-value]
     if value.layout != torch.strided or value.is_complex():

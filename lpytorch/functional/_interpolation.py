@@ -10,7 +10,6 @@ from lpytorch._names import choose
 
 Interpolation: TypeAlias = InterpolationMode | str | int
 
-RESIZE_MODES = ("nearest", "nearest-exact", "bilinear", "bicubic", "lanczos", "box", "hamming")
 WARP_MODES = ("nearest", "bilinear", "bicubic")
 _PILLOW = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5: "hamming"}
 
@@ -18,6 +17,6 @@ _PILLOW = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5:
 def mode_name(interpolation: Interpolation, allowed: Sequence[str]) -> str:
     if isinstance(interpolation, InterpolationMode):
         interpolation = interpolation.value
-    elif isinstance(interpolation, Integral):
+    elif not isinstance(interpolation, str) and isinstance(interpolation, Integral):
         interpolation = _PILLOW.get(int(interpolation), interpolation)
     return choose(interpolation, allowed, "interpolation")

@@ -61,7 +61,7 @@ def _from_unit_square(corners: Sequence[Sequence[Any]]) -> list[list[Any]]:
     area = (x1 - x2) * (y3 - y2) - (x3 - x2) * (y1 - y2)
     if not isinstance(area, torch.Tensor | Traced) and area == 0:
         raise ValueError(f"Expected four corners of which no three lie on a line, got {corners}.")
-    inverse = ratio(1.0, area) if isinstance(area, torch.Tensor | Traced) else 1 / area
+    inverse = 1 / area if isinstance(area, int | float) else ratio(1.0, area)
     g, h = (sum_x * (y3 - y2) - sum_y * (x3 - x2)) * inverse, (sum_y * (x1 - x2) - sum_x * (y1 - y2)) * inverse
     return [[x1 - x0 + g * x1, x3 - x0 + h * x3, x0], [y1 - y0 + g * y1, y3 - y0 + h * y3, y0], [g, h, 1.0]]
 

@@ -127,8 +127,9 @@ def restore_unless(picture: Picture, before: Snapshot, chosen: Any) -> None:
     """Undo what was done since the snapshot, for each picture whose `chosen` is 0."""
     if picture.shape != before.shape or picture.dtype != before.dtype:
         raise ValueError(
-            f"Expected a step that only some pictures take to keep their shape and dtype; it turns {list(before.shape)} "
-            f"{before.dtype} into {list(picture.shape)} {picture.dtype}. Use per_sample=False for it."
+            f"Expected a step that only some pictures take to keep their shape and dtype; it turns "
+            f"{list(before.shape)} {before.dtype} into {list(picture.shape)} {picture.dtype}. "
+            "Use per_sample=False for it."
         )
     picture.clip()
     if before.held is None:

@@ -57,13 +57,13 @@ class Coding(NamedTuple):
         top = 2.0**self.bits - 1
         return top, 2.0 ** (self.bits - 1) - top * 128 / 255 if chroma else 0.0
 
-    def read(self, stored: Channel, chroma: bool) -> Channel:
+    def read(self, stored: Channel, chroma: bool) -> Any:
         if self.dtype != torch.uint16:
             return stored
         slope, offset = self.line(chroma)
         return (stored * (65535 / 2**self.shift) - offset) / slope
 
-    def write(self, value: Channel, chroma: bool) -> Channel:
+    def write(self, value: Channel, chroma: bool) -> Any:
         if self.dtype != torch.uint16:
             return value
         slope, offset = self.line(chroma)
@@ -75,11 +75,11 @@ class _Along(NamedTuple):
 
     factor: int
     cosited: bool
-    count: int = 2  # Samples to interpolate between.
+    reads: int = 2  # Samples to interpolate between.
 
     def between(self, pixel: Channel, samples: Channel) -> tuple[Channel, Any]:
         """The first chroma sample that a pixel reads, and the share of the second."""
-        if self.count == 1:
+        if self.reads == 1:
             return pixel, None
         position = pixel * 0.5 if self.cosited else pixel * 0.5 - 0.25
         first = within(floor(position), samples - 2)
@@ -109,7 +109,7 @@ def _upsampler(coding: Coding, down: _Along, across: _Along) -> Formula:
             channel
             for fetch in planes
             for channel in _between(
-                [_between(fetch(top + i, left, across.count), right) for i in range(down.count)], below
+                [_between(fetch(top + i, left, across.reads), right) for i in range(down.reads)], below
             )
         ]
         return coding.space.to_base(coding.read(luma[0], False), *[coding.read(channel, True) for channel in chroma])

@@ -8,9 +8,10 @@ import torch
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
 
+from lpytorch._names import RESIZE_MODES
 from lpytorch.backends.taps import Axis, resampling
 from lpytorch.functional._checks import numbers_in, per_image
-from lpytorch.functional._interpolation import RESIZE_MODES, Interpolation, mode_name
+from lpytorch.functional._interpolation import Interpolation, mode_name
 from lpytorch.functional._light import begin_blend, end_blend, has_weights, prepare_blend, rings
 from lpytorch.functional._moves import add_crop
 from lpytorch.functional._pictures import Picture, run_step, takes_samples

@@ -11,7 +11,7 @@ from lpytorch.pixel import Value
 
 
 def tensors_in(values: Sequence[object]) -> list[torch.Tensor]:
-    return [value for value in values if type(value) is not float and isinstance(value, torch.Tensor)]
+    return [value for value in values if type(value) not in (float, int) and isinstance(value, torch.Tensor)]
 
 
 def lined_up(values: Sequence[Value], rank: int) -> list[Value]:

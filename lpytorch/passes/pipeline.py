@@ -59,7 +59,7 @@ def check_size(height: int, width: int) -> None:
         raise ValueError(f"Expected a number of pixels in LPYTORCH_MAX_PIXELS, got {given!r}.") from None
     if height * width > limit:
         raise ValueError(
-            f"Expected a result of at most {limit:.0f} pixels, got a size of {height}x{width} ({height * width} pixels). "
+            f"Expected a result of at most {limit:.0f} pixels, got a size of {height}x{width}. "
             "If that is meant, set LPYTORCH_MAX_PIXELS higher."
         )
 
@@ -272,8 +272,8 @@ class Pipeline:
             return sums
         if self.log:
             self.log.end(reason, self.shape, True)
-        sums = run_map(Stage(Program(formula, None), [self.source], ()), Target(may_wait=True))[1]
-        return sums
+        alone: torch.Tensor = run_map(Stage(Program(formula, None), [self.source], ()), Target(may_wait=True))[1]
+        return alone
 
     def flush(self, reason: str, sums: Formula | None = None, upcoming: Sequence[Any] = ()) -> Any:
         """Run the pass, if there is one. Its result is the next one's source."""

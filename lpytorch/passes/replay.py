@@ -71,7 +71,7 @@ class Tape:
 
 
 def _numbers(params: dict[str, Any], names: Sequence[str]) -> list[Any]:
-    numbers = []
+    numbers: list[Any] = []
     for name in names:
         value = params[name]
         numbers += value if type(value) in (list, tuple) else [value]
@@ -163,14 +163,16 @@ def _unchanged(node: _Node) -> bool:
 
 
 def replayed(
-    name: Hashable,
+    name: tuple[Any, ...],
     source: torch.Tensor,
     call: Callable[[Tape], Any],
     provide: Callable[..., torch.Tensor] | None = None,
 ) -> Any:
     """``call(tape)``, which turns `source` into a picture. `name` says which call it is, beyond what it watches."""
     backend = (
-        None if source.requires_grad or not source.is_cpu or source.layout != torch.strided else backend_for([source])
+        None
+        if source.requires_grad or not source.is_cpu or source.layout != torch.strided or source.is_nested
+        else backend_for([source])
     )
     if backend is None or backend.name != "cpu" or is_watched() or readable(source, source.device) is not source:
         return call(Tape())

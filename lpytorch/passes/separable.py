@@ -75,7 +75,7 @@ class _Linear(torch.autograd.Function):
     """A filter on float32 values or, going `back`, its transpose. Each is the other's gradient."""
 
     @staticmethod
-    def forward(ctx: Any, image: torch.Tensor, task: Any, *values: Any) -> torch.Tensor:
+    def forward(ctx: Any, image: torch.Tensor, task: Any, *values: Any) -> Any:
         backend, down, across, size, back = ctx.task = task
         save_inputs(ctx, values)
         if back:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from lpytorch._memo import memoize
 from lpytorch.spaces.curves import BT2020_CURVE, SRGB_CURVE, Curve, gamma_curve
 from lpytorch.spaces.hdr import HLG_CURVE, HLG_PEAK, PQ_CURVE, PQ_PEAK
 from lpytorch.spaces.space import XYZ, ChannelSpec, ColorSpace
@@ -79,6 +80,7 @@ SPACES = (
 )
 
 
+@memoize
 def peak_of(space: ColorSpace, given: float) -> float:
     """The light at the top of the gamut. A space that codes light above white has its own, unless another is given."""
     for ancestor in lineage(space):
@@ -87,6 +89,7 @@ def peak_of(space: ColorSpace, given: float) -> float:
     return given
 
 
+@memoize
 def working_space(space: ColorSpace) -> LinearRGBSpace:
     """The linear RGB in which a picture is filtered, and whose cube is its gamut: its own, or else sRGB's."""
     for ancestor in lineage(space):

@@ -59,5 +59,5 @@ def _from_uniform(lightness: Channel, u: Channel, v: Channel) -> Color:
     return z - k.flare - p * k.level_p - y * k.level_y, p, y
 
 
-_CHANNELS = (ChannelSpec("J", 0.0, 100.0), ChannelSpec("u", -50.0, 60.0), ChannelSpec("v", -60.0, 50.0))
+_CHANNELS = (ChannelSpec("J", -0.3, 101.6), ChannelSpec("u", -39.8, 78.1), ChannelSpec("v", -64.6, 57.3))
 SPACES = (ColorSpace("lpy_uniform", LPY, _CHANNELS, from_base=to_uniform, to_base=_from_uniform),)

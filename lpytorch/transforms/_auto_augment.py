@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torchvision import tv_tensors
@@ -14,17 +14,37 @@ from lpytorch.functional._interpolation import WARP_MODES, Interpolation
 from lpytorch.functional._mix import add_mixture
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._warp import Sampling, add_affine, add_rotation
-from lpytorch.spaces.catalog import DATA, SpaceLike
-from lpytorch.transforms._base import Step
+from lpytorch.passes.replay import Tape
+from lpytorch.pixel import with_gradient
+from lpytorch.spaces.catalog import DATA, SpaceLike, space_or_data
+from lpytorch.transforms._base import Params, Step
 from lpytorch.transforms._run import WALKS, Run
 from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode, fill_for
 
-_COLOR_SETTINGS = {"Brightness": "brightness", "Color": "saturation", "Contrast": "contrast"}
+
+def _as_step(name: str, magnitude: float) -> tuple[str, list[float]]:
+    """One of torchvision's operations as one of our steps and its settings. Those on codes keep their names."""
+    along = [1, 0] if name.endswith("X") else [0, 1]
+    if name.startswith("Shear"):
+        return "shear", [math.degrees(math.atan(magnitude)) * share for share in along]
+    if name.startswith("Translate"):
+        return "translate", [int(magnitude) * share for share in along]
+    if name in ("Brightness", "Color"):  # One kernel serves both.
+        return "adjust", [1.0 + magnitude * (name == which) for which in ("Brightness", "Color")]
+    if name in ("Contrast", "Sharpness"):
+        return name.lower(), [1.0 + magnitude]
+    return "rotate" if name == "Rotate" else name, [magnitude]
 
 
-class _Operation(NamedTuple):
-    name: str
-    magnitude: float
+def _live(steps: Params) -> tuple[str, ...] | None:
+    """Steps on codes are torchvision's work, and a step that does nothing or turns by quarters takes a short cut."""
+    for key, values in steps.items():
+        name = key.partition(" ")[2]
+        if not name.islower() or all(value == (name in ("adjust", "contrast", "sharpness")) for value in values):
+            return None
+        if name == "rotate" and values[0] % 90 == 0:
+            return None
+    return tuple(steps)
 
 
 class _Policy(SpatialTransform):
@@ -47,7 +67,7 @@ class _Policy(SpatialTransform):
     ) -> Any:
         """torchvision calls this for each operation that it has drawn. On a stand-in, it is only noted."""
         if hasattr(image, "operations"):
-            image.operations.append(_Operation(name, magnitude))
+            image.operations.append((name, magnitude))
             return image
         return super()._apply_image_or_video_transform(image, name, magnitude, *args, **kwargs)
 
@@ -55,7 +75,6 @@ class _Policy(SpatialTransform):
         if batch := run.batch(per_sample):
             run.visit_one_by_one(batch, lambda one: self._walk(one, False), type(self).__name__)
             return
-        run.tape.stop()
         self.check_inputs(run.items)
         places, name = run.places(), type(self).__name__
         for item in run.items:
@@ -69,41 +88,63 @@ class _Policy(SpatialTransform):
         run.open_colors(place)
         run.describing(self)
         self._check_range(run.items[place])
-        run.replace(place, self._augment(run.items[place]))
+        run.replace(place, self._augment(run.items[place], run.tape))
 
-    def _augment(self, picture: Picture) -> Picture:
-        blank: Any = torch.empty(picture.shape[-3:], device="meta")
-        blank.operations = []
-        super(Step, self).forward(blank)
-        for operation in blank.operations:
-            picture = self._operate(picture, *operation)
+    def _steps(self, operations: Sequence[tuple[str, float]]) -> Params:
+        """By their place and name. Data has no colours, so there those operations stay torchvision's."""
+        theirs = ("Brightness", "Color", "Contrast") if space_or_data(self.space) is DATA else ()
+        steps = [
+            (name, [size]) if name in theirs else _as_step(name, size)
+            for name, size in operations
+            if name != "Identity"
+        ]
+        return {f"{place} {name}": values for place, (name, values) in enumerate(steps)}
+
+    def _augment(self, picture: Picture, tape: Tape) -> Picture:
+        shape = picture.shape[-3:]
+
+        def draw() -> Params:
+            blank: Any = torch.empty(shape, device="meta")
+            blank.operations = []
+            super(Step, self).forward(blank)
+            return self._steps(blank.operations)
+
+        return self._take(picture, tape.draw(draw, _live))
+
+    def _take(self, picture: Picture, steps: Params) -> Picture:
+        for key, values in steps.items():
+            picture = self._operate(picture, key.partition(" ")[2], values)
         return picture
 
-    def _operate(self, picture: Picture, name: str, magnitude: float) -> Picture:
+    def _on_codes(self, codes: torch.Tensor, name: str, magnitude: float) -> torch.Tensor:
+        """torchvision's step. Where its own gradient is zero or fails, the gradient passes straight through."""
+        has_none = name in ("Posterize", "Equalize", "AutoContrast") and codes.requires_grad
+        changed: torch.Tensor = self._apply_image_or_video_transform(
+            codes.detach() if has_none else codes, name, magnitude, self.interpolation, self._fill
+        )
+        return with_gradient(changed, codes) if has_none else changed
+
+    def _operate(self, picture: Picture, name: str, values: list[Any]) -> Picture:
         options = Sampling(self.interpolation, fill_for(self._fill, picture.kind), self.space, self.alpha_mode)
         space, picture.chance = picture.space_or_data(self.space), object()
-        along = [1, 0] if name.endswith("X") else [0, 1]
-        if name.startswith("Shear"):
-            degrees = math.degrees(math.atan(magnitude))
-            add_affine(picture, 0.0, [0, 0], 1.0, [degrees * share for share in along], [0, 0], options)
-        elif name.startswith("Translate"):  # By whole pixels, which every interpolation copies.
-            moved = [int(magnitude) * share for share in along]
-            add_affine(picture, 0.0, moved, 1.0, 0.0, None, options._replace(interpolation="nearest"))
-        elif name == "Rotate":
-            add_rotation(picture, magnitude, False, None, options)
-        elif name == "Sharpness":
-            add_sharpness(picture, 1.0 + magnitude, self.space, self.alpha_mode, self.peak)
-        elif name in _COLOR_SETTINGS and space is not DATA:
-            add_adjustments(picture, space, self.peak, {_COLOR_SETTINGS[name]: 1.0 + magnitude})
-        elif name != "Identity":
+        if name == "shear":
+            add_affine(picture, 0.0, [0, 0], 1.0, values, [0, 0], options)
+        elif name == "translate":  # By whole pixels, which every interpolation copies.
+            add_affine(picture, 0.0, values, 1.0, 0.0, None, options._replace(interpolation="nearest"))
+        elif name == "rotate":
+            add_rotation(picture, values[0], False, None, options)
+        elif name == "sharpness":
+            add_sharpness(picture, values[0], self.space, self.alpha_mode, self.peak)
+        elif name in ("adjust", "contrast"):
+            names = ["brightness", "saturation"] if name == "adjust" else [name]
+            add_adjustments(picture, self.space, self.peak, dict(zip(names, values, strict=True)))
+        else:
             # torchvision's steps on codes take several times as long on interleaved memory.
             layout, picture.order = picture.layout(), tuple(range(picture.source.ndim))
             codes = picture.result(f"{name} is defined on codes")
             picture.order = layout
             colors = picture.channels - (space is not DATA and picture.channels % 2 == 0)
-            changed = self._apply_image_or_video_transform(
-                codes[..., :colors, :, :], name, magnitude, self.interpolation, self._fill
-            )
+            changed = self._on_codes(codes[..., :colors, :, :], name, values[0])
             return picture.continued(
                 changed if colors == picture.channels else torch.cat([changed, codes[..., colors:, :, :]], -3)
             )
@@ -205,22 +246,21 @@ class AugMix(_Policy, v2.AugMix):
         own, rest = draw(2).unbind(-1)
         return [own, *[share * rest for share in draw(self.mixture_width).unbind(-1)]]
 
-    def _draw_chain(self, size: Sequence[int]) -> list[_Operation]:
+    def _draw_chain(self, size: Sequence[int]) -> list[tuple[str, float]]:
         table, chain = self._AUGMENTATION_SPACE if self.all_ops else self._PARTIAL_AUGMENTATION_SPACE, []
         for _ in range(self.chain_depth if self.chain_depth > 0 else int(torch.randint(1, 4, ()))):
             name, (levels, signed) = self._get_random_item(table)
             choices = levels(self._PARAMETER_MAX, *size)
             magnitude = 0.0 if choices is None else float(choices[torch.randint(self.severity, ())])
-            chain.append(_Operation(name, -magnitude if signed and torch.rand(()) <= 0.5 else magnitude))
+            chain.append((name, -magnitude if signed and torch.rand(()) <= 0.5 else magnitude))
         return chain
 
-    def _augment(self, picture: Picture) -> Picture:
+    def _augment(self, picture: Picture, tape: Tape) -> Picture:
+        tape.stop()
         shares, results = self._shares(picture), []
         start = picture.source if picture.untouched else picture.result("each chain of AugMix starts from this picture")
         for _ in range(self.mixture_width):
-            branch = picture.continued(start)
-            for operation in self._draw_chain(start.shape[-2:]):
-                branch = self._operate(branch, *operation)
+            branch = self._take(picture.continued(start), self._steps(self._draw_chain(start.shape[-2:])))
             results.append(branch.result("AugMix mixes its chains"))
         picture = picture.continued(start)
         add_mixture(picture, results, shares, self.space, self.alpha_mode)

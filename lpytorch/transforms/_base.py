@@ -38,7 +38,7 @@ class Step(v2.Transform):
         drawing = [base for base in cls.__mro__ if "make_params" in vars(base) or "_draw_once" in vars(base)]
         cls._draws = drawing != [Step, v2.Transform]
         if not cls.__module__.startswith("lpytorch"):
-            ours = next(base for base in cls.__mro__ if base.__module__.startswith("lpytorch"))
+            ours: Any = next(base for base in cls.__mro__ if base.__module__.startswith("lpytorch"))
             cls._as_written = ours._as_written and all(
                 getattr(cls, name) is getattr(ours, name) for name in (*_HOOKS, "__call__", "_call_kernel")
             )

@@ -81,7 +81,9 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
         return {"factor": 1 + coins(batch, self.p) * (self.sharpness_factor - 1)}
 
     def _add(self, picture: Picture, params: Params) -> None:
-        add_sharpness(picture, params.get("factor", self.sharpness_factor), self.space, self.alpha_mode, self.peak)
+        add_sharpness(
+            picture, params["factor"] if params else self.sharpness_factor, self.space, self.alpha_mode, self.peak
+        )
 
 
 class MixUp(SpatialTransform, v2.MixUp):

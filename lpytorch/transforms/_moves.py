@@ -105,7 +105,6 @@ class RandomCrop(_Move, v2.RandomCrop):
         per_sample: bool = False,
     ) -> None:
         super().__init__(size, padding, pad_if_needed, fill, padding_mode)
-        self.size = tuple(map(int, self.size))
         self.per_sample = per_sample
 
     def _fuses(self, picture: Picture) -> bool:

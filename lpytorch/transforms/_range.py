@@ -31,7 +31,7 @@ def _problem(transform: Any, pixels: torch.Tensor, space: ColorSpace) -> str | N
         peak = peak_of(space, getattr(transform, "peak", math.inf))
         if isinstance(space, LinearRGBSpace):  # Light may be far above 1.
             if high > 2 * peak and transform._minds_peak:
-                return f"keeps light below peak={peak:g}, and got up to {high:.3g}. For HDR, raise peak, or set it to math.inf."
+                return f"cuts light off at peak={peak:g}, and got up to {high:.3g}. For HDR, pass peak=math.inf."
         elif high > transform._plausible[1]:
             return f"{found} It looks like 0..255: divide by 255, or pass the uint8 picture itself."
         if low < transform._plausible[0]:

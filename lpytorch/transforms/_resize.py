@@ -5,8 +5,9 @@ from typing import Any
 
 from torchvision.transforms import InterpolationMode, v2
 
+from lpytorch._names import RESIZE_MODES
 from lpytorch.functional._checks import numbers_in
-from lpytorch.functional._interpolation import RESIZE_MODES, Interpolation
+from lpytorch.functional._interpolation import Interpolation
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._resize import add_resize, add_resized_crop
 from lpytorch.spaces.catalog import SpaceLike

@@ -1,6 +1,5 @@
 """One call of a recipe: it walks the members, draws as they would, and keeps a pipeline open for each picture."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -55,7 +54,9 @@ class Run:
         self._keep(tuple(inputs) if self.many else inputs[0])
 
     def _keep(self, sample: Any) -> None:
-        self._sample, self._structure, self._given = sample, None, {}
+        self._sample = sample
+        self._structure: Any = None
+        self._given: dict[int, Any] = {}  # What each open picture was opened from.
         self._items: list[Any] | None = None
 
     @property
@@ -229,7 +230,7 @@ class Run:
                     "Expected steps that only some pictures take to keep their shape and type. Use per_sample=False."
                 )
             taken = settle([chosen])[0].to(old.device).view(-1, *[1] * (old.ndim - 1)) > 0
-            self.items[place] = _like(rearrange(functools.partial(torch.where, taken), plain(new), plain(old)), new)
+            self.items[place] = _like(_where(taken, plain(new), plain(old)), new)
 
     def open_colors(self, place: int) -> Picture:
         """Open a picture in any form that holds colours, converting it if need be."""
@@ -246,6 +247,10 @@ class Run:
     def describing(self, member: Any) -> None:
         if self.log:
             self.log.step = member
+
+
+def _where(taken: torch.Tensor, new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
+    return rearrange(lambda a, b: torch.where(taken, a, b), new, old)
 
 
 def _like(values: torch.Tensor, like: Any) -> Any:

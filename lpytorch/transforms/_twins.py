@@ -28,7 +28,7 @@ def twin(theirs: Any, kind: type, space: SpaceLike) -> Any:
         {name: value.copy() if isinstance(value, dict | set) else value for name, value in vars(theirs).items()}
     )
     if isinstance(ours, PictureTransform):
-        vars(ours)["space"] = space
+        ours.space = space
     if isinstance(ours, SpatialTransform):
-        vars(ours)["alpha_mode"] = "straight"
+        ours.alpha_mode = "straight"
     return ours

@@ -102,7 +102,7 @@ class RandomAffine(_Warp, v2.RandomAffine):
         return ("angle", "translate", "scale", "shear") if moves else None
 
     def _add(self, picture: Picture, params: Params) -> None:
-        geometry = [params[name] for name in ("angle", "translate", "scale", "shear")]
+        geometry = params["angle"], params["translate"], params["scale"], params["shear"]
         add_affine(picture, *geometry, self.center, self._options(picture))
 
 

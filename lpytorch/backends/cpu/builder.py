@@ -56,10 +56,10 @@ class Number:
         return Number(self.f, self.f.select(self.value, self.f.lift(chosen), self.f.lift(otherwise)))
 
     def at_most(self, high: Any) -> "Number":
-        return (self > high).choose(high, self)
+        return Number.choose(self > high, high, self)
 
     def at_least(self, low: Any) -> "Number":
-        return (self < low).choose(low, self)
+        return Number.choose(self < low, low, self)
 
     def clamp(self, low: Any, high: Any) -> "Number":
         return self.at_most(high).at_least(low)
@@ -85,7 +85,7 @@ class Array:
         self.address, self.kind, element = address, kind, getattr(kind, "element", kind)
         self.size = {F32: 4, F64: 8}.get(element) or element.width // 8
 
-    def at(self, index: Any) -> Number:
+    def at(self, index: Any) -> Any:
         return self.address + index * self.size
 
     def __getitem__(self, index: Any) -> Number:

@@ -26,7 +26,7 @@ class Row(NamedTuple):
     image: Any
     y: Any
     x: Any
-    count: Any  # type: ignore[assignment]
+    count: Any
     sums: Any = 0  # The float64 totals to add to.
     line_in: Any = 0
     line_out: Any = 0

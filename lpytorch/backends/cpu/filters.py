@@ -86,7 +86,7 @@ def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int)
         line=line + 8 * lines.BLOCK,
         ring=slots * line,
         end=0,
-    )  # type: ignore[misc]
+    )
     # The spare room holds the starts that fill up the last vector, and keeps each buffer aligned.
     starts = itertools.accumulate([_round_up(size, 64) + 8 * LANES for size in sizes[:-1]], initial=0)
     return Scratch(*starts), slots, columns
@@ -115,7 +115,7 @@ def _prepare(stages: Any, down: Any, across: Any, tall: bool, target: Target, th
     channels, images = decode.outputs[0].channels, source.shape[0] if len(source.shape) > 3 else 1
     output = output_view(encode.outputs[0], source, (down.size, across.size), target)
     # The loop filters down its columns first. They are the picture's rows if those are far cheaper to start with.
-    wide = across_first(across, down, across.source, down.source)  # type: ignore[arg-type]
+    wide = across_first(across, down, across.source, down.source)
     transposed = tall or (is_transposed(dim_order(source.shape, source.strides)) and not wide)
     if transposed:
         down, across = across, down

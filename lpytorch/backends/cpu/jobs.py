@@ -79,7 +79,9 @@ def output_for(view: View, out: torch.Tensor | None) -> torch.Tensor:
 
 def run_job(job: Job, tensors: Sequence[torch.Tensor], values: Sequence[Value], images: int) -> torch.Tensor | None:
     """Run a job on tensors that are `readable`, and give its sums. A tensor among `values` has one for each image."""
-    columns = [i for i, value in enumerate(values) if type(value) is not float and isinstance(value, torch.Tensor)]
+    columns = [
+        i for i, value in enumerate(values) if type(value) not in (float, int) and isinstance(value, torch.Tensor)
+    ]
     numbers: Any = [0 if i in columns else value for i, value in enumerate(values)] if columns else values
     table, step = array("f", numbers) * (images if columns else 1), len(values) if columns else 0
     for column in columns:

@@ -35,7 +35,7 @@ __all__ = [
 
 # Pixels in a tile. Sums are kept in float32 within one row of it, and in float64 beyond.
 _TILE = 4096
-# A warp may read a row from as many source rows as it has pixels. Its tiles are nearly square, so that those stay cached.
+# A warp may read a row from as many source rows as it has pixels. Nearly square tiles keep those cached.
 _WARP_TILE = (64, 128)
 # A launch costs nothing here, and each one uses all threads.
 together = contextlib.nullcontext

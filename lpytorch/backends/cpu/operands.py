@@ -66,7 +66,7 @@ class Operand(NamedTuple):
         """Only AVX-512 moves floats across a whole vector as cheaply as within groups of four."""
         return self.dtype == torch.float32 and not self.f.processor.has("avx512f")
 
-    def at(self, pixel: Any, channel: int, lane: int = 0) -> Number:
+    def at(self, pixel: Any, channel: int, lane: int = 0) -> Any:
         plane = channel if self.layout == "interleaved" else self.channel_stride * channel
         size = self.dtype.itemsize
         return self.start + plane * size + pixel * self._step * size + lane * size * self._step
@@ -80,7 +80,7 @@ class Operand(NamedTuple):
             for moved in range(0, lanes * self.channels * self.dtype.itemsize, _CACHE_LINE):
                 self.f.prefetch(self.at(pixel, 0, _AHEAD) + moved)
 
-    def _quad(self, pixel: Number, lane: int, part: int) -> Number:
+    def _quad(self, pixel: Number, lane: int, part: int) -> Any:
         """Four interleaved pixels fill one group of four floats for each channel. This points to one of the groups."""
         return self.at(pixel, 0, lane) + 16 * part
 

@@ -48,7 +48,7 @@ def run_loop(loop: int, job: int, count: int) -> None:
     if count == 1:
         _as_function(loop)(job)
     elif _start_team:
-        # OpenMP would end the threads that a smaller team leaves out. So all are woken, and those without a seat return.
+        # OpenMP would end the threads that a smaller team leaves out. So all wake, and the spare ones return.
         _start_team(loop, job, torch.get_num_threads(), 0)
     else:
         helpers = [threading.Thread(target=_as_function(loop), args=(job,)) for _ in range(count - 1)]

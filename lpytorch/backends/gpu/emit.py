@@ -3,7 +3,8 @@
 A value that is the same for a whole program stays a scalar. Offsets within an image have 32 bits unless it is `wide`.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -70,6 +71,7 @@ class Printer:
     def __init__(self, wide: bool, aligned: bool = False) -> None:
         self.arguments: list[tuple[str, str]] = []
         self.body: list[str] = []
+        self._loop: int | None = None
         self.index, self.aligned, self.indent = "int64" if wide else "int32", aligned, ""
 
     def finish(self, warps: int) -> Kernel:
@@ -77,6 +79,18 @@ class Printer:
 
     def add(self, *lines: str) -> None:
         self.body += [self.indent + line for line in lines]
+
+    @contextlib.contextmanager
+    def loop(self, condition: str) -> Iterator[None]:
+        self.add(f"while {condition}:")
+        self._loop, self.indent = len(self.body) - 1, "    "
+        yield
+        self._loop, self.indent = None, ""
+
+    def add_invariant(self, line: str) -> None:
+        """Put a line before the loop. A compiler would move it there, but the interpreter would not."""
+        self.body.insert(len(self.body) if self._loop is None else self._loop, line)
+        self._loop = None if self._loop is None else self._loop + 1
 
     def take(self, kind: str, *names: str) -> None:
         self.arguments += [(name, kind) for name in names]
@@ -141,6 +155,7 @@ class Printer:
     ) -> Mapping[int, str]:
         """Print the nodes, and give their names. `line` stands for the first input; the others are read at `place`."""
         names = {number: f"{name}{number}" for number in trace.nodes}
+        varying: set[int] = set()
         for number, node in trace.nodes.items():
             args = [names[arg] for arg in node.args]
             match node.op:
@@ -163,13 +178,17 @@ class Printer:
                     )
                 case "fetch":  # It is always in bounds.
                     image, (_, channel, shift, _) = f"{images}{node.value[0]}", node.value
-                    value = f"tl.load({image}_{channel} + {self.offset(image, *args)} + {shift} * {image}_step).to(tl.float32)"
+                    pointer = f"{image}_{channel} + {self.offset(image, *args)} + {shift} * {image}_step"
+                    value = f"tl.load({pointer}).to(tl.float32)"
                 case "and_" | "or_" if _is_condition(trace, number):
                     # The interpreter cannot broadcast the comparison of two scalars. A compiler folds the casts away.
                     value = f"({_EXPRESSIONS[node.op].format(*[f'{arg}.to(tl.int32)' for arg in args])}) != 0"
                 case _:
                     value = _EXPRESSIONS[node.op].format(*args)
-            self.add(f"{names[number]} = {value}")
+            is_first = bool(line) and node.op == "input" and node.value == (0, 0)  # A filter's output, which stays.
+            if (node.op in ("input", "x", "y") and not is_first) or varying.intersection(node.args):
+                varying.add(number)
+            (self.add if number in varying else self.add_invariant)(f"{names[number]} = {value}")
         return names
 
     def write(self, images: str, trace: Trace, names: Mapping[int, str], row: str | None = "row") -> None:

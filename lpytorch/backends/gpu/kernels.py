@@ -23,20 +23,26 @@ def flat_block(trace: Trace) -> int:
     return 1024 if len(trace.nodes) < 400 else 512
 
 
+def map_tile(trace: Trace) -> tuple[int, int]:
+    """A thread's setup is shared among more pixels where registers allow."""
+    return (2 * TILE[0], TILE[1]) if len(trace.nodes) < 600 and not trace.scatters else TILE
+
+
 @functools.lru_cache(maxsize=1024)
 def map_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], flat: bool, aligned: bool) -> Kernel:
     """With `aligned`, the width and every plane's start are multiples of four pixels."""
     out, row = Printer(access.wide, aligned), None if flat else "row"
     if flat:
+        block = flat_block(trace)
         out.take("int32", "tiles")
         out.take(out.index, "width")
         out.add(
             "image = program // tiles",
-            f"column = (program - image * tiles).to(tl.{out.index}) * {flat_block(trace)} + tl.arange(0, {flat_block(trace)})",
+            f"column = (program - image * tiles).to(tl.{out.index}) * {block} + tl.arange(0, {block})",
             "inside = column < " + ("(width >> 2) * 4" if aligned else "width"),
         )
     else:
-        out.tile(*TILE)
+        out.tile(*map_tile(trace))
         out.add("inside = (row < rows) & (column < width)")
     out.take_images("data", trace, access)
     parameters = out.take_values("setting", per_image)
@@ -54,7 +60,8 @@ class _Axis:
         offset, self.low, self.step, *self.parameters = out.take_values(f"{name}_value", per_image)
         out.add(
             f"{name}_offset = tl.minimum(tl.maximum({offset}.to(tl.int32), 0), {name}_source - 1)",
-            f"{name}_length = tl.minimum(tl.maximum({self.parameters[0]}.to(tl.int32), 1), {name}_source - {name}_offset)",
+            f"{name}_length = tl.maximum({self.parameters[0]}.to(tl.int32), 1)",
+            f"{name}_length = tl.minimum({name}_length, {name}_source - {name}_offset)",
             f"{name}_period = tl.maximum(2 * {name}_length - 2, 1)",
         )
 
@@ -62,9 +69,8 @@ class _Axis:
         """For the output at this index of the result."""
         self.uses += 1
         name = f"{self.name}{self.uses}_"
-        self.out.add(
-            f"{name}output = {self.low} + tl.where({self.step} < 0, {self.name}_size - 1 - {index}, {index}).to(tl.float32)"
-        )
+        place = f"tl.where({self.step} < 0, {self.name}_size - 1 - {index}, {index})"
+        self.out.add_invariant(f"{name}output = {self.low} + {place}.to(tl.float32)")
         names = self.out.evaluate(name, self.formula, self.parameters, line=[f"{name}output", f"{tap}.to(tl.float32)"])
         return names[self.formula.stores[0][result]]
 
@@ -126,16 +132,14 @@ def down_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], down:
     out.add("position = tl.min(start)", "stop = tl.max(start) + down_taps")
     vertical.begin_walk("position")
     _begin_sums(out, channels, DOWN_TILE, (DOWN_TILE[0], 1))
-    out.add("while position < stop:")
-    out.indent = "    "
-    vertical.sample()
-    out.add("tap = position - start")
-    out.add(f"weight = tl.where((tap >= 0) & (tap < down_taps), {vertical.weight('index', 'tap')}, 0.0)")
-    place = ("(down_offset + sample)", "(across_offset + column)")
-    names = out.evaluate("v", trace, parameters, images="data", place=place, transposed=access.transposed)
-    _accumulate(out, [names[number] for number in trace.stores[0]])
-    out.add("position = position + 1")
-    out.indent = ""
+    with out.loop("position < stop"):
+        vertical.sample()
+        out.add("tap = position - start")
+        out.add(f"weight = tl.where((tap >= 0) & (tap < down_taps), {vertical.weight('index', 'tap')}, 0.0)")
+        place = ("(down_offset + sample)", "(across_offset + column)")
+        names = out.evaluate("v", trace, parameters, images="data", place=place, transposed=access.transposed)
+        _accumulate(out, [names[number] for number in trace.stores[0]])
+        out.add("position = position + 1")
     out.add("inside = inside & (row < rows)", "scale = tl.div_rn(1.0, total)")
     out.write("data", trace, {number: f"sum{c} * scale" for c, number in enumerate(trace.stores[0])})
     return out.finish(1)
@@ -152,15 +156,13 @@ def across_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], acr
     out.add(f"start = {horizontal.start('index')}")
     horizontal.begin_walk("start")
     _begin_sums(out, channels, TILE, (1, TILE[1]))
-    out.add("while tap < across_taps:")
-    out.indent = "    "
-    horizontal.sample()
-    out.add(f"weight = {horizontal.weight('index', 'tap')}")
-    _accumulate(
-        out, [f"tl.load(data0_{c} + {out.offset('data0', 'row', 'sample')}, mask=inside)" for c in range(channels)]
-    )
-    out.add("tap = tap + 1")
-    out.indent = ""
+    with out.loop("tap < across_taps"):
+        horizontal.sample()
+        out.add(f"weight = {horizontal.weight('index', 'tap')}")
+        _accumulate(
+            out, [f"tl.load(data0_{c} + {out.offset('data0', 'row', 'sample')}, mask=inside)" for c in range(channels)]
+        )
+        out.add("tap = tap + 1")
     out.add("scale = tl.div_rn(1.0, total)")
     line = [f"sum{channel} * scale" for channel in range(channels)]
     out.write(
@@ -179,19 +181,20 @@ def spread_kernel(kind: AxisKind, vertical: bool, wide: bool) -> Kernel:
     out.take("int32", "channels")
     out.add("image = image // channels", "inside = (row < rows) & (column < width)", f"index = {index}.to(tl.int32)")
     axis = _Axis(out, "axis", *kind)
-    out.add("total = index.to(tl.float32) * 0.0", "tap = program * 0", "while tap < axis_taps:")
-    out.indent = "    "
-    out.add(f"total = total + {axis.weight('index', 'tap')}", "tap = tap + 1")
-    out.indent = ""
+    out.add("total = index.to(tl.float32) * 0.0", "tap = program * 0")
+    with out.loop("tap < axis_taps"):
+        out.add(f"total = total + {axis.weight('index', 'tap')}", "tap = tap + 1")
     out.add(f"value = tl.div_rn(tl.load(given_0 + {out.offset('given')}, mask=inside), total)")
     out.add(f"start = {axis.start('index')}")
     axis.begin_walk("start")
-    out.add("tap = program * 0", "while tap < axis_taps:")
-    out.indent = "    "
-    axis.sample()
-    out.add(f"weight = {axis.weight('index', 'tap')}", "counts = tl.where(inside, weight, 0.0) != 0", "tap = tap + 1")
-    place = ("(axis_offset + sample)", "column") if vertical else ("row", "(axis_offset + sample)")
-    out.add_atomically(f"result_0 + {out.offset('result', *place)}", "value * weight", "counts")
+    out.add("tap = program * 0")
+    with out.loop("tap < axis_taps"):
+        axis.sample()
+        out.add(
+            f"weight = {axis.weight('index', 'tap')}", "counts = tl.where(inside, weight, 0.0) != 0", "tap = tap + 1"
+        )
+        place = ("(axis_offset + sample)", "column") if vertical else ("row", "(axis_offset + sample)")
+        out.add_atomically(f"result_0 + {out.offset('result', *place)}", "value * weight", "counts")
     return out.finish(4)
 
 

@@ -112,7 +112,9 @@ def _run(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Writt
     for scattered in trace.scattered:
         outputs[scattered].zero_()
     per_image, values = _values(stage.parameters, device)
-    tiling = _tiles(planned.rows, planned.width, (1, kernels.flat_block(trace)) if planned.flat else kernels.TILE)
+    tiling = _tiles(
+        planned.rows, planned.width, (1, kernels.flat_block(trace)) if planned.flat else kernels.map_tile(trace)
+    )
     arguments = [
         *(tiling[::3] if planned.flat else tiling),
         *_images(images + outputs, planned.steps, planned.flat),
@@ -187,9 +189,9 @@ def _spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int
         views = [View(*view) for view in views_of([planes, result])]
         kind, values = _axis(down if dim == 2 else across, size[dim - 2], device)
         arguments = [
-            *_tiles(*planes.shape[2:], kernels.TILE),
+            *_tiles(planes.shape[2], planes.shape[3], kernels.TILE),
             *_images([planes, result], [Steps.of(view) for view in views]),
-        ]  # type: ignore[call-arg]
+        ]
         kernel = kernels.spread_kernel(kind, dim == 2, is_wide(*views))
         launch(kernel, len(planes) * arguments[0], device, [*arguments, leading[-1], *values])
         planes = result

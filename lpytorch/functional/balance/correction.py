@@ -141,6 +141,7 @@ def add_balance(
     method, space = choose(method, METHODS, "method"), picture.color_space(space)
     scene = _scene(picture, mask, space, peak)
     correct: Callable[..., Color] = _scale_channels
+    settings: Sequence[Value]
     if illuminant is not None:
         if mask is not None:
             raise ValueError("Expected a mask to estimate the light from, or a known illuminant; got both. Drop one.")

@@ -1,0 +1,72 @@
+"""JPEG."""
+
+import io
+import re
+
+import PIL.Image
+import torch
+
+from lpytorch.cli.files.base import VipsFile
+from lpytorch.cli.files.exif import Exif
+
+_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
+_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+# The index of further pictures, and the announcement of a gain map among them.
+_FURTHER_PICTURES = (b"MPF\0", b"urn:iso:std:iso:ts:21496")
+
+
+def _segments(data: bytes) -> tuple[list[tuple[int, int, int]], int]:
+    """Each segment's marker, start and end, and where the picture ends."""
+    found, end = [], 2
+    while (marker := _MARKER.search(data, end)) and marker[0] != b"\xff\xd9":
+        end = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2], "big")
+        found.append((marker[0][1], marker.start(), end))
+    return found, marker.end() if marker else len(data)
+
+
+def _is_metadata(marker: int, segment: bytes) -> bool:
+    """Adobe's segment says how the colours were coded, so it belongs to the pixels."""
+    return (0xE0 <= marker <= 0xEF or marker == 0xFE) and not (marker == 0xEE and segment[4:9] == b"Adobe")
+
+
+class Jpeg(VipsFile):
+    MAGIC, KIND = rb"\xff\xd8\xff", "jpeg"
+    LOST_DATA = "premature end|bad huffman|bad arithmetic|instead of rst"
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self.open_header(unlimited=True)  # MAX_PIXELS is the limit.
+        places, end = _segments(data)
+        segments = [(marker, data[start:stop]) for marker, start, stop in places]
+        self._sampling = next((segment[11::3] for marker, segment in segments if marker in _FRAMES), b"")
+        metadata = [segment for marker, segment in segments if _is_metadata(marker, segment)]
+        self._kept = [segment for segment in metadata if not segment[4:].startswith(_FURTHER_PICTURES)]
+        self.exif = Exif(next((segment[4:] for segment in metadata if segment[4:10] == b"Exif\0\0"), b""))
+        self.xmp = b"".join(segment for segment in metadata if segment[4:].startswith(b"http://ns.adobe.com/xap/"))
+        if len(self._kept) < len(metadata):
+            self.lost.append("its further pictures, such as an HDR gain map or a preview")
+        elif len(data[end:].strip(b"\0\xff")) > 16:
+            self.lost.append(f"the {len(data) - end} bytes after its end, which may be a video or a depth map")
+
+    def _pixels(self, stored: torch.Tensor, quality: int) -> bytes:
+        interlace = bool(self.field("interlaced"))
+        if self._sampling in (b"\x21\x11\x11", b"\x22\x12\x12"):  # libvips does not write 4:2:2.
+            buffer, image = io.BytesIO(), PIL.Image.fromarray(stored.permute(1, 2, 0).contiguous().numpy())
+            image.save(buffer, "JPEG", quality=quality, subsampling="4:2:2", progressive=interlace)
+            return buffer.getvalue()
+        subsample = "on" if self._sampling == b"\x22\x11\x11" else "off"
+        return self.bare(stored, Q=quality, subsample_mode=subsample, interlace=interlace, optimize_coding=True)
+
+    def encode(self, stored: torch.Tensor, quality: int) -> bytes:
+        data, exif = self._pixels(stored, quality), self.exif.prefix + self.exif.data
+        parts = [
+            part[:4] + self.exif.updated(*stored.shape[1:]) if exif and part[4:] == exif else part
+            for part in self._kept
+        ]
+        for marker, start, end in _segments(data)[0]:
+            if marker == 0xDA:  # The first scan. All that follows is pixels.
+                parts.append(data[start:])
+                break
+            if not _is_metadata(marker, data[start:end]):
+                parts.append(data[start:end])
+        return b"".join([b"\xff\xd8", *parts])
