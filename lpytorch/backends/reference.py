@@ -27,7 +27,7 @@ def _fetcher(values: torch.Tensor, size: Sequence[int]) -> Fetch:
     *leading, channels, height, width = values.shape
     planes = values.reshape(*leading, channels, height * width)
 
-    def fetch(row: Channel, column: Channel, count: int) -> list[Color]:
+    def fetch(row: Channel, column: Channel, count: int) -> "list[Color]":  # torch.compile cannot subscript `list`.
         place = within(row, height - 1).long() * width + within(column, width - count).long()
         place = place.expand(*leading, *size).reshape(*leading, 1, size[0] * size[1])
         found = [planes.gather(-1, (place + shift).expand(*leading, channels, -1)) for shift in range(count)]
@@ -93,7 +93,7 @@ def _filter_rows(lines: torch.Tensor, axis: Axis) -> torch.Tensor:
     starts, weights = axis.formula((outputs, count(axis.taps)), length, *settings)
     weights = (weights / weights.sum(-1, keepdim=True)).to(lines.dtype)[:, None, None]
     if axis.mirrored:
-        assert not isinstance(axis.length, torch.Tensor | float)
+        assert not isinstance(axis.length, (torch.Tensor, float))
         taps, period = axis.taps, 2 * axis.length - 2 if axis.length > 1 else 1
         if not torch.compiler.is_compiling() and isinstance(period, int) and taps > period:  # They read alike.
             weights = torch.nn.functional.pad(weights, (0, -taps % period)).unflatten(-1, (-1, period)).sum(-2)

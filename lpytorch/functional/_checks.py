@@ -70,7 +70,7 @@ def check_tensor(image: Any) -> torch.Tensor:
     if type(image) is not torch.Tensor:
         if not isinstance(image, torch.Tensor):
             raise not_a_tensor(image)
-        if isinstance(image, tv_tensors.TVTensor) and not isinstance(image, tv_tensors.Image | tv_tensors.Video):
+        if isinstance(image, tv_tensors.TVTensor) and not isinstance(image, (tv_tensors.Image, tv_tensors.Video)):
             raise TypeError(
                 f"Expected a picture, got {type(image).__name__}. The transform classes handle whole samples."
             )
@@ -93,9 +93,9 @@ def check_image(image: Any, space: ColorSpace) -> torch.Tensor:
 
 def numbers_in(values: Any) -> list[Any]:
     """Any sequence as a list, such as OmegaConf's, NumPy's or a tensor; and anything else as a list of one."""
-    if isinstance(values, list | tuple):
+    if isinstance(values, (list, tuple)):
         return list(values)
-    if isinstance(values, np.ndarray | np.generic | torch.Tensor):
+    if isinstance(values, (np.ndarray, np.generic, torch.Tensor)):
         return numbers_in(values.tolist())
     return list(values) if isinstance(values, Sequence) and not isinstance(values, str) else [values]
 

@@ -19,7 +19,7 @@ def _from_middle(frame: Pipeline, point: Sequence[Value] | None) -> tuple[Value,
 
 def _cos_sin(degrees: Value) -> tuple[Value, Value]:
     radians = degrees * (math.pi / 180)
-    if isinstance(radians, torch.Tensor | Traced):
+    if isinstance(radians, (torch.Tensor, Traced)):
         return cos(radians), sin(radians)
     return math.cos(radians), math.sin(radians)
 
@@ -59,9 +59,9 @@ def _from_unit_square(corners: Sequence[Sequence[Any]]) -> list[list[Any]]:
     (x0, y0), (x1, y1), (x2, y2), (x3, y3) = corners
     sum_x, sum_y = x0 - x1 + x2 - x3, y0 - y1 + y2 - y3
     area = (x1 - x2) * (y3 - y2) - (x3 - x2) * (y1 - y2)
-    if not isinstance(area, torch.Tensor | Traced) and area == 0:
+    if not isinstance(area, (torch.Tensor, Traced)) and area == 0:
         raise ValueError(f"Expected four corners of which no three lie on a line, got {corners}.")
-    inverse = 1 / area if isinstance(area, int | float) else ratio(1.0, area)
+    inverse = 1 / area if isinstance(area, (int, float)) else ratio(1.0, area)
     g, h = (sum_x * (y3 - y2) - sum_y * (x3 - x2)) * inverse, (sum_y * (x1 - x2) - sum_x * (y1 - y2)) * inverse
     return [[x1 - x0 + g * x1, x3 - x0 + h * x3, x0], [y1 - y0 + g * y1, y3 - y0 + h * y3, y0], [g, h, 1.0]]
 

@@ -128,7 +128,7 @@ def _box_inside(top: Channel, left: Channel, height: Channel, width: Channel, ro
 def add_resized_crop(picture: Picture, box: Sequence[Any], size: Any, *options: Any) -> None:
     """`box` is (top, left, height, width), and `options` are as in `add_resize`."""
     picture.space_or_data(options[2], blends=False)
-    if not any([isinstance(value, torch.Tensor | Traced) for value in box]):  # noqa: C419
+    if not any([isinstance(value, (torch.Tensor, Traced)) for value in box]):  # noqa: C419
         if not all([isinstance(value, _INTEGERS) for value in box[:2]]):  # noqa: C419
             raise ValueError(f"Expected whole numbers for the crop's top and left, got {box[0]!r} and {box[1]!r}.")
         corner = [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in box[:2]]

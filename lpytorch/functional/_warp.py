@@ -95,7 +95,7 @@ def _pair(values: Any, name: str, image: torch.Tensor) -> list[Value]:
 
 
 def _is(value: Value, number: float) -> bool:
-    return not isinstance(value, torch.Tensor | Traced) and value == number
+    return not isinstance(value, (torch.Tensor, Traced)) and value == number
 
 
 def add_affine(
@@ -158,7 +158,7 @@ def add_rotation(picture: Picture, angle: Any, expand: bool, center: Any, option
             return
     size = None
     if expand:
-        if any(isinstance(value, torch.Tensor | Traced) for value in (angle, *(center or ()))):
+        if any(isinstance(value, (torch.Tensor, Traced)) for value in (angle, *(center or ()))):
             raise ValueError(
                 "Expected numbers for angle and center with expand=True, since they set the output's size."
             )

@@ -89,7 +89,7 @@ class _Recording:
                 self.calls.append((value.call.function, tuple([self.refer(item) for item in value.call.arguments])))
                 self.places[value.call] = len(self.calls) - 1
             return "call", self.places[value.call], value.part
-        if isinstance(value, Columns | torch.Tensor):
+        if isinstance(value, (Columns, torch.Tensor)):
             self.tables.append(value.table if isinstance(value, Columns) else value.detach()[..., None])
             return "image", len(self.tables) - 1, -1 if isinstance(value, Columns) else 0
         self.numbers.append(value)

@@ -84,7 +84,7 @@ class Pass(NamedTuple):
         if self.operator is not None or self.window is None:
             return self
         source, (down, across) = self.source, self.window
-        if all([isinstance(value, int | torch.SymInt) for value in (*down, *across)]):  # noqa: C419
+        if all([isinstance(value, (int, torch.SymInt)) for value in (*down, *across)]):  # noqa: C419
             source = source.narrow(-2, down.low, down.size).narrow(-1, across.low, across.size)
             if down.step > 0 and across.step > 0:
                 return Pass(source, None, self.after, None, *self[4:])

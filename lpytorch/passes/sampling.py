@@ -127,12 +127,12 @@ def _neighbours(position: Channel, span: Span, mode: str, count: int) -> tuple[C
     return first, taps
 
 
-def _blend(pixels: Sequence[Sequence[Channel]], taps: list[tuple[Channel, Channel]], finite: bool) -> list[Channel]:
+def _blend(pixels: Sequence[Color], taps: list[tuple[Channel, Channel]], finite: bool) -> Color:
     terms = [
         [(value if finite else where(beyond, 0.0, value)) * weight for value in pixel]
         for pixel, (beyond, weight) in zip(pixels, taps, strict=True)
     ]
-    return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+    return tuple([sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)])
 
 
 @memoize
@@ -154,12 +154,12 @@ def warped(
             return pixel if finite else _over(x + y == x + y, pixel, [x + y])
 
         # Sampling the picture less the fill, over zeros, counts the coverage of an edge pixel once.
-        def over_fill(pixel: Sequence[Channel], sign: float) -> list[Channel]:
-            return [value + fill[c % len(fill)] * sign for c, value in enumerate(pixel)] if fill else list(pixel)
+        def over_fill(pixel: Color, sign: float) -> Color:
+            return tuple([value + fill[c % len(fill)] * sign for c, value in enumerate(pixel)]) if fill else pixel
 
         top, down = _neighbours(y, source.down, mode, taps[0])
         left, across = _neighbours(x, source.across, mode, taps[1])
         rows = [[over_fill(pixel, -1) for pixel in source.run(top + i, left, taps[1])] for i in range(taps[0])]
-        return tuple(over_fill(_blend([_blend(row, across, finite) for row in rows], down, finite), 1))
+        return over_fill(_blend([_blend(row, across, finite) for row in rows], down, finite), 1)
 
     return sampler

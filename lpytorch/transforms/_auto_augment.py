@@ -78,7 +78,7 @@ class _Policy(SpatialTransform):
         self.check_inputs(run.items)
         places, name = run.places(), type(self).__name__
         for item in run.items:
-            if isinstance(item, tv_tensors.Mask | tv_tensors.BoundingBoxes | tv_tensors.KeyPoints):
+            if isinstance(item, (tv_tensors.Mask, tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)):
                 raise TypeError(
                     f"Inputs of type {type(item).__name__} are not supported by {name}(). Use RandomAffine."
                 )

@@ -92,7 +92,7 @@ def stack_pictures(pictures: list[Any], transform: Callable[..., Any]) -> Any:
 
 def _gathered(values: list[Any]) -> Any:
     first = values[0]
-    if isinstance(first, tv_tensors.BoundingBoxes | tv_tensors.KeyPoints):
+    if isinstance(first, (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)):
         return values
     if isinstance(first, torch.Tensor) and all(value.shape == first.shape for value in values):
         stacked = torch.stack([plain(value) for value in values])

@@ -55,7 +55,7 @@ def _in_v2_terms(transform: Any) -> Any:
         return v2.Compose([*_preset(transform), *[_channels_before_frames] * (name == "VideoClassification")])
     if module.startswith("timm.") and name == "RandomResizedCropAndInterpolation":
         modes = (
-            transform.interpolation if isinstance(transform.interpolation, list | tuple) else [transform.interpolation]
+            transform.interpolation if isinstance(transform.interpolation, (list, tuple)) else [transform.interpolation]
         )
         crops = [v2.RandomResizedCrop(transform.size, transform.scale, transform.ratio, mode) for mode in modes]
         return crops[0] if len(crops) == 1 else v2.RandomChoice(crops)

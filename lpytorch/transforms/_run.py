@@ -220,7 +220,7 @@ class Run:
         for picture, before in zip(after or (), saved, strict=False):
             restore_unless(picture, before, chosen)
         for place, old in enumerate(items):
-            if (place in places and after) or self.items[place] is old or not isinstance(old, torch.Tensor | Picture):
+            if (place in places and after) or self.items[place] is old or not isinstance(old, (torch.Tensor, Picture)):
                 continue
             new = self.close(place, "only some pictures take these steps")
             if not is_picture(old):

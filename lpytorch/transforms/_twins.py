@@ -25,7 +25,7 @@ def twin(theirs: Any, kind: type, space: SpaceLike) -> Any:
     """An instance of our class with their instance's settings, as they are now."""
     ours: Any = object.__new__(kind)
     vars(ours).update(
-        {name: value.copy() if isinstance(value, dict | set) else value for name, value in vars(theirs).items()}
+        {name: value.copy() if isinstance(value, (dict, set)) else value for name, value in vars(theirs).items()}
     )
     if isinstance(ours, PictureTransform):
         ours.space = space

@@ -78,9 +78,11 @@ class Scene(NamedTuple):
     def exposed(self) -> "Scene":
         """In linear light with its highest value at 1, and with black, as of masked pixels, left out."""
         images, weighing = self.images, self._weighing(False)
-        top = white_patch(self._replace(peak=math.inf)).amax(-1, keepdim=self.is_clip)
+        gain = ratio(1.0, white_patch(self._replace(peak=math.inf)).amax(-1, keepdim=True))
         dtype = working_dtype(images[0].dtype)
-        linear = map_pixels(_weighed(_scaled, weighing, len(images)), images, [ratio(1.0, top)], dtype)
+        linear = map_pixels(
+            _weighed(_scaled, weighing, len(images)), images, [gain if self.is_clip else gain[..., 0]], dtype
+        )
         return Scene(Pipeline(linear), [], working_space(self.space), self.is_clip, 1.0)
 
     def map(self, finish: Callable[[Color, Channel], Color]) -> torch.Tensor:
