@@ -1,4 +1,4 @@
-"""How well each gray-balance method does under known casts, on scenes that `auto` was not fitted to."""
+"""How well each gray-balance method does under known casts."""
 
 import argparse
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from torchvision.transforms.v2 import functional as TF
 from benchmarks import casts
 from benchmarks.casts import degrees
 from benchmarks.timing import print_table
-from examples.photos import EXTRA, photo
+from examples.photos import EXTRA, SIX, photo
 from lpytorch import functional as LF
 from lpytorch.functional.balance.correction import METHODS
 
-# Of the thirty measured frames, counted from 1. The others, and scikit-image's photographs, were used for the fit.
+# Of the thirty measured frames, counted from 1. The others were used for the fit.
 HELD_OUT = (4, 5, 6, 11, 12, 13, 17, 18, 19, 27, 28, 29)
 # From a batch to the lights that were assumed and the corrected batch.
 Method = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]
@@ -74,13 +74,11 @@ def raw_angle(method: str, frames: list[tuple[torch.Tensor, torch.Tensor]]) -> f
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.balance", description=__doc__)
-    parser.add_argument(
-        "files", nargs="*", type=Path, help="more sRGB photographs, beside the three that ship in packages"
-    )
+    parser.add_argument("files", nargs="*", type=Path, help="sRGB photographs; without any, nine that were fitted to")
     parser.add_argument("--frames", type=Path, help="a folder of measured raw frames with a lights.csv")
     options = parser.parse_args()
-    images = [*map(photo, EXTRA), *[TF.pil_to_tensor(PIL.Image.open(file).convert("RGB")) for file in options.files]]
-    images = [LF.resize(image, None, max_size=320) for image in images]
+    images = [TF.pil_to_tensor(PIL.Image.open(file).convert("RGB")) for file in options.files]
+    images = [LF.resize(image, None, max_size=320) for image in images or map(photo, (*SIX, *EXTRA))]
     frames = casts.measured_frames(options.frames) if options.frames else []
     frames = [frames[number - 1] for number in HELD_OUT] if len(frames) == 30 else frames
     scenes = [*[casts.scene_of_frame(*frame) for frame in frames], *map(casts.scene_of_photograph, images)]
@@ -95,10 +93,11 @@ def main() -> None:
     )
 
     sets = {"Measured": frames} if frames else {}
-    for sensor, saturation in zip(casts.SENSORS, (1.0, 0.95, 0.25, 0.05), strict=True):
-        sets[f"{sensor.removesuffix(' (NPL)')}, at {saturation}"] = [
-            casts.raw_frames(scene, sensor, saturation) for scene in scenes
-        ]
+    for sensor in casts.SENSORS:
+        sets[sensor.removesuffix(" (NPL)")] = [casts.raw_frames(scene, sensor, 1.0) for scene in scenes]
+    rendered = [item for items in list(sets.values())[-len(casts.SENSORS) :] for item in items]
+    for level in (0.95, 0.05):
+        sets[f"All four, at {level}"] = [(frame * level, light) for frame, light in rendered]
     rows = [[name, *[f"{raw_angle(name, items):.2f}°" for items in sets.values()]] for name in list(METHODS)[2:]]
     print_table(["Method", *sets], rows)
 

@@ -179,9 +179,10 @@ def test_camera_beats_each_plain_method(sensor, held_out):
         *[casts.scene_of_frame(*frame) for frame in held_out],
         *[casts.scene_of_photograph(LF.resize(photo(n), 200)) for n in EXTRA],
     ]
-    frames = [casts.raw_frames(scene, sensor, 0.9) for scene in scenes]
-    errors = {method: balance.raw_angle(method, frames) for method in METHODS[2:]}
-    assert min(errors, key=errors.get) == "camera", errors
+    for saturation in (1.0, 0.9):
+        frames = [casts.raw_frames(scene, sensor, saturation) for scene in scenes]
+        errors = {method: balance.raw_angle(method, frames) for method in METHODS[2:]}
+        assert min(errors, key=errors.get) == "camera", errors
 
 
 def test_camera_ignores_exposure_saturation_and_black(backend, device):

@@ -21,7 +21,7 @@ IMAGE = TF.to_pil_image(LF.resize(photo("chelsea"), 200))
 def fill(folder, names):
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        IMAGE.save(folder / name)
+        IMAGE.save(folder / name, "PCX" if name.endswith(".mp4") else None)  # Any format that it does not read.
     return folder
 
 
@@ -117,11 +117,11 @@ def test_wrong_usage(arguments, message, tmp_path, capsys):
 
 def test_info(capsys):
     assert main(["info"]) == 0
-    assert "back end on cpu   numba" in capsys.readouterr().out
+    assert "back end on cpu   cpu," in capsys.readouterr().out
 
 
 def test_a_missing_extra_is_explained(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "lpytorch.cli.batch", None)
+    monkeypatch.setitem(sys.modules, "pyvips", None)
     assert balance(tmp_path, "-o", tmp_path / "out") == 2
     assert "pyvips[binary]" in capsys.readouterr().err
 

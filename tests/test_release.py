@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch.testing import assert_close
+from torchvision.transforms.v2.functional import adjust_sharpness
 
 import lpytorch as lp
 from tests.helpers import LOSSES, NAMES, is_torchvisions, picture, random_transforms, rgb_transforms, seeded, type_name
@@ -59,7 +60,11 @@ def test_stored_transforms_open_and_give_their_results(path):
     batch, entries = pickle.loads(path.read_bytes())
     for module, state, result in entries:
         module.load_state_dict(state)
-        assert_close(apply(module, batch), result, rtol=1e-4, atol=1e-4, msg=repr(module))
+        found = apply(module, batch)
+        if isinstance(module, lp.RandomAdjustSharpness) and "0.1.0" in path.name:
+            # Its rings were too dark. They now stop at torchvision's.
+            result = torch.maximum(result, adjust_sharpness(batch, module.sharpness_factor))
+        assert_close(found, result, rtol=1e-4, atol=1e-4, msg=repr(module))
 
 
 def test_every_class_has_a_stored_pickle():

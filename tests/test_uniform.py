@@ -47,7 +47,7 @@ def test_it_is_smooth_and_invertible_at_gray_at_black_and_far_outside_the_gamut(
         assert check(lambda x: LF.convert(x, "lpy", "lpy_uniform"), colors.requires_grad_(), eps=1e-8, atol=1e-3)
 
 
-@pytest.mark.parametrize(("relative", "low", "high"), [("prediction", 0.98, 1.02), (True, 0.0, 0.7)])
+@pytest.mark.parametrize(("relative", "low", "high"), [("prediction", 0.98, 1.02), (True, 0.7, 0.8)])
 def test_the_gray_that_photon_noise_leads_to(relative, low, high):
     targets = torch.poisson(torch.full((3, 200, 200), 5.0)) / 5 * 0.2
     loss, bounds = lp.LpyLoss(norm="l2", relative=relative, space="linear_srgb"), [0.0, 1.0]

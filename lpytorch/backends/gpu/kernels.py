@@ -19,8 +19,8 @@ _PLANE = Format(torch.float32, 1)
 
 
 def flat_block(trace: Trace) -> int:
-    """Pixels for each program. A thread needs four for 128-bit accesses; a long formula has no registers for more."""
-    return 1024 if len(trace.nodes) < 400 else 512
+    """Pixels for each program. A thread needs four for 128-bit accesses; long formulas lack the registers."""
+    return 1024 if len(trace.nodes) < 400 else 512 if len(trace.nodes) < 1000 else 256
 
 
 def map_tile(trace: Trace) -> tuple[int, int]:

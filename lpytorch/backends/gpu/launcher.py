@@ -17,6 +17,7 @@ import triton.language as tl
 from lpytorch.backends.cache import digest
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.gpu.emit import Kernel, joined_source_of, source_of
+from lpytorch.backends.torch_state import unobserved
 
 _MOST_JOINED = 65535  # The limit of a grid's second dimension.
 _BUILD_ERRORS = ("CompilationError", "PTXASError", "OutOfResources")
@@ -51,7 +52,8 @@ def _start(
     if function in _failures:
         raise CannotRun(_failures[function])
     try:
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        # A GPU's launch shows no operators to torch's modes, so the interpreter's must not either.
+        with torch.cuda.device(device) if device.type == "cuda" else unobserved():
             function.run(*arguments, grid=grid, enable_fp_fusion=False, **options)
     except Exception as error:
         if not _failed_to_build(error):  # Such as a lack of memory, which may be over by the next call.

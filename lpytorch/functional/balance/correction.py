@@ -17,7 +17,8 @@ from lpytorch.functional._checks import check_mask, check_peak, per_image
 from lpytorch.functional._light import add_in_light, in_linear_light, space_now, to_linear
 from lpytorch.functional._pictures import Picture, open_colors, run_step, takes_samples
 from lpytorch.functional.balance import estimators
-from lpytorch.functional.balance.auto import auto, camera
+from lpytorch.functional.balance.auto import auto
+from lpytorch.functional.balance.camera import camera
 from lpytorch.functional.balance.estimators import Scene, unit_light
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
 from lpytorch.spaces.catalog import SpaceLike

@@ -1,7 +1,7 @@
 """Estimates of the colour of the light. Each gives linear RGB of any scale as [..., 3], and zeros without evidence."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -84,6 +84,11 @@ class Scene(NamedTuple):
             _weighed(_scaled, weighing, len(images)), images, [gain if self.is_clip else gain[..., 0]], dtype
         )
         return Scene(Pipeline(linear), [], working_space(self.space), self.is_clip, 1.0)
+
+    def total(self, finish: Callable[..., Color], settings: Sequence[torch.Tensor]) -> torch.Tensor:
+        """The sums of ``finish(linear colour, weight, *settings)``, in which clipped pixels weigh 0."""
+        images = self.images
+        return self.pool(sum_pixels(_weighed(finish, self._weighing(True), len(images)), images, settings))
 
     def map(self, finish: Callable[[Color, Channel], Color]) -> torch.Tensor:
         """A float image of ``finish(linear colour, weight)``, in which clipped pixels weigh 0."""
