@@ -106,6 +106,24 @@ def pil_row(seconds: float) -> list[str]:
     return _row("train, from PIL", [ours], *theirs)
 
 
+def new_sizes_row(seconds: float) -> list[str]:
+    """No size comes twice, so no plan of ours is used again."""
+    large = photographs()[0].permute(1, 2, 0).repeat(2, 2, 1)
+
+    def on_the_next_size(recipe: Callable[[torch.Tensor], Any]) -> Callable[[Any], Any]:
+        sizes = itertools.cycle(itertools.product(range(345, 405), range(400, 600)))
+        return lambda _: recipe(large[tuple(map(slice, next(sizes)))])
+
+    ours, theirs, fastest = (
+        lp.Compose(steps(lp, "train")),
+        v2.Compose(steps(v2, "train")),
+        albumentations_recipe("train"),
+    )
+    recipes = [lambda x: ours(x.permute(2, 0, 1)), lambda x: theirs(x.permute(2, 0, 1)), lambda x: fastest(x.numpy())]
+    times = medians([_turn(on_the_next_size(recipe), [None]) for recipe in recipes], seconds, patience=60)
+    return _row("train, each picture of a new size", times[:1], *times[1:])
+
+
 def compiled_row(name: str, seconds: float) -> list[str]:
     """Random sizes make torchvision's crop compile again and again, until torch gives up. Warming waits for that."""
     images, theirs = photographs(), torch.compile(v2.Compose(steps(v2, name)))
@@ -149,7 +167,8 @@ def loader_row() -> list[str]:
 def print_recipes(seconds: float, only: str = "") -> None:
     rows = list(tensor_rows(seconds, only))
     if not only:
-        rows += [pil_row(seconds), loader_row(), compiled_row("train", seconds), compiled_row("eval", seconds)]
+        rows += [pil_row(seconds), new_sizes_row(seconds), loader_row()]
+        rows += [compiled_row(name, seconds) for name in NAMES[:2]]
     if rows:
         print("Recipes on one thread, in µs a picture. Pairs are planar / interleaved; speed-ups are of the slower.\n")
         print_table(["Recipe", "Ours", "torchvision", "Speed-up", "albumentations", "Speed-up"], rows)

@@ -86,15 +86,7 @@ def print_results(results: list[Result]) -> None:
             for seconds in (result.planar, result.interleaved, result.theirs)
         ]
         speedups = " / ".join(f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios)
-        rows.append(
-            [
-                result.job,
-                f"{times[0]} / {times[1]}",
-                result.peer,
-                times[2],
-                speedups,
-            ]
-        )
+        rows.append([result.job, f"{times[0]} / {times[1]}", result.peer, times[2], speedups])
     print_table(["Job", "Ours, ms", "Peer", "Peer, ms", "Speed-up"], rows)
 
 

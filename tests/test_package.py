@@ -45,6 +45,15 @@ def install(source, target):
     }
 
 
+def outside(site, *command):
+    return subprocess.check_output(command, cwd=site.parent, env={**os.environ, "PYTHONPATH": str(site)}, text=True)
+
+
+def check_the_example(site):
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    assert str(site) in outside(site, sys.executable, "-c", f"{example}\nprint(lp.__file__)")
+
+
 def test_the_wheel_built_from_the_sdist_works_outside_the_checkout(tmp_path):
     run_python("-m", "build", "--no-isolation", "--outdir", tmp_path)
     (wheel,), site = tmp_path.glob("*.whl"), tmp_path / "site"
@@ -53,16 +62,14 @@ def test_the_wheel_built_from_the_sdist_works_outside_the_checkout(tmp_path):
     }
     assert install(wheel, site) == sources
 
-    def outside(*command):
-        return subprocess.check_output(command, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)}, text=True)
-
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
-    assert str(site) in outside(sys.executable, "-c", f"{example}\nprint(lp.__file__)")
+    check_the_example(site)
     assert "1 written" in outside(
-        site / "bin" / "lpytorch", "resize", ROOT / "docs" / "demo.jpg", "-o", "out", "--size", "64"
+        site, site / "bin" / "lpytorch", "resize", ROOT / "docs" / "demo.jpg", "-o", "out", "--size", "64"
     )
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a git checkout")
-def test_a_git_url_installs(tmp_path):
-    assert {"py.typed", "filter_loop.py"} <= {path.name for path in install(f"git+{ROOT.as_uri()}", tmp_path)}
+def test_a_git_url_installs_and_works_outside_the_checkout(tmp_path):
+    site = tmp_path / "site"
+    assert {"py.typed", "filter_loop.py"} <= {path.name for path in install(f"git+{ROOT.as_uri()}", site)}
+    check_the_example(site)

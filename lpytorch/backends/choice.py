@@ -7,21 +7,23 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import torch
 
 from lpytorch._names import choose
+from lpytorch.backends.addresses import readable
 from lpytorch.backends.plan import Target
 from lpytorch.backends.reference import LONGEST_SIDE
 from lpytorch.backends.taps import Axis
-from lpytorch.backends.torch_state import UNKNOWN_TORCH, abstraction
+from lpytorch.backends.torch_state import UNKNOWN_TORCH, abstraction, is_watched
 from lpytorch.compiler.program import Program, Untraceable
 from lpytorch.pixel import Value
 
 _NAMES = {"reference": "reference", "cpu": "cpu", "triton": "triton", "numba": "cpu"}
 _MODULES = {"cpu": "lpytorch.backends.cpu.launch", "triton": "lpytorch.backends.gpu.launch"}
 _BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
+_CPU = torch.device("cpu")
 _Result = TypeVar("_Result")
 # The output images, and the sums as [images, sums].
 Written: TypeAlias = tuple[list[torch.Tensor], torch.Tensor | None]
@@ -180,6 +182,16 @@ def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = Non
         _give_up(name, loaded, chosen is not None)
         return None
     return loaded
+
+
+def unwatched_cpu_kernels(image: torch.Tensor) -> Any:
+    """The CPU's kernels, if they can read this tensor as it lies and nothing would notice a short cut to them."""
+    if not image.is_cpu or _chosen() not in (None, "cpu") or abstraction((image,)) or is_watched():
+        return None
+    loaded = _load("cpu", False, _CPU)
+    if isinstance(loaded, str) or image.layout != torch.strided or image.is_nested or not image.numel():
+        return None
+    return loaded.kernels if readable(image, _CPU) is image else None
 
 
 @contextlib.contextmanager

@@ -90,9 +90,18 @@ def _rational_power(x: Any, exponent: Fraction) -> Any:
     return polynomial(series, excess) * (excess * estimate) + estimate
 
 
+def _may_be_minus_zero(x: Any) -> bool:
+    """A sum with a constant is not, nor is the larger of anything and a positive constant."""
+    node = x.graph.nodes[x.index]
+    args = [Symbol(x.graph, arg) for arg in node.args]
+    if node.op == "where":
+        return not ((args[1].constant or 0) > 0 and x.graph.nodes[node.args[0]][:2] == ("lt", node.args[:0:-1]))
+    return not (node.op in ("add", "multiply_add") and args[-1].constant)
+
+
 def _power(base: Any, exponent: Any) -> Any:
     # The sign bit of -0.0 would overflow a conversion to integer, which processors resolve in different ways.
-    base, constant = abs(base), exponent.constant
+    base, constant = abs(base) if _may_be_minus_zero(base) else base, exponent.constant
     if constant is None:
         return _keep_nan(_exp2(_log2(base) * exponent), base + exponent)
     fraction = Fraction(constant).limit_denominator(12)

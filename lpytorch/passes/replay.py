@@ -11,9 +11,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.addresses import readable
-from lpytorch.backends.choice import backend_for
-from lpytorch.backends.torch_state import is_watched
+from lpytorch.backends.choice import unwatched_cpu_kernels
 from lpytorch.passes.drawn import Live
 
 _MOST_RECORDS = 2048
@@ -169,24 +167,19 @@ def replayed(
     provide: Callable[..., torch.Tensor] | None = None,
 ) -> Any:
     """``call(tape)``, which turns `source` into a picture. `name` says which call it is, beyond what it watches."""
-    backend = (
-        None
-        if source.requires_grad or not source.is_cpu or source.layout != torch.strided or source.is_nested
-        else backend_for([source])
-    )
-    if backend is None or backend.name != "cpu" or is_watched() or readable(source, source.device) is not source:
+    kernels = None if source.requires_grad else unwatched_cpu_kernels(source)
+    if kernels is None:
         return call(Tape())
-    kernels: Any = backend.kernels
     key = (name, source.dtype, source.shape, source.stride(), kernels.threads())
-    if key not in _records.roots:  # Many kinds are seen only once.
+    node, parent = _records.roots.get(key), None
+    if node is None and key not in _records.roots:  # Many kinds are seen only once.
         _records.roots[key] = None
         _records.grow()
         return call(Tape())
 
-    node, parent = _records.roots.get(key), None
     made: list[Any] = []
     numbers: list[Any] = []
-    while node is not None and _unchanged(node):
+    while node is not None and (not node.watched or _unchanged(node)):
         if node.script is _NOT_REPEATABLE:
             return call(Tape(made))
         if node.draw is None:

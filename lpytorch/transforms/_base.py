@@ -82,7 +82,8 @@ class Step(v2.Transform):
             (image,) = inputs
             if self.per_sample or torch.compiler.is_compiling() or not is_plain(self):
                 return self.transform(image, self._draw([image]))
-            return replayed((id(self), type(image)), plain(image), lambda tape: self._alone(image, tape))
+            pixels = image if type(image) is torch.Tensor else plain(image)
+            return replayed((id(self), type(image)), pixels, lambda tape: self._alone(image, tape))
         return super().forward(*inputs)
 
     def _alone(self, image: torch.Tensor, tape: Tape) -> Any:

@@ -17,6 +17,7 @@ from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
 
 _LONG = 130
+_MOST_LIVE = 25
 
 
 class Row(NamedTuple):
@@ -91,6 +92,17 @@ def _by_depth(nodes: dict[int, Node]) -> list[int]:
     return sorted(nodes, key=depths.__getitem__)
 
 
+def _takes_two_vectors(trace: Trace) -> bool:
+    """The steps of a long formula wait for each other, and two vectors at once made a colour jitter a third faster.
+
+    A gradient keeps so many values alive that two vectors of each would be spilled, which was a tenth slower.
+    """
+    order = [n for n in _by_depth(trace.nodes) if trace.nodes[n].op not in ("constant", "integer", "parameter")]
+    last_use = {arg: place for place, number in enumerate(order) for arg in trace.nodes[number].args}
+    lifetimes = sum(last_use.get(number, len(order)) - place for place, number in enumerate(order))
+    return len(trace.nodes) > _LONG and not trace.fetched and lifetimes < _MOST_LIVE * len(order)
+
+
 class _Printer:
     def __init__(self, trace: Trace, access: Access, processor: native.Processor) -> None:
         self.trace, self.access, self.f = trace, access, Function(len(Row._fields), processor)
@@ -122,8 +134,7 @@ class _Printer:
     def source(self) -> str:
         # The last vector overlaps the one before, so only rows shorter than a vector go pixel by pixel.
         count = self.row.count
-        # The steps of a long formula wait for each other. Two vectors at once made a colour jitter a third faster.
-        doubled = self.f.processor.has("avx512f") and not self.trace.fetched and len(self.trace.nodes) > _LONG
+        doubled = self.f.processor.has("avx512f") and _takes_two_vectors(self.trace)
         start: Any = 0
         for lanes in [2 * LANES] * doubled + [LANES]:
             end = (count < lanes).choose(0, count)

@@ -40,12 +40,13 @@ class Job(NamedTuple):
 
     def start(self, addresses: Sequence[int], table: "array[float]", step: int, totals: int) -> None:
         words, first = self.words[:], table.buffer_info()[0]
-        for word, address in zip(self.tensors, addresses, strict=True):
-            words[word] = address
+        for place, address in enumerate(addresses):
+            words[self.tensors[place]] = address
         for word, value in self.tables:
             words[word], words[word + 1] = first + 4 * value, step
         words[_SEATS] = self.threads
-        words[_SCRATCH], _memory = scratch(self.scratch_bytes)
+        if self.scratch_bytes:
+            words[_SCRATCH], _memory = scratch(self.scratch_bytes)
         if totals:
             partial = array("d", bytes(8 * words[_IMAGES] * words[_PARTS] * words[_SUMS]))
             words[_PARTIAL_SUMS], words[_TOTALS] = partial.buffer_info()[0], totals

@@ -73,12 +73,10 @@ class Operand(NamedTuple):
 
     def prefetch(self, pixel: Number, lanes: int) -> None:
         """Ask for each cache line of a later vector."""
-        if self.layout == "planar":
-            for channel in range(self.channels):
-                self.f.prefetch(self.at(pixel, channel, _AHEAD))
-        elif self.layout == "interleaved":
-            for moved in range(0, lanes * self.channels * self.dtype.itemsize, _CACHE_LINE):
-                self.f.prefetch(self.at(pixel, 0, _AHEAD) + moved)
+        if self.layout in ("planar", "interleaved"):
+            for channel in range(self.channels // self._step):
+                for moved in range(0, lanes * self._step * self.dtype.itemsize, _CACHE_LINE):
+                    self.f.prefetch(self.at(pixel, channel, _AHEAD) + moved)
 
     def _quad(self, pixel: Number, lane: int, part: int) -> Any:
         """Four interleaved pixels fill one group of four floats for each channel. This points to one of the groups."""

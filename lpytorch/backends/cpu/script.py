@@ -24,7 +24,7 @@ class Script:
     def __init__(self, source: torch.Tensor) -> None:
         self.complete = True
         self._views: list[View] = []
-        self._jobs: list[tuple[Job, list[tuple[int, int]], Callable[..., Any]]] = []
+        self._jobs: list[tuple[Job, list[tuple[int, int]], Callable[..., Any], int]] = []
         # While recording: the tensors behind the addresses, by their storage.
         self._buffers = {source.untyped_storage().data_ptr(): (0, source)}
         self._totals: dict[int, tuple[int, torch.Tensor]] = {}
@@ -58,7 +58,7 @@ class Script:
         compute = eval(f"lambda d, sums: [{', '.join(map(self._expression, values))}]", _NAMES)
         if totals is not None:
             self._totals[totals.untyped_storage().data_ptr()] = len(self._jobs), totals
-        self._jobs.append((job, places, compute))
+        self._jobs.append((job, places, compute, math.prod(job.sums)))
 
     def finish(self, result: torch.Tensor) -> bool:
         """Whether running the jobs gives this result."""
@@ -71,14 +71,16 @@ class Script:
         self, source: torch.Tensor, draws: Sequence[float], provide: Callable[..., torch.Tensor] | None
     ) -> torch.Tensor:
         """`provide` may allocate the result."""
-        tensors = [source, *[allocate(*view) for view in self._views[:-1]], (provide or allocate)(*self._views[-1])]
-        starts = [tensor.data_ptr() for tensor in tensors]
+        # Comprehensions, and tables that are never read, would make a small call a fifth slower.
+        tensors, starts, last = [source], [source.data_ptr()], self._views[-1]
+        for view in self._views:
+            tensors.append(provide(*view) if provide and view is last else allocate(*view))
+            starts.append(tensors[-1].data_ptr())
         sums: list[Any] = []
-        for job, places, compute in self._jobs:
-            images, count = job.sums
-            table, totals = array("f", compute(draws, sums)), array("f", bytes(4 * images * count))
-            job.start(
-                [starts[number] + offset for number, offset in places], table, 0, count and totals.buffer_info()[0]
-            )
-            sums.append(totals)
+        for job, places, compute, count in self._jobs:
+            addresses = []
+            for number, offset in places:
+                addresses.append(starts[number] + offset)
+            sums.append(count and array("f", bytes(4 * count)))
+            job.start(addresses, array("f", compute(draws, sums)), 0, count and sums[-1].buffer_info()[0])
         return tensors[-1]

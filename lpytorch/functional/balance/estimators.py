@@ -51,7 +51,8 @@ class Scene(NamedTuple):
         return sums.sum(-2) if self.is_clip else sums
 
     def _weighing(self, skip_clipped: bool) -> Weighing:
-        return Weighing(self.space, not self.pipe.finite, CLIPPED * self.peak if skip_clipped else math.inf)
+        clips = skip_clipped and self.peak < math.inf  # torch.compile cannot multiply by infinity.
+        return Weighing(self.space, not self.pipe.finite, CLIPPED * self.peak if clips else math.inf)
 
     def sums(self, features: Features, skip_clipped: bool = False, for_kernels: bool = False) -> torch.Tensor:
         """[..., features + 1]: the weighted sums, then the total weight."""
