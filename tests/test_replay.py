@@ -16,7 +16,7 @@ from tests.test_recipes import random_chain
 
 def planned(call, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(replay, "is_watched", lambda: True)
+        patch.setattr(replay, "unwatched_cpu_kernels", lambda source: None)
         return call()
 
 

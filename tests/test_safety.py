@@ -108,8 +108,9 @@ def test_odd_settings(fused, device):
 )
 @pytest.mark.filterwarnings("ignore:.*prototype")
 def test_other_kinds_of_tensor_are_refused(make):
-    for function in OPERATORS.values():
-        with pytest.raises((TypeError, NotImplementedError), match=r"dense|complex|nested"):
+    others = [lp.RGBToLab(), lp.RandomResizedCrop(4), lp.LinearLight(abs), lambda x: LF.delta_e(x, x)]
+    for function in [*[call for name, call in OPERATORS.items() if name != "loss"], *others]:
+        with pytest.raises(TypeError, match=r"dense|complex"):
             function(make(picture(3, 6, 6)))
 
 

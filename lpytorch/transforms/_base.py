@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 from torchvision.transforms import v2
 
 from lpytorch.backends.torch_state import has_hooks
-from lpytorch.functional._checks import plain
+from lpytorch.functional._checks import check_tensor, plain
 from lpytorch.functional._pictures import TENSOR_PICTURES, Picture, move_masks, run_step
 from lpytorch.passes.drawn import settle
 from lpytorch.passes.replay import Tape, replayed
@@ -88,9 +88,8 @@ class Step(v2.Transform):
 
     def _alone(self, image: torch.Tensor, tape: Tape) -> Any:
         tape.watch(self)
-        return self.transform(
-            image, draw_once(type(self), self, [image if image.ndim < 3 else blank(image.shape)], tape)
-        )
+        seen = image if image.ndim < 3 else blank(check_tensor(image).shape)
+        return self.transform(image, draw_once(type(self), self, [seen], tape))
 
     def transform(self, inpt: Any, params: Params) -> Any:
         return self._picture(inpt, params) if is_picture(inpt) else self._annotation(inpt, params)

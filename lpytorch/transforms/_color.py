@@ -23,7 +23,7 @@ from lpytorch.spaces.catalog import SpaceLike, space_or_data
 from lpytorch.spaces.white import LOCUS_RANGES
 from lpytorch.transforms._base import ColorTransform, Params, PictureTransform
 from lpytorch.transforms._draws import coins, uniforms
-from lpytorch.transforms._samples import Batch
+from lpytorch.transforms._samples import Batch, in_colors
 
 _JITTERS = ("brightness", "contrast", "saturation", "hue")
 _FACTORS = tuple([f"{name}_factor" for name in _JITTERS])
@@ -98,6 +98,9 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
     ) -> None:
         super().__init__(brightness, contrast, saturation, hue, p)
         self._set_gamut(space, peak)
+
+    def _draw_once(self, flat_inputs: list[Any]) -> Params:
+        return super()._draw_once(flat_inputs if self._on_codes() else [in_colors(item) for item in flat_inputs])
 
     def _add(self, picture: Picture, params: Params) -> None:
         settings, order = {name: params[f"{name}_factor"] for name in _JITTERS}, params["channel_permutation"]

@@ -12,6 +12,7 @@ from torchvision import tv_tensors
 from lpytorch.backends.torch_state import abstraction
 from lpytorch.functional._checks import not_a_tensor
 from lpytorch.functional._pictures import Picture
+from lpytorch.functional._pil import color_mode
 
 _PICTURE_TYPES = (tv_tensors.Image, tv_tensors.Video, PIL.Image.Image)
 
@@ -31,6 +32,13 @@ _shared_blank = functools.lru_cache(maxsize=1024)(_blank)
 def blank(shape: Sequence[int]) -> torch.Tensor:
     """A stand-in for a picture, since a draw looks only at sizes."""
     return _blank(shape) if abstraction(()) else _shared_blank(shape)
+
+
+def in_colors(item: Any) -> Any:
+    """For a draw that counts channels: a PIL image has those of the colours that it is read as, whatever its mode."""
+    if not isinstance(item, PIL.Image.Image):
+        return item
+    return blank((PIL.Image.getmodebands(color_mode(item)), item.height, item.width))
 
 
 def kind_of(item: Any) -> type:
