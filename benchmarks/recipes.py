@@ -69,7 +69,7 @@ def _turn(recipe: Callable[[Any], Any], inputs: list[Any]) -> Callable[[], None]
     seeds = itertools.count()
 
     def call() -> None:
-        torch.manual_seed(next(seeds))
+        torch.default_generator.manual_seed(next(seeds))  # torch.manual_seed takes as long as a picture.
         for index in range(CALLS):
             recipe(inputs[index % len(inputs)])
 

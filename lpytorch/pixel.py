@@ -40,6 +40,8 @@ Value: TypeAlias = Channel | float
 
 # Smaller magnitudes count as zero. Round trips then hold to 1e-10, and 1 / TINY² still fits in float32.
 TINY = 1e-12
+# No 8-bit YCbCr gives R'G'B' of this size.
+MODERATE = 2.25
 
 _Function = TypeVar("_Function", bound=Callable[..., Channel])
 
@@ -139,8 +141,20 @@ def with_gradient(value: Channel, surrogate: Channel, /) -> Channel:
 
 @_primitive
 def through_curve(function: Callable[[Channel], Channel], x: Channel, /) -> Channel:
-    """``function(x)``. A kernel may use a fitted polynomial where x or the result is an 8-bit code."""
+    """``function(x)``. A kernel may use a fit at an 8-bit code, after `moderate`, and before `in_range`."""
     return function(x)
+
+
+@_primitive
+def moderate(x: Channel, /) -> Channel:
+    """A promise that the value has no gradient, and a size below `MODERATE`."""
+    return x
+
+
+@_primitive
+def in_range(x: Channel, /) -> Channel:
+    """For a value that only rounding can take out of 0..1. It is clipped, and its gradient stays whole."""
+    return with_gradient(x.clamp(0, 1), x)
 
 
 @_primitive

@@ -17,6 +17,7 @@ _RULES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "sub": lambda g, r, a, b: (g, -g),
     "mul": lambda g, r, a, b: (g * b, g * a),
     "truediv": lambda g, r, a, b: (g / b, -(g / b) * r),
+    "rough_ratio": lambda g, r, a, b: (g / b, -(g / b) * r),
     "neg": lambda g, r, x: (-g,),
     "abs": lambda g, r, x: (where(x == 0, 0.0, _times_sign(g, x)),),
     "copysign": lambda g, r, size, sign: (_times_sign(g, sign), None),

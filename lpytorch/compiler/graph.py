@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from lpytorch.compiler.shortcuts import fit_decoding
-from lpytorch.pixel import Traced, power, where
+from lpytorch.compiler.shortcuts import from_code, from_moderate, to_range
+from lpytorch.pixel import Traced, clamp, power, where, with_gradient
 
 
 class Node(NamedTuple):
@@ -26,6 +26,7 @@ class Graph:
         self._indices: dict[Node, int] = {}
         # For nodes that hold the value of an 8-bit code: that code.
         self.codes: dict[int, Symbol] = {}
+        self.moderate: set[int] = set()
         # Nodes that are a curve of one other node.
         self.curves: dict[int, tuple[Callable[[Any], Any], Symbol]] = {}
 
@@ -60,13 +61,23 @@ class Symbol(Traced):
         return node.value if node.op == "constant" else None
 
     def record(self, op: str, *args: Any) -> Any:
+        graph = self.graph
+        if op == "in_range":
+            curve = graph.curves.get(self.index)
+            fitted = curve and to_range(*curve)
+            return with_gradient(clamp(args[0], 0.0, 1.0) if fitted is None else fitted, args[0])
+        if op == "moderate":
+            graph.moderate.add(self.index)
+            return self
         if op != "through_curve":
-            return self.graph.add(op, *args)
+            return graph.add(op, *args)
         function = args[0]
-        if self.index in self.graph.codes and (fitted := fit_decoding(function)):
-            return fitted.linear(self.graph.codes[self.index])
-        result = self.graph.symbol(function(self))
-        self.graph.curves[result.index] = function, self
+        if self.index in graph.codes and (fitted := from_code(function, graph.codes[self.index])) is not None:
+            return fitted
+        if self.index in graph.moderate and (fitted := from_moderate(function, self)) is not None:
+            return fitted
+        result = graph.symbol(function(self))
+        graph.curves[result.index] = function, self
         return result
 
     def __eq__(self, other: Any) -> Any:

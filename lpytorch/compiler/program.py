@@ -11,7 +11,7 @@ import torch
 from lpytorch.compiler.derive import pull_back
 from lpytorch.compiler.graph import Graph, Node, Symbol
 from lpytorch.compiler.lower import lower
-from lpytorch.compiler.shortcuts import fit_encoding
+from lpytorch.compiler.shortcuts import to_code
 from lpytorch.compiler.storage import from_storage, to_storage
 from lpytorch.pixel import Channel, Color, Value, minimum, where
 
@@ -175,10 +175,9 @@ def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int) ->
 def _stored(graph: Graph, channel: Any, dtype: torch.dtype) -> Any:
     if dtype == torch.uint8 and channel.index in graph.codes:
         return graph.codes[channel.index]
-    if dtype == torch.uint8 and channel.index in graph.curves:
-        curve, argument = graph.curves[channel.index]
-        if fitted := fit_encoding(curve):
-            return fitted.code(argument)
+    curve = graph.curves.get(channel.index) if dtype == torch.uint8 else None
+    if curve and (code := to_code(*curve)) is not None:
+        return code
     return graph.add("bfloat16_bits", channel) if dtype == torch.bfloat16 else graph.symbol(to_storage(channel, dtype))
 
 

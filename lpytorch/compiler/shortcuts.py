@@ -1,97 +1,93 @@
-"""Cheaper forms of a transfer curve for 8-bit codes. Both are worked out from the curve's one formula."""
+"""Cheaper forms of a transfer curve for values of a known range, worked out from the curve's one formula.
+
+Each is a line up to the knee, then a ratio of two polynomials. Unlike a table's loads, that vectorises, and it takes
+half the operations of a power.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
+from numpy.polynomial import Polynomial
 
-from lpytorch.compiler.polynomials import fit, polynomial
-from lpytorch.compiler.storage import from_storage, to_storage
-from lpytorch.pixel import Channel, minimum, where
+from lpytorch.compiler.polynomials import fit_ratio, horner
+from lpytorch.pixel import MODERATE, Channel, clamp, copysign, minimum, where
 
-_TOLERANCE = 0.02  # Codes. A value this close to halfway between two codes may round to the other one.
-_DECODING_TOLERANCE = 1e-4  # Codes. It is 4e-7 of the range, about what float32 loses in the curve itself.
+Curve: TypeAlias = Callable[[Channel], Channel]
 
-
-def _even_and_odd(coefficients: list[float], x: Any, square: Any) -> Any:
-    """A polynomial in x as two in its square, neither of which waits for the other."""
-    even, odd = (
-        functools.reduce(lambda total, coefficient: total * square + coefficient, reversed(part))
-        for part in (coefficients[::2], coefficients[1::2])
-    )
-    return odd * x + even
+_CODE_TOLERANCE = 0.02 / 255  # A value this close to halfway between two codes may round to the other one.
+_FLOAT_TOLERANCE = 4e-7  # Of the encoded range. It is about what float32 loses in the curve itself.
+# Decoded white is aimed this much too high and then clipped, so that it is exact however its terms are rounded.
+_HIGH_WHITE = 1 + 6e-7
 
 
-class FittedDecoding(NamedTuple):
-    """Linear light from a code: a line up to the knee, then a polynomial. Unlike a table's loads, it vectorises."""
+class _Fit(NamedTuple):
+    """The curve is ``x * slope`` up to `knee`, and ``top + (x - white) * above(x) / below(x)`` beyond."""
 
     slope: float
     knee: float
-    coefficients: list[float]
+    white: float
+    top: float
+    above: Polynomial
+    below: Polynomial
 
-    def linear(self, code: Any) -> Any:
-        x = code * (1 / 128) - 1
-        return where(code <= self.knee, code * self.slope, minimum(_even_and_odd(self.coefficients, x, x * x), 1.0))
+    def near_white(self, x: Any) -> Any:
+        """This form is exact at white, and cancels toward black."""
+        return (x - self.white) * _ratio(self.above, self.below, x) + self.top
+
+    def multiplied_out(self, x: Any, scale: float = 1.0, offset: float = 0.0) -> Any:
+        above = self.below * self.top + self.above * Polynomial([-self.white, 1])
+        return _ratio(above * scale + self.below * offset, self.below, x)
+
+
+def _ratio(above: Polynomial, below: Polynomial, x: Any) -> Any:
+    return x.record("rough_ratio", *[horner([float(c) for c in part.coef], x) for part in (above, below)])
 
 
 @functools.lru_cache(maxsize=64)
-def fit_decoding(curve: Callable[[Channel], Channel]) -> FittedDecoding | None:
-    """None unless the curve runs from 0 to 1, has a straight toe, and is smooth above it."""
-    codes = np.arange(256.0)
-    exact = curve(from_storage(torch.from_numpy(codes), torch.uint8)).numpy()
-    bent = int(np.argmax(abs(exact - exact[1] * codes) > 1e-12))
-    if not (4 <= bent <= 64 and exact[255] == 1):
+def _fit(curve: Curve, white: float, reach: float, top: float, tolerance: float, decodes: bool) -> _Fit | None:
+    """For x up to `reach`. None unless the curve is odd, takes `white` to 1, has a straight toe and is smooth above."""
+
+    def exact(x: np.ndarray) -> np.ndarray:
+        return curve(torch.from_numpy(x / white)).numpy()
+
+    x, beyond = np.geomspace(1e-4 * white, reach * white, 2**15), white * np.geomspace(1, 1e3, 64)
+    y = exact(x)
+    slope = y[0] / x[0]
+    bent = int(np.argmax(abs(y - slope * x) > 1e-12))
+    if not 1e-3 < x[bent] / white < 0.25 or exact(beyond)[0] != 1 or exact(beyond).min() < 1 or (exact(-x) != -y).any():
         return None
-    # White is aimed a little high and then clipped, so that it is exact however the sum is rounded.
-    x, wanted = codes[bent:255] / 128 - 1, exact[bent:255]
-    white, top = 255 / 128 - 1, 1 + 2e-7
     # An error counts by what it would be in codes, which weighs the shadows most.
-    weights = exact[1] / np.gradient(exact)[bent:255]
-    for degree in range(5, 13):
-        rest = np.polynomial.Polynomial.fit(x, (wanted - top) / (x - white), degree - 1, w=weights * (white - x))
-        fitted = rest.convert() * np.polynomial.Polynomial([-white, 1]) + top
-        if (abs(fitted(x) - wanted) * weights).max() < _DECODING_TOLERANCE * exact[1]:
-            return FittedDecoding(float(exact[1]), bent - 1, [float(c) for c in fitted.coef])
-    return None
+    knee, allowed = x[bent - 1], tolerance * (np.gradient(y, x / white) if decodes else np.ones_like(y))
+    if decodes:  # Beyond white, float32 itself is coarser.
+        allowed = allowed * np.maximum(1, x / white)
+    x, y, allowed = (values[np.linspace(bent + 1, len(values) - 64, 200).astype(int)] for values in (x, y, allowed))
+    found = fit_ratio(x, (y - top) / (x - white), abs(x - white) / allowed)
+    return found and _Fit(float(slope), float(knee), white, top, *found)
 
 
-class FittedEncoding(NamedTuple):
-    """Codes before truncation: a line up to the knee, then a polynomial in the square root.
-
-    On the CPU this ran in two thirds of the time of a table, whose loads do not vectorise.
-    """
-
-    black: float
-    slope: float
-    knee: float
-    coefficients: list[float]
-
-    def code(self, linear: Any) -> Any:
-        inside: Any = minimum(where(linear > 1e-9, linear, 1e-9), 1.0)
-        curved = _even_and_odd(self.coefficients, inside.record("sqrt", inside), inside)
-        return where(inside <= self.knee, inside * self.slope + self.black, curved)
+def from_code(curve: Curve, code: Any) -> Any:
+    """The curve at ``code / 255``. Like the functions below, it gives None for a curve that has no fit."""
+    fit = _fit(curve, 255.0, 1.0, _HIGH_WHITE, _FLOAT_TOLERANCE, True)
+    return fit and where(code <= fit.knee, code * fit.slope, minimum(fit.multiplied_out(code), 1.0))
 
 
-@functools.lru_cache(maxsize=64)
-def fit_encoding(curve: Callable[[Channel], Channel]) -> FittedEncoding | None:
-    """None unless the curve has a straight toe, is smooth above it, and clips outside 0..1."""
+def from_moderate(curve: Curve, x: Any) -> Any:
+    fit = _fit(curve, 1.0, MODERATE, 1.0, _FLOAT_TOLERANCE, True)
+    return fit and where(abs(x) <= fit.knee, x * fit.slope, copysign(fit.multiplied_out(abs(x)), x))
 
-    def codes(linear: np.ndarray) -> np.ndarray:
-        return to_storage(curve(torch.from_numpy(linear)), torch.uint8).numpy()
 
-    roots = np.linspace(0, 1, 4097)
-    linear = roots**2
-    exact = codes(linear)
-    slope = (exact[1] - exact[0]) / linear[1]
-    bent = np.argmax(abs(exact - exact[0] - slope * linear) > _TOLERANCE / 2)
-    top = np.argmax(exact == 255)
-    if not 16 <= bent < top or codes(-linear).max() >= 1 or codes(1 + linear).min() < 255:
-        return None
-    for degree in range(3, 10):
-        coefficients = fit(lambda root: codes(root**2), roots[bent], roots[top - 1], degree)
-        fitted = polynomial(coefficients, roots)
-        if abs(fitted - exact)[bent:top].max() < _TOLERANCE and fitted[top:].max() < 255.9:
-            return FittedEncoding(exact[0], slope, linear[bent], coefficients)
-    return None
+def to_range(curve: Curve, linear: Any) -> Any:
+    """The curve, clipped to 0..1."""
+    fit = _fit(curve, 1.0, 1.0, 1.0, _FLOAT_TOLERANCE, False)
+    x = clamp(linear, -0.0, 1.0)  # With 0.0, LLVM makes two instructions of the maximum.
+    return fit and where(x <= fit.knee, x * fit.slope, fit.near_white(x))
+
+
+def to_code(curve: Curve, linear: Any) -> Any:
+    """The curve's 8-bit code before it is truncated. NaN gives 0."""
+    fit = _fit(curve, 1.0, 1.0, 1.0, _CODE_TOLERANCE, False)
+    x = minimum(where(linear > 1e-9, linear, 1e-9), 1.0)
+    return fit and where(x <= fit.knee, x * (255 * fit.slope) + 0.5, fit.multiplied_out(x, 255, 0.5))

@@ -14,7 +14,7 @@ from lpytorch.functional._convert import add_conversion
 from lpytorch.functional._light import split_alpha
 from lpytorch.functional._pictures import Picture
 from lpytorch.passes.pixelwise import run_map
-from lpytorch.pixel import Channel, Color, clamp, floor
+from lpytorch.pixel import Channel, Color, clamp, floor, moderate
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.opponent import YCBCR_STANDARDS, ycbcr_name
 from lpytorch.spaces.rgb import RGBSpace
@@ -112,7 +112,8 @@ def _upsampler(coding: Coding, down: _Along, across: _Along) -> Formula:
                 [_between(fetch(top + i, left, across.reads), right) for i in range(down.reads)], below
             )
         ]
-        return coding.space.to_base(coding.read(luma[0], False), *[coding.read(channel, True) for channel in chroma])
+        color = coding.space.to_base(coding.read(luma[0], False), *[coding.read(channel, True) for channel in chroma])
+        return tuple(map(moderate, color)) if coding.dtype == torch.uint8 else color
 
     return formula
 

@@ -23,7 +23,7 @@ from lpytorch.passes.pixelwise import run_map
 from lpytorch.passes.sampling import Sampler, copied
 from lpytorch.passes.stages import Formulas
 from lpytorch.passes.windows import Span, Window, whole
-from lpytorch.pixel import Color, clamp
+from lpytorch.pixel import Color, clamp, in_range
 
 _MOST_PIXELS = 2**32
 
@@ -47,6 +47,10 @@ class Log(Protocol):
 
 def _clipped(pixel: Color) -> Color:
     return tuple([clamp(channel, 0.0, 1.0) for channel in pixel])
+
+
+def _in_range(pixel: Color) -> Color:
+    return tuple([in_range(channel) for channel in pixel])
 
 
 def check_size(height: int, width: int) -> None:
@@ -78,6 +82,7 @@ class Pipeline:
     chance: object = None
     _chance_taken: object = None
     _overshoots = False
+    _was_integer = False  # Whether the pixels are those of an integer picture, of which only the dtype has changed.
     _window: Window | None = None
     _operator: Filtering | Sampling | None = None
     _moves_only = True
@@ -149,6 +154,7 @@ class Pipeline:
             self._formulas.fetched += tuple(range(first, first + len(images)))
         self._formulas.add(formula, parameters, images, grid)
         self._moves_only, self.channels = self._moves_only and moves_only, channels or self.channels
+        self._was_integer = False
         self.note()
 
     def _take_chance(self) -> None:
@@ -160,6 +166,8 @@ class Pipeline:
         """Pay what is owed, so that the pixels are as the picture's own space has them."""
         if self.held is not None:
             self._formulas.add(self.held.encode, (), (), False)
+            if self._was_integer and self.held.bounded:  # A curve is cheaper within 0..1.
+                self._formulas.add(_in_range, (), (), False)
             self.held, self._moves_only = None, False
 
     def may_overshoot(self) -> None:
@@ -179,7 +187,7 @@ class Pipeline:
 
     def set_dtype(self, dtype: torch.dtype) -> None:
         self.clip()
-        self.dtype = dtype
+        self.dtype, self._was_integer = dtype, dtype.is_floating_point and not self.dtype.is_floating_point
         self.note()
 
     # Windows
@@ -226,6 +234,7 @@ class Pipeline:
             down, across = down.crop(box[0], box[2]), across.crop(box[1], box[3])
         before = self._formulas if self._operator is None else self._operator.before.then(self._formulas)
         self._formulas, self._window, self.height, self.width = Formulas(), None, height, width
+        self._was_integer = False
         self.note()
         return before, (down, across)
 

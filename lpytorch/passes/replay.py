@@ -6,6 +6,7 @@ records of a kind form a tree, which branches wherever chance decides which step
 planned as usual, with the draws that have been made so far.
 """
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from lpytorch.passes.drawn import Live
 
 _MOST_RECORDS = 2048
 _NOT_REPEATABLE = object()
+# A module's tables that no call reads. They are not copied, so comparing them costs nothing.
+_IDLE = re.compile("^_.*(state_dict.*hooks|hooks_with_kwargs|hooks_always_called|persistent_buffers_set)$")
 
 
 class _Node:
@@ -56,6 +59,10 @@ class Tape:
     def stop(self) -> None:
         """Something follows that cannot be repeated."""
 
+    def outside(self, function: Callable[[torch.Tensor], torch.Tensor], pixels: torch.Tensor) -> torch.Tensor:
+        """Work that torch does between two passes. It may depend only on the pixels, and on what is watched."""
+        return function(pixels)
+
     def _next(self, draw: Callable[[], Any]) -> Any:
         return self._made.pop() if self._made else draw()
 
@@ -77,15 +84,17 @@ def _numbers(params: dict[str, Any], names: Sequence[str]) -> list[Any]:
 
 
 class _Recording(Tape):
-    def __init__(self, made: Sequence[Any]) -> None:
+    def __init__(self, made: Sequence[Any], script: Any) -> None:
         super().__init__(made)
+        self.script = script
         self.path: list[tuple[_Node, Hashable]] = []
         self.node, self.stopped, self.count = _Node(), False, 0
 
     def watch(self, member: Any) -> None:
         settings = vars(member)
         if not self.stopped:
-            self.node.watched.append((settings, _copied(settings)))
+            copy = {name: value if _IDLE.search(name) else _copied(value) for name, value in settings.items()}
+            self.node.watched.append((settings, copy))
             public = [
                 value for name, value in settings.items() if name[0] != "_" or name in ("_buffers", "_parameters")
             ]
@@ -93,6 +102,11 @@ class _Recording(Tape):
 
     def stop(self) -> None:
         self.stopped = True
+
+    def outside(self, function: Callable[[torch.Tensor], torch.Tensor], pixels: torch.Tensor) -> torch.Tensor:
+        result = function(pixels)
+        self.script.note_call(function, pixels, result)
+        return result
 
     def _branch(self, draw: Callable[[], Any]) -> Any:
         found = self._next(draw)
@@ -189,7 +203,8 @@ def replayed(
         numbers += made[-1][1]
         node, parent = node.branches.get(made[-1][0]), node
 
-    tape, script = _Recording(made), kernels.Script(source)
+    script = kernels.Script(source)
+    tape = _Recording(made, script)
     with script.recording():
         result = call(tape)
     repeats = not tape.stopped and isinstance(result, torch.Tensor) and script.finish(result.as_subclass(torch.Tensor))

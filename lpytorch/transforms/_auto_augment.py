@@ -1,5 +1,6 @@
 """The automatic augmentation policies. torchvision draws from its own tables, and our steps do the work."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,8 +23,13 @@ from lpytorch.transforms._run import WALKS, Run
 from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode, fill_for
 
 
+def _on_codes(name: str, magnitude: float) -> tuple[str, list[float]]:
+    """An operation that stays torchvision's. Its magnitude is part of its name, since a record cannot vary it."""
+    return f"{name} {magnitude!r}", []
+
+
 def _as_step(name: str, magnitude: float) -> tuple[str, list[float]]:
-    """One of torchvision's operations as one of our steps and its settings. Those on codes keep their names."""
+    """One of torchvision's operations as one of our steps, which have names in lower case, and its settings."""
     along = [1, 0] if name.endswith("X") else [0, 1]
     if name.startswith("Shear"):
         return "shear", [math.degrees(math.atan(magnitude)) * share for share in along]
@@ -33,14 +39,14 @@ def _as_step(name: str, magnitude: float) -> tuple[str, list[float]]:
         return "adjust", [1.0 + magnitude * (name == which) for which in ("Brightness", "Color")]
     if name in ("Contrast", "Sharpness"):
         return name.lower(), [1.0 + magnitude]
-    return "rotate" if name == "Rotate" else name, [magnitude]
+    return ("rotate", [magnitude]) if name == "Rotate" else _on_codes(name, magnitude)
 
 
 def _live(steps: Params) -> tuple[str, ...] | None:
-    """Steps on codes are torchvision's work, and a step that does nothing or turns by quarters takes a short cut."""
+    """A step that does nothing or turns by quarters takes a short cut."""
     for key, values in steps.items():
         name = key.partition(" ")[2]
-        if not name.islower() or all(value == (name in ("adjust", "contrast", "sharpness")) for value in values):
+        if values and all(value == (name in ("adjust", "contrast", "sharpness")) for value in values):
             return None
         if name == "rotate" and values[0] % 90 == 0:
             return None
@@ -94,9 +100,7 @@ class _Policy(SpatialTransform):
         """By their place and name. Data has no colours, so there those operations stay torchvision's."""
         theirs = ("Brightness", "Color", "Contrast") if space_or_data(self.space) is DATA else ()
         steps = [
-            (name, [size]) if name in theirs else _as_step(name, size)
-            for name, size in operations
-            if name != "Identity"
+            (_on_codes if name in theirs else _as_step)(name, size) for name, size in operations if name != "Identity"
         ]
         return {f"{place} {name}": values for place, (name, values) in enumerate(steps)}
 
@@ -109,22 +113,25 @@ class _Policy(SpatialTransform):
             super(Step, self).forward(blank)
             return self._steps(blank.operations)
 
-        return self._take(picture, tape.draw(draw, _live))
+        return self._take(picture, tape.draw(draw, _live), tape)
 
-    def _take(self, picture: Picture, steps: Params) -> Picture:
+    def _take(self, picture: Picture, steps: Params, tape: Tape) -> Picture:
         for key, values in steps.items():
-            picture = self._operate(picture, key.partition(" ")[2], values)
+            picture = self._operate(picture, key.partition(" ")[2], values, tape)
         return picture
 
-    def _on_codes(self, codes: torch.Tensor, name: str, magnitude: float) -> torch.Tensor:
-        """torchvision's step. Where its own gradient is zero or fails, the gradient passes straight through."""
-        has_none = name in ("Posterize", "Equalize", "AutoContrast") and codes.requires_grad
+    def _by_torchvision(self, name: str, magnitude: float, colors: int, pixels: torch.Tensor) -> torch.Tensor:
+        """On the first `colors` channels. Where its gradient is zero or fails, ours passes straight through."""
+        if colors < pixels.shape[-3]:
+            codes, alpha = pixels.split([colors, 1], -3)
+            return torch.cat([self._by_torchvision(name, magnitude, colors, codes), alpha], -3)
+        has_none = name in ("Posterize", "Equalize", "AutoContrast") and pixels.requires_grad
         changed: torch.Tensor = self._apply_image_or_video_transform(
-            codes.detach() if has_none else codes, name, magnitude, self.interpolation, self._fill
+            pixels.detach() if has_none else pixels, name, magnitude, self.interpolation, self._fill
         )
-        return with_gradient(changed, codes) if has_none else changed
+        return with_gradient(changed, pixels) if has_none else changed
 
-    def _operate(self, picture: Picture, name: str, values: list[Any]) -> Picture:
+    def _operate(self, picture: Picture, name: str, values: list[Any], tape: Tape) -> Picture:
         options = Sampling(self.interpolation, fill_for(self._fill, picture.kind), self.space, self.alpha_mode)
         space, picture.chance = picture.space_or_data(self.space), object()
         if name == "shear":
@@ -139,15 +146,14 @@ class _Policy(SpatialTransform):
             names = ["brightness", "saturation"] if name == "adjust" else [name]
             add_adjustments(picture, self.space, self.peak, dict(zip(names, values, strict=True)))
         else:
+            name, magnitude = name.split()
             # torchvision's steps on codes take several times as long on interleaved memory.
             layout, picture.order = picture.layout(), tuple(range(picture.source.ndim))
             codes = picture.result(f"{name} is defined on codes")
             picture.order = layout
             colors = picture.channels - (space is not DATA and picture.channels % 2 == 0)
-            changed = self._on_codes(codes[..., :colors, :, :], name, values[0])
-            return picture.continued(
-                changed if colors == picture.channels else torch.cat([changed, codes[..., colors:, :, :]], -3)
-            )
+            change = functools.partial(self._by_torchvision, name, float(magnitude), colors)
+            return picture.continued(tape.outside(change, codes))
         picture.end_step()
         return picture
 
@@ -260,7 +266,7 @@ class AugMix(_Policy, v2.AugMix):
         shares, results = self._shares(picture), []
         start = picture.source if picture.untouched else picture.result("each chain of AugMix starts from this picture")
         for _ in range(self.mixture_width):
-            branch = self._take(picture.continued(start), self._steps(self._draw_chain(start.shape[-2:])))
+            branch = self._take(picture.continued(start), self._steps(self._draw_chain(start.shape[-2:])), tape)
             results.append(branch.result("AugMix mixes its chains"))
         picture = picture.continued(start)
         add_mixture(picture, results, shares, self.space, self.alpha_mode)

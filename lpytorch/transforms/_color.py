@@ -21,6 +21,7 @@ from lpytorch.functional._pictures import Picture
 from lpytorch.functional.balance.correction import METHODS, add_balance, known_light
 from lpytorch.spaces.catalog import SpaceLike, space_or_data
 from lpytorch.spaces.white import LOCUS_RANGES
+from lpytorch.transforms import _quick
 from lpytorch.transforms._base import ColorTransform, Params, PictureTransform
 from lpytorch.transforms._draws import coins, uniforms
 from lpytorch.transforms._samples import Batch, in_colors
@@ -64,6 +65,15 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
         super().__init__(brightness, contrast, saturation, hue)
         self.per_sample = per_sample
         self._set_gamut(space, peak)
+
+    def _draw_once(self, flat_inputs: list[Any]) -> Params:
+        if not _quick.is_possible():
+            return super()._draw_once(flat_inputs)
+        params: Params = {"fn_idx": torch.randperm(4)}
+        for name, factor in zip(_JITTERS, _FACTORS, strict=True):
+            bounds = getattr(self, name)
+            params[factor] = None if bounds is None else _quick.uniform(bounds[0], bounds[1])
+        return params
 
     def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
         ranges = {f"{name}_factor": getattr(self, name) for name in _JITTERS}

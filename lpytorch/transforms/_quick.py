@@ -16,16 +16,15 @@ from lpytorch.transforms._draws import ATTEMPTS
 
 
 class _Cells(threading.local):
-    def __init__(self) -> None:
-        self.ready = False
+    """Tensors of one element to draw into, and views through which Python reads them without torch."""
 
-    def prepare(self) -> "_Cells":
+    ready: Any = None
+
+    def prepare(self) -> Any:
         with torch.inference_mode(False):
-            self.real, self.whole = (
-                torch.zeros((), dtype=dtype, device="cpu") for dtype in (torch.float32, torch.int64)
-            )
-        self.ready = True
-        return self
+            real, whole = (torch.zeros(1, dtype=dtype, device="cpu") for dtype in (torch.float32, torch.int64))
+        self.ready = real.uniform_, real.numpy().data, whole.random_, whole.numpy().data
+        return self.ready
 
 
 _cells = _Cells()
@@ -37,11 +36,10 @@ def is_possible() -> bool:
 
 
 def uniform(low: float, high: float) -> float:
-    return (_cells if _cells.ready else _cells.prepare()).real.uniform_(low, high).item()
-
-
-def _below(count: int) -> Any:
-    return _cells.whole.random_(0, count).item()
+    draw, real, _, _ = _cells.ready or _cells.prepare()
+    draw(low, high)
+    drawn: float = real[0]
+    return drawn
 
 
 def coin(p: float) -> bool:
@@ -53,17 +51,22 @@ def size_of(flat_inputs: list[Any]) -> Any:
     return flat_inputs[0].shape[-2:] if is_lone else v2.query_size(flat_inputs)
 
 
-def _sides(area: float, aspect: float) -> tuple[int, int]:
-    return round(math.sqrt(area / aspect)), round(math.sqrt(area * aspect))
-
-
 def resized_crop(rows: int, columns: int, scale: Sequence[float], log_ratio: Sequence[float]) -> tuple[int, ...] | None:
-    """Top, left, height and width, or None if no attempt fits."""
+    """Top, left, height and width, or None if no attempt fits. Call it only if that `is_possible`."""
+    draw, real, pick, whole = _cells.ready or _cells.prepare()
     for _ in range(ATTEMPTS):
-        area, exponent = rows * columns * uniform(scale[0], scale[1]), uniform(*log_ratio)
-        height, width = _sides(area, math.exp(exponent) * (1 - 2e-7))
-        if (height, width) != _sides(area, math.exp(exponent) * (1 + 2e-7)):  # torch's rounding decides.
-            height, width = _sides(area, torch.tensor([exponent], device="cpu").exp().item())
+        draw(scale[0], scale[1])
+        area = rows * columns * real[0]
+        draw(*log_ratio)
+        aspect = math.exp(real[0])
+        height, width = math.sqrt(area / aspect), math.sqrt(area * aspect)
+        if abs(height % 1 - 0.5) < 2e-7 * height or abs(width % 1 - 0.5) < 2e-7 * width:  # torch's rounding decides.
+            aspect = torch.tensor([real[0]], device="cpu").exp().item()
+            height, width = math.sqrt(area / aspect), math.sqrt(area * aspect)
+        height, width = round(height), round(width)
         if 0 < height <= rows and 0 < width <= columns:
-            return _below(rows - height + 1), _below(columns - width + 1), height, width
+            pick(0, rows - height + 1)
+            top = whole[0]
+            pick(0, columns - width + 1)
+            return top, whole[0], height, width
     return None

@@ -14,6 +14,7 @@ from lpytorch.backends.cpu.native import Processor
 BYTE, I32, I64, F32, F64 = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
 # One AVX-512 register a value, or two of AVX2, where the second hides the latency of the first.
 LANES = 16
+NARROW = 8  # One register of AVX2.
 FLOATS = ir.VectorType(F32, LANES)
 
 
@@ -107,6 +108,12 @@ class Variable:
         self.f.store(self.f.lift(value), self.slot)
 
 
+class _VolatileLoad(ir.LoadInstr):
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("load", "load volatile", 1)
+
+
 class Function(ir.IRBuilder):
     """A function of 64-bit integers, which hold addresses and counts, that returns nothing."""
 
@@ -148,6 +155,20 @@ class Function(ir.IRBuilder):
     def invoke_at(self, address: Number, *arguments: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [I64] * len(arguments))
         self.call(self.inttoptr(address.value, kind.as_pointer()), [self.lift(value) for value in arguments])
+
+    def opaque(self, number: Number) -> Number:
+        """The same integer, about which the optimiser may assume nothing."""
+        return Number(self, self.asm(ir.FunctionType(I64, [I64]), "", "=r,0", [number.value], side_effect=False))
+
+    def from_memory(self, constant: float) -> Any:
+        """A narrow vector that is read at each use, so that x86 makes it an operand and spends no register on it."""
+        kind, name = ir.VectorType(F32, NARROW), f"constant {constant.hex()}"
+        if name not in self.module.globals:
+            stored = ir.GlobalVariable(self.module, kind, name)
+            stored.linkage, stored.global_constant, stored.initializer = "private", True, kind(constant)
+        load = _VolatileLoad(self.block, self.module.globals[name])
+        self._insert(load)
+        return load
 
     def prefetch(self, address: Number) -> None:
         """A hint, which may point anywhere: to read, into every cache, as data."""

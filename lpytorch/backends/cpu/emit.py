@@ -10,7 +10,7 @@ from llvmlite import ir
 
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import native
-from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, Array, Function, Number, Variable, vector_of
+from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, NARROW, Array, Function, Number, Variable, vector_of
 from lpytorch.backends.cpu.operands import Operand
 from lpytorch.backends.plan import Access, Steps
 from lpytorch.compiler.graph import Node
@@ -60,6 +60,7 @@ _INSTRUCTIONS: dict[str, Callable[..., Any]] = {
     "mul": Function.fmul,
     "multiply_add": Function.multiply_add,
     "truediv": Function.fdiv,
+    "rough_ratio": Function.fdiv,
     "neg": Function.fneg,
     "abs": lambda f, x: f.intrinsic("fabs", x),
     "sqrt": lambda f, x: f.intrinsic("sqrt", x),
@@ -131,12 +132,23 @@ class _Printer:
             else:
                 self.streamed.append(self.images[-1])
 
+    def _widths(self) -> list[int]:
+        """Pixels at a time, for each loop. On AVX2, a curve beside a filter ran an eighth faster one register wide."""
+        processor = self.f.processor
+        is_curve = "line" in self.access.layouts and len(self.trace.nodes) <= _LONG
+        if is_curve and processor.has("avx2") and not processor.has("avx512f"):
+            return [NARROW]
+        return [2 * LANES, LANES] if processor.has("avx2") and _takes_two_vectors(self.trace) else [LANES]
+
+    def _operand(self, number: int, values: dict[int, Any]) -> Any:
+        node = self.trace.nodes[number]
+        return self.f.from_memory(float(np.float32(node.value))) if node.op == "constant" else values[number]
+
     def source(self) -> str:
         # The last vector overlaps the one before, so only rows shorter than a vector go pixel by pixel.
         count = self.row.count
-        doubled = self.f.processor.has("avx512f") and _takes_two_vectors(self.trace)
         start: Any = 0
-        for lanes in [2 * LANES] * doubled + [LANES]:
+        for lanes in self._widths():
             end = (count < lanes).choose(0, count)
             self._loop(start, end, lanes)
             start = end
@@ -198,6 +210,8 @@ class _Printer:
                 case "fetch":
                     operand, channel, shift, count = node.value
                     value = fetch(operand, count, *node.args)[channel, shift]
+                case "multiply_add" | "mul" if lanes == NARROW:
+                    value = _INSTRUCTIONS[node.op](f, *[self._operand(arg, values) for arg in node.args])
                 case _:
                     value = _INSTRUCTIONS[node.op](f, *[values[arg] for arg in node.args])
             values[number] = value

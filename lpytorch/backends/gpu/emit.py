@@ -20,6 +20,7 @@ _EXPRESSIONS = {
     # Plain `/` and `tl.sqrt` are approximate on a GPU, which would give grays a hue.
     "truediv": "tl.div_rn({}, {})",
     "sqrt": "tl.sqrt_rn({})",
+    "rough_ratio": "{} / {}",
     "neg": "{} * -1.0",
     "abs": "tl.abs({})",
     "floor": "tl.floor({})",
