@@ -8,6 +8,9 @@ import torch
 from lpytorch import functional as LF
 from lpytorch import pixel as P
 from lpytorch.passes.pixelwise import map_pixels
+from lpytorch.spaces.catalog import color_space
+from lpytorch.spaces.opponent import YCBCR_STANDARDS
+from lpytorch.spaces.tree import route
 from tests.helpers import reference
 
 
@@ -51,3 +54,28 @@ def test_fitted_encoding_is_within_a_fiftieth_of_a_code(space, device):
     linear = torch.linspace(-0.1, 1.1, 1_000_000, device=device).view(1, 1, -1) ** 3
     exact = reference(LF.convert, linear.double(), "linear_srgb", space).clamp(0, 1) * 255
     assert (LF.convert(linear, "linear_srgb", space, dtype=torch.uint8) - exact).abs().max() < 0.52
+
+
+@pytest.mark.parametrize("space", ["srgb", "rec2020", "adobe_rgb"])
+def test_fitted_curves_are_as_close_as_float32(space, fused, device):
+    to_light, to_codes = route(*(pair := (color_space(space), color_space(space).base))), route(*pair[::-1])
+    codes = torch.arange(256, dtype=torch.uint8, device=device).view(1, 1, -1)
+    light = map_pixels(lambda pixel: to_light(*pixel * 3)[:1], [codes], (), torch.float32).flatten()
+    assert (to_codes(*[light.double()] * 3)[0] - codes.flatten().double() / 255).abs().max() < 1e-6
+    assert light[[0, -1]].tolist() == [0, 1]
+
+    values = torch.linspace(-0.1, 1.1, 3000, device=device) ** 3
+    found = on_values(lambda x: P.in_range(to_codes(x, x, x)[0]), values)
+    assert (found - to_codes(*[values.double()] * 3)[0].clamp(0, 1)).abs().max() < 1e-6
+    assert (found[0], found[-1]) == (0, 1)
+
+    values = torch.linspace(-P.MODERATE, P.MODERATE, 3000, device=device)
+    found = on_values(lambda x: to_light(*[P.moderate(x)] * 3)[0], values)
+    assert (to_codes(*[found.double()] * 3)[0] - values).abs().max() < 2e-6
+
+
+@pytest.mark.parametrize("full_range", [False, True])
+@pytest.mark.parametrize("standard", YCBCR_STANDARDS)
+def test_8_bit_video_is_moderate(standard, full_range):
+    corners = torch.cartesian_prod(*[torch.tensor([0, 255], dtype=torch.uint8)] * 3).T[:, None]
+    assert 1.5 < LF.from_planes(*corners, standard, full_range, dtype=torch.float32).abs().max() < P.MODERATE

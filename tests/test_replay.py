@@ -1,5 +1,7 @@
 """A call that is repeated from its record gives the bits of one that is planned."""
 
+import random
+
 import pytest
 import torch
 from torchvision import tv_tensors
@@ -33,6 +35,56 @@ def test_recipes_are_planned_once_for_each_way_through(name, monkeypatch):
     calls = seeded(
         lambda: [[recipe(given), recipe.batch([given] * 2)] for given in [image, TF.to_pil_image(image)] * 3]
     )
+    expected = planned(calls, monkeypatch)
+    calls(), calls()
+    monkeypatch.setattr(launching.Pass, "run", refuse)
+    torch.testing.assert_close(calls(), expected, rtol=0, atol=0)
+
+
+def of_many_sizes(count, channels=3):
+    """Planar, interleaved and cut from larger ones, from 33 to 64 pixels a side."""
+    large, draw = picture(channels, 64, 64, dtype=torch.uint8), random.Random(count)
+    mixed = large.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+    cuts = [draw.choice([large, mixed])[:, draw.randint(0, 31) :, : draw.randint(33, 64)] for _ in range(count)]
+    return [cut.clone() if draw.random() < 0.5 else cut for cut in cuts]
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+@pytest.mark.parametrize("mode", ["bilinear", "bicubic"])
+def test_a_random_crop_shares_its_plan_between_sizes(mode, channels, monkeypatch):
+    crop = lp.RandomResizedCrop((9, 11), interpolation=mode)
+    recipe = lp.Compose([v2.ToImage(), crop, lp.RandomHorizontalFlip(), lp.RandomResizedCrop(7, (0.9, 1))])
+    images = of_many_sizes(100, channels)
+    for transform in (crop, recipe):
+        for image in images[:60]:
+            transform(image), transform(TF.to_pil_image(image))
+    unseen = images[60:] + [TF.to_pil_image(image) for image in images[60:]]
+    calls = seeded(lambda: [[recipe(image) for image in unseen], [crop(image) for image in images[60:]]])
+    expected = planned(calls, monkeypatch)
+    monkeypatch.setattr(launching.Pass, "run", refuse)
+    torch.testing.assert_close(calls(), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        [lp.RandomResizedCrop(9, interpolation="nearest")],
+        [lp.RandomHorizontalFlip(), lp.RandomResizedCrop(9)],
+        [lp.Resize(40), lp.RandomResizedCrop(9)],
+        [lp.RandomResizedCrop(40, (0.5, 1), (1, 1), antialias=False), lp.RandomCrop(9)],
+        [lp.ToDtype(torch.float32, scale=True), lp.RandomResizedCrop(9), lp.RandAugment(magnitude=3)],
+    ],
+)
+def test_other_sizes_never_get_a_wrong_plan(first, monkeypatch):
+    recipe, images = lp.Compose(first), of_many_sizes(30)
+    calls = seeded(lambda: [recipe(image) for image in images * 3])
+    torch.testing.assert_close(calls(), planned(calls, monkeypatch), rtol=0, atol=0)
+
+
+def test_steps_on_codes_are_repeated_too(monkeypatch):
+    policy, image = lp.RandAugment(1, interpolation="bilinear"), picture(4, 12, 14, dtype=torch.uint8)
+    recipe = lp.Compose([lp.Resize(40), policy, lp.ToDtype(torch.float32, scale=True)])
+    calls = seeded(lambda: [recipe(image) for _ in range(80)])
     expected = planned(calls, monkeypatch)
     calls(), calls()
     monkeypatch.setattr(launching.Pass, "run", refuse)
@@ -73,3 +125,7 @@ def test_the_quick_draws_are_torchvisions():
         seeded(lambda crop: [crop.make_params([x]) for x in blanks])(T.RandomResizedCrop(**options)) for T in (lp, v2)
     )
     assert ours == theirs
+    jitters = [T.ColorJitter(0.4, None, (0.2, 0.3), 0.1) for T in (lp, v2)]
+    torch.testing.assert_close(
+        *[seeded(lambda t: [t.make_params([]) for _ in range(50)])(t) for t in jitters], rtol=0, atol=0
+    )

@@ -80,6 +80,11 @@ def _resampler(shape: str, antialias: bool) -> Formula:
     return formula
 
 
+def room_for(side: int) -> int:
+    """A side, rounded up so that pictures of about one size can share a plan."""
+    return 1 << (side - 1).bit_length() if side <= 4096 else side
+
+
 def resampling(shape: str, antialias: bool, size: int, offset: Value, length: Value, longest: int) -> Axis:
     """To `size` samples from `length`, which is at most `longest`."""
     widest = larger_size(longest, size) if antialias else size

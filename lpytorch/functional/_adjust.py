@@ -24,7 +24,7 @@ from lpytorch.functional._light import (
 from lpytorch.functional._moves import select
 from lpytorch.functional._pictures import Picture, run_step, takes_samples
 from lpytorch.functional._statistics import Weighing, summer
-from lpytorch.pixel import Channel, Color, Value, clamp, cos, maximum, power, ratio, sin
+from lpytorch.pixel import Channel, Color, Value, clamp, cos, in_range, maximum, power, ratio, sin, through_curve
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.curves import SRGB_CURVE
 from lpytorch.spaces.lpy import clip_color, fit_gamut, lpy_matrix
@@ -43,6 +43,10 @@ _DARKEST = 1e-6
 def _luma(color: Color, space: ColorSpace) -> Color:
     encoded = color if space is SRGB else tuple([SRGB_CURVE.encode(channel) for channel in to_linear(color, space)])
     return (dot(working_space(space).luminance, encoded),)
+
+
+def _luma_in_range(light: Color, space: ColorSpace) -> Color:
+    return (dot(working_space(space).luminance, tuple([in_range(through_curve(SRGB_CURVE.encode, c)) for c in light])),)
 
 
 @memoize
@@ -82,7 +86,9 @@ def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: d
     if "brightness" in given:
         given["gain"] = given.pop("brightness") ** _DISPLAY_GAMMA
     if "contrast" in given:
-        formula = summer(_luma, Weighing(space_now(picture, space), not picture.finite, math.inf))
+        weighing, held = Weighing(space_now(picture, space), not picture.finite, math.inf), picture.held
+        is_integer_light = held is not None and held.bounded and not picture.dtype.is_floating_point
+        formula = summer(_luma_in_range if is_integer_light else _luma, weighing)
         sums = picture.sums(formula, "contrast needs the mean of the whole picture", list(given.values()))
         if issubclass(picture.kind, tv_tensors.Video):  # One mean for the clip, or a still background would flicker.
             catch_up()

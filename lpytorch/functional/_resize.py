@@ -9,7 +9,7 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch._names import RESIZE_MODES
-from lpytorch.backends.taps import Axis, resampling
+from lpytorch.backends.taps import Axis, resampling, room_for
 from lpytorch.functional._checks import numbers_in, per_image
 from lpytorch.functional._interpolation import Interpolation, mode_name
 from lpytorch.functional._light import begin_blend, end_blend, has_weights, prepare_blend, rings
@@ -79,6 +79,8 @@ def _add_resampling(
         return
     check_size(height, width)
     longest = {-2: picture.height, -1: picture.width}
+    if box is not None and isinstance(box[0], Live):
+        longest = {dim: room_for(side) for dim, side in longest.items()}
 
     def axis(span: Span, dim: int) -> Axis:  # As in Pillow, box and Hamming always antialias.
         return resampling(

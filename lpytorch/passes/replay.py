@@ -3,7 +3,8 @@
 On a CPU, describing a recipe and lining up its jobs takes Python as long as the pixels take a kernel. So the second
 call of a kind is recorded, and later ones only check that no member has changed, draw, and start the same jobs. The
 records of a kind form a tree, which branches wherever chance decides which steps run. Whatever is not in the tree is
-planned as usual, with the draws that have been made so far.
+planned as usual, with the draws that have been made so far. A kind is one size, or for a recipe that starts with a
+random resized crop, all sizes up to the next power of two.
 """
 
 import re
@@ -13,9 +14,11 @@ from typing import Any
 import torch
 
 from lpytorch.backends.choice import unwatched_cpu_kernels
+from lpytorch.backends.taps import room_for
 from lpytorch.passes.drawn import Live
 
 _MOST_RECORDS = 2048
+_Params = dict[str, Any]
 _NOT_REPEATABLE = object()
 # A module's tables that no call reads. They are not copied, so comparing them costs nothing.
 _IDLE = re.compile("^_.*(state_dict.*hooks|hooks_with_kwargs|hooks_always_called|persistent_buffers_set)$")
@@ -28,7 +31,7 @@ class _Node:
 
     def __init__(self) -> None:
         self.watched: list[tuple[dict[str, Any], dict[str, Any]]] = []
-        self.draw: Callable[[], tuple[Hashable, Sequence[Any], Any]] | None = None
+        self.draw: Callable[[torch.Tensor], tuple[Hashable, Sequence[Any], Any]] | None = None
         self.branches: dict[Hashable, _Node] = {}
         self.script: Any = None
         self.kind: type = torch.Tensor
@@ -70,12 +73,12 @@ class Tape:
         """A draw on which the steps depend."""
         return self._next(lambda: (choose(), (), None))[0]
 
-    def draw(self, make: Callable[[], dict[str, Any]], live: Callable[[dict[str, Any]], Sequence[str] | None]) -> Any:
-        """A member's parameters. `live` names those that vary and change no step, or gives None if one does."""
-        return self._next(lambda: (None, (), make()))[2]
+    def draw(self, make: Callable[[Any], _Params], seen: Any, live: Callable[[_Params], Sequence[str] | None]) -> Any:
+        """A member's ``make(seen)``. `live` names the parameters that vary and change no step; None if one does."""
+        return self._next(lambda: (None, (), make(seen)))[2]
 
 
-def _numbers(params: dict[str, Any], names: Sequence[str]) -> list[Any]:
+def _numbers(params: _Params, names: Sequence[str]) -> list[Any]:
     numbers: list[Any] = []
     for name in names:
         value = params[name]
@@ -84,9 +87,10 @@ def _numbers(params: dict[str, Any], names: Sequence[str]) -> list[Any]:
 
 
 class _Recording(Tape):
-    def __init__(self, made: Sequence[Any], script: Any) -> None:
+    def __init__(self, made: Sequence[Any], script: Any, source: torch.Tensor | None) -> None:
+        """With a `source`, the first draw looks at it, and on a later call at the one that is given then."""
         super().__init__(made)
-        self.script = script
+        self.script, self.source = script, source
         self.path: list[tuple[_Node, Hashable]] = []
         self.node, self.stopped, self.count = _Node(), False, 0
 
@@ -108,8 +112,8 @@ class _Recording(Tape):
         self.script.note_call(function, pixels, result)
         return result
 
-    def _branch(self, draw: Callable[[], Any]) -> Any:
-        found = self._next(draw)
+    def _branch(self, draw: Callable[[Any], Any]) -> Any:
+        found = self._next(lambda: draw(self.source))
         if not self.stopped:
             self.node.draw = draw
             self.path.append((self.node, found[0]))
@@ -117,11 +121,13 @@ class _Recording(Tape):
         return found
 
     def decide(self, choose: Callable[[], Hashable]) -> Any:
-        return self._branch(lambda: (choose(), (), None))[0]
+        return self._branch(lambda _: (choose(), (), None))[0]
 
-    def draw(self, make: Callable[[], dict[str, Any]], live: Callable[[dict[str, Any]], Sequence[str] | None]) -> Any:
-        def drawn() -> Any:
-            params = make()
+    def draw(self, make: Callable[[Any], _Params], seen: Any, live: Callable[[_Params], Sequence[str] | None]) -> Any:
+        sees_source = self.source is not None and not self.path and not self.stopped
+
+        def drawn(source: torch.Tensor) -> Any:
+            params = make([source] if sees_source else seen)
             names = live(params)
             return names, () if names is None else _numbers(params, names), params
 
@@ -174,17 +180,32 @@ def _unchanged(node: _Node) -> bool:
     return True
 
 
+def _rough_form(source: torch.Tensor) -> Hashable | None:
+    """What ordinary pictures must have in common to share a record: their channels, layout and rough size."""
+    if source.ndim != 3:
+        return None
+    (channels, height, width), (plane, row, pixel) = source.shape, source.stride()
+    in_rows = row > pixel and ((plane > row and pixel == 1) or (pixel == channels and 1 in (plane, channels)))
+    fits = in_rows and channels <= 4 and height > 16 and width > 16
+    return (channels, pixel, room_for(height), room_for(width)) if fits else None
+
+
 def replayed(
     name: tuple[Any, ...],
     source: torch.Tensor,
     call: Callable[[Tape], Any],
     provide: Callable[..., torch.Tensor] | None = None,
+    any_size: bool = False,
 ) -> Any:
-    """``call(tape)``, which turns `source` into a picture. `name` says which call it is, beyond what it watches."""
+    """``call(tape)``, which turns `source` into a picture. `name` says which call it is, beyond what it watches.
+
+    With `any_size`, its first draw is a box that is resampled to a fixed size, so nothing else depends on the source's.
+    """
     kernels = None if source.requires_grad else unwatched_cpu_kernels(source)
     if kernels is None:
         return call(Tape())
-    key = (name, source.dtype, source.shape, source.stride(), kernels.threads())
+    rough = _rough_form(source) if any_size else None
+    key = (name, source.dtype, rough or (source.shape, source.stride()), kernels.threads())
     node, parent = _records.roots.get(key), None
     if node is None and key not in _records.roots:  # Many kinds are seen only once.
         _records.roots[key] = None
@@ -199,12 +220,12 @@ def replayed(
         if node.draw is None:
             result = node.script.run(source, numbers, provide)
             return result if node.kind is torch.Tensor else result.as_subclass(node.kind)
-        made.append(node.draw())
+        made.append(node.draw(source))
         numbers += made[-1][1]
         node, parent = node.branches.get(made[-1][0]), node
 
-    script = kernels.Script(source)
-    tape = _Recording(made, script)
+    script = kernels.Script(source, rough is not None)
+    tape = _Recording(made, script, None if rough is None else source)
     with script.recording():
         result = call(tape)
     repeats = not tape.stopped and isinstance(result, torch.Tensor) and script.finish(result.as_subclass(torch.Tensor))

@@ -105,15 +105,13 @@ class _Policy(SpatialTransform):
         return {f"{place} {name}": values for place, (name, values) in enumerate(steps)}
 
     def _augment(self, picture: Picture, tape: Tape) -> Picture:
-        shape = picture.shape[-3:]
-
-        def draw() -> Params:
+        def draw(shape: Sequence[int]) -> Params:
             blank: Any = torch.empty(shape, device="meta")
             blank.operations = []
             super(Step, self).forward(blank)
             return self._steps(blank.operations)
 
-        return self._take(picture, tape.draw(draw, _live), tape)
+        return self._take(picture, tape.draw(draw, picture.shape[-3:], _live), tape)
 
     def _take(self, picture: Picture, steps: Params, tape: Tape) -> Picture:
         for key, values in steps.items():

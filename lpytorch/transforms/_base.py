@@ -58,6 +58,10 @@ class Step(v2.Transform):
         """The parameters that vary between calls, if no step depends on their values; see `replay`."""
         return None if params else ()
 
+    def _takes_any_size(self) -> bool:
+        """Whether the picture's size matters only to the draw; see `replayed`."""
+        return False
+
     # A class that can draw for each item of a batch has a method (flat_inputs, batch) here. Such draws are made on the
     # batch's device, so nothing is copied there, and a CUDA graph draws anew on each replay.
     _draw_each: Any = None
@@ -83,7 +87,9 @@ class Step(v2.Transform):
             if self.per_sample or torch.compiler.is_compiling() or not is_plain(self):
                 return self.transform(image, self._draw([image]))
             pixels = image if type(image) is torch.Tensor else plain(image)
-            return replayed((id(self), type(image)), pixels, lambda tape: self._alone(image, tape))
+            return replayed(
+                (id(self), type(image)), pixels, lambda tape: self._alone(image, tape), None, self._takes_any_size()
+            )
         return super().forward(*inputs)
 
     def _alone(self, image: torch.Tensor, tape: Tape) -> Any:
@@ -115,7 +121,7 @@ def draw_once(step: type[Step], member: Any, seen: list[Any], tape: Tape) -> Par
     make = member._draw_once if isinstance(member, Step) else member.make_params
     if type(member).make_params is v2.Transform.make_params or (step is type(member) and not member._draws):
         return {}
-    params: Params = tape.draw(lambda: make(seen), lambda params: step._live(member, params))
+    params: Params = tape.draw(make, seen, lambda params: step._live(member, params))
     return params
 
 

@@ -11,10 +11,12 @@ from lpytorch.backends.choice import backend_for
 from lpytorch.functional._checks import plain
 from lpytorch.functional._pictures import TENSOR_PICTURES, plain_picture
 from lpytorch.passes.replay import Tape, replayed
-from lpytorch.transforms._base import is_plain
+from lpytorch.transforms._base import Step, is_plain
 from lpytorch.transforms._collate import collate, for_a_batch, stack_pictures
 from lpytorch.transforms._explain import Explanation
 from lpytorch.transforms._run import WALKS, Run
+
+_SIZELESS = (v2.ToImage, v2.PILToTensor, v2.ToTensor, v2.ToPureTensor, v2.ToDtype, v2.ConvertImageDtype)
 
 
 def _walk_in_turn(recipe: Any, run: Run, per_sample: bool) -> None:
@@ -86,6 +88,12 @@ class Compose(v2.Compose):
     def forward(self, *inputs: Any) -> Any:
         return self._lone(inputs[0]) if len(inputs) == 1 and _is_lone(inputs[0]) else self._run(inputs).sample()
 
+    def _takes_any_size(self) -> bool:
+        for member in self.transforms:
+            if type(member) not in _SIZELESS:
+                return isinstance(member, Step) and member._takes_any_size()
+        return False
+
     def _lone(self, image: Any, provide: Callable[..., torch.Tensor] | None = None) -> Any:
         """For a picture by itself, whose plan can be kept. With `provide`, it gives a contiguous tensor."""
         opened = None if isinstance(image, torch.Tensor) else plain_picture(image)
@@ -101,7 +109,7 @@ class Compose(v2.Compose):
             return run.sample() if provide is None else for_a_batch(run, provide)
 
         name = (id(self), type(image), None if opened is None else image.mode, provide is None)
-        return replayed(name, plain(image) if opened is None else opened.source, call, provide)
+        return replayed(name, plain(image) if opened is None else opened.source, call, provide, self._takes_any_size())
 
     def batch(self, samples: Iterable[Any]) -> Any:
         """Pictures of any sizes as one [N, C, H, W] tensor, with the draws that one call for each would make.

@@ -1,8 +1,10 @@
 """Resizing transforms."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torchvision.transforms import InterpolationMode, v2
 
 from lpytorch._names import RESIZE_MODES
@@ -18,6 +20,8 @@ from lpytorch.transforms._samples import Batch
 from lpytorch.transforms._spatial import SpatialTransform, as_mode
 
 _BOX = ("top", "left", "height", "width")
+_PICKING = (InterpolationMode.NEAREST, InterpolationMode.NEAREST_EXACT, "nearest", "nearest-exact")
+_as_list = functools.lru_cache(maxsize=64)(torch.Tensor.tolist)  # For a tensor that is never changed.
 
 
 class _Resizing(SpatialTransform):
@@ -92,11 +96,14 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
         if not _quick.is_possible():
             return super()._draw_once(flat_inputs)
         rows, columns = _quick.size_of(flat_inputs)
-        box = _quick.resized_crop(rows, columns, self.scale, self._log_ratio.tolist())
+        box = _quick.resized_crop(rows, columns, self.scale, _as_list(self._log_ratio))
         if box is None:
             height, width = self._largest(rows, columns)
             box = (rows - height) // 2, (columns - width) // 2, height, width
         return dict(zip(_BOX, box, strict=True))
+
+    def _takes_any_size(self) -> bool:
+        return self.interpolation not in _PICKING
 
     def _live(self, params: Params) -> tuple[str, ...] | None:
         height, width = params["height"], params["width"]

@@ -26,7 +26,8 @@ def _blank(shape: Sequence[int]) -> torch.Tensor:
     return torch.empty(shape, device="meta")
 
 
-_shared_blank = functools.lru_cache(maxsize=1024)(_blank)
+# Few, since each one that is kept can pin a freed picture's memory in glibc's heap.
+_shared_blank = functools.lru_cache(maxsize=8)(_blank)
 
 
 def blank(shape: Sequence[int]) -> torch.Tensor:

@@ -106,9 +106,17 @@ def _pack(job: _Job, across: Taps, strip: _Strip) -> Number:
     return used.get()
 
 
-def _mix_rows(job: _Job, image: Number, down: Taps, across: Taps, strip: _Strip, output: Number) -> None:
+def _slots(job: _Job, down: Taps) -> Number:
+    """No more of the ring than this window needs, so that it stays in the first-level cache."""
+    slots = Variable(job.f, job.job.slots)
+    with job.f.loop(4):
+        slots.set(((slots.get() > 2) & (slots.get() >= 2 * down.taps)).choose(slots.get() // 2, slots.get()))
+    return slots.get()
+
+
+def _mix_rows(job: _Job, image: Number, down: Taps, across: Taps, strip: _Strip, slots: Number, output: Number) -> None:
     """The vertical filter. A source row is decoded when it is first needed, and stays until its slot is taken."""
-    f, buffers, slots = job.f, job.buffers, job.job.slots
+    f, buffers = job.f, job.buffers
     held, chosen, factors = Array(buffers.held, I64), Array(buffers.chosen, I64), Array(buffers.factors, F32)
     chunk = slots.at_most(CHUNK)
     with f.loop(0, down.taps, chunk) as begin:
@@ -135,15 +143,15 @@ def filter_tiles(processor: Processor) -> str:
     with claimed_tiles(f, job.address, tiling) as tile:
         (down, across), count = job.taps(tile.image, tile), tile.right - tile.left
         strip, pitch = _Strip(job, across, count), count.round_up(lines.BLOCK)
-        used = _pack(job, across, strip)
+        used, slots = _pack(job, across, strip), _slots(job, down)
         # What is left in the margins is never used, but subnormal numbers there would be slow.
         lines.clear(f, buffers.line, strip.size + 2 * lines.BLOCK)
-        with f.loop(job.job.slots) as slot:
+        with f.loop(slots) as slot:
             Array(buffers.held, I64)[slot] = -1
             lines.clear(f, buffers.ring + 4 * slot * strip.size, strip.size)
 
         with f.loop(tile.top, tile.bottom) as y:
-            _mix_rows(job, tile.image, down, across, strip, y - tile.top)
+            _mix_rows(job, tile.image, down, across, strip, slots, y - tile.top)
             with f.loop(channels) as channel:
                 strip.margins(f, across, buffers.line + 4 * channel * strip.pitch, forward=True)
             with f.if_else(across.mirrored.value) as (blur, resampling):

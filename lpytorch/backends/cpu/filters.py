@@ -12,7 +12,7 @@ from lpytorch.backends.addresses import View, readable
 from lpytorch.backends.choice import Stage, Written
 from lpytorch.backends.cpu import lines
 from lpytorch.backends.cpu.builder import LANES
-from lpytorch.backends.cpu.emit import row_function
+from lpytorch.backends.cpu.emit import Parameters, row_function
 from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, filter_tiles, spread_tiles
 from lpytorch.backends.cpu.jobs import CPU, Job, add_record, loop_address, output_for, run_job
 from lpytorch.backends.cpu.tap_tables import LEADING_VALUES, AxisJob, table_bytes
@@ -20,7 +20,7 @@ from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
 from lpytorch.backends.layout import dim_order, is_transposed
 from lpytorch.backends.plan import Access, Steps, Target, formats, is_wide, output_view, traced, views_of
-from lpytorch.backends.taps import Axis, across_first
+from lpytorch.backends.taps import Axis, across_first, room_for
 from lpytorch.compiler.program import Format, Formula, Program
 
 # A wide picture is cut into strips to keep the ring of rows below this many bytes. Strips narrow enough for the
@@ -64,9 +64,10 @@ def _axis_job(axis: _Shape, starts: int, weights: int) -> AxisJob:
 def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int) -> tuple[Scratch, int, int]:
     """Where the buffers for tiles of this size start, the slots of the ring, and the most columns that a tile reads."""
     # A resampling moves on by less than its taps for each output, unless it skips samples.
-    advance = width if across.mirrored else across.source + across.span
+    room = room_for(across.source)
+    advance = width if across.mirrored else room + across.span
     if not across.mirrored and width < across.size:
-        advance = min(advance, width * max(across.taps, -(-across.source // across.size)))
+        advance = min(advance, width * max(across.taps, -(-room // across.size)))
     columns = advance + across.span
     line = 4 * _round_up(channels * _round_up(columns + 1, LANES), lines.BLOCK)
     slots = 1 << (min(down.taps, down.source) - 1).bit_length()
@@ -147,7 +148,11 @@ def _prepare(stages: Any, down: Any, across: Any, tall: bool, target: Target, th
     (first, inputs), (second, outputs) = add_record(words, before_steps), add_record(words, after_steps)
     values = down.values + across.values
     tables = [*_axis_tables(down, across, transposed), (first, values), (second, values + before_count)]
-    return Job(loop_address(filter_tiles), words, threads, threads * buffers.end, inputs + outputs, tables), output
+    job = Job(loop_address(filter_tiles), words, threads, threads * buffers.end, inputs + outputs, tables)
+    if len(sources) == 1 and not (transposed or across.mirrored or before.grid):
+        side = _AXES + AxisJob._fields.index("source")
+        job = job._replace(source_words=(first + len(Parameters._fields), side, side + len(AxisJob._fields)))
+    return job, output
 
 
 def _shape(axis: Axis, source: int) -> tuple[Any, ...]:

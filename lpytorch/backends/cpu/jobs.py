@@ -33,6 +33,15 @@ class Job(NamedTuple):
     tensors: Sequence[int]  # The words that hold the addresses of the inputs, then of the outputs.
     tables: Sequence[tuple[int, int]]  # The words that hold a `Parameters`, and the first value that each points to.
     writes: bool = True  # Whether the last tensor is an output.
+    # For a resampling, which can take any source of the same `room_for`: the words of its `Steps`, height and width.
+    source_words: tuple[int, int, int] | None = None
+
+    def for_source(self, source: torch.Tensor) -> "Job":
+        assert self.source_words is not None
+        (steps, down, across), words, (_, height, width) = self.source_words, self.words[:], source.shape
+        words[steps : steps + len(Steps._fields)] = array("q", (0, *source.stride(), height, width))
+        words[down], words[across] = height, width
+        return Job(self.loop, words, *self[2:])
 
     @property
     def sums(self) -> tuple[int, int]:

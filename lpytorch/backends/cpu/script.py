@@ -28,11 +28,12 @@ class _Step(NamedTuple):
 class Script:
     """It is `complete` if each step read only the source and what steps before it wrote: then nothing else took part.
 
-    A value with an `expression` is computed from the call's draws, ``d``.
+    A value with an `expression` is computed from the call's draws, ``d``. With `any_size`, later sources may have other
+    sides and strides, so only a first job that resamples may read them.
     """
 
-    def __init__(self, source: torch.Tensor) -> None:
-        self.complete = True
+    def __init__(self, source: torch.Tensor, any_size: bool) -> None:
+        self.complete, self._any_size = True, any_size
         self._views: list[View] = []
         self._steps: list[_Step] = []
         # While recording: the tensors behind the addresses, by their storage.
@@ -70,6 +71,8 @@ class Script:
     def _note(self, job: Job, tensors: Sequence[torch.Tensor], values: Sequence[Any], totals: Any) -> None:
         output = self._add_buffer(tensors[-1]) if job.writes else None
         places = [self._place(tensor, self._buffers) for tensor in tensors]
+        if self._any_size and any(number == 0 for number, _ in places):
+            self.complete = self.complete and not self._steps and job.source_words is not None and places[0] == (0, 0)
         compute = eval(f"lambda d, sums: [{', '.join(map(self._expression, values))}]", _NAMES)
         if totals is not None:
             self._totals[totals.untyped_storage().data_ptr()] = len(self._steps), totals
@@ -99,7 +102,7 @@ class Script:
                 tensors.append(make(*view) if job else _laid_out(function(tensors[-1]), view))
                 starts.append(tensors[-1].data_ptr())
             if job:
-                addresses = []
+                job, addresses = job.for_source(source) if self._any_size and len(sums) == 1 else job, []
                 for number, offset in places:
                     addresses.append(starts[number] + offset)
                 job.start(addresses, array("f", function(draws, sums)), 0, count and sums[-1].buffer_info()[0])
