@@ -107,7 +107,7 @@ def pil_row(seconds: float) -> list[str]:
 
 
 def new_sizes_row(seconds: float) -> list[str]:
-    """No size comes twice, so no plan of ours is used again."""
+    """As in a real data set, hardly a size comes twice."""
     large = photographs()[0].permute(1, 2, 0).repeat(2, 2, 1)
 
     def on_the_next_size(recipe: Callable[[torch.Tensor], Any]) -> Callable[[Any], Any]:

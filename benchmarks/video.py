@@ -43,6 +43,6 @@ def contenders(height: int, width: int) -> dict[str, Callable[[], torch.Tensor]]
 
 def print_video(seconds: float) -> None:
     calls = contenders(1080, 1920)
-    times = medians(list(calls.values()), seconds)
+    times = medians(list(calls.values()), 4 * seconds)  # kornia takes most of each round.
     rows = [[name, f"{time * 1e3:.1f}", f"{time / times[0]:.2f}"] for name, time in zip(calls, times, strict=True)]
     print_table(["1080p NV12 to a normalised 224×224", "ms", "Over ours"], rows)

@@ -216,6 +216,11 @@ def sqrt(x: Channel) -> Channel:
     return where(x < TINY**2, 0.0, _sqrt(maximum(x, TINY**2)))
 
 
+def positive_sqrt(x: Channel) -> Channel:
+    """The square root of a value that is known to stay well above 0, which needs no guard."""
+    return _sqrt(x)
+
+
 def hypot(x: Channel, y: Channel) -> Channel:
     """The length of a vector, with a zero gradient at the origin."""
     return sqrt(x * x + y * y)

@@ -22,7 +22,7 @@ _RULES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "abs": lambda g, r, x: (where(x == 0, 0.0, _times_sign(g, x)),),
     "copysign": lambda g, r, size, sign: (_times_sign(g, sign), None),
     "where": lambda g, r, condition, a, b: (None, where(condition, g, 0.0), where(condition, 0.0, g)),
-    "sqrt": lambda g, r, x: (g * 0.5 / r,),
+    "sqrt": lambda g, r, x: (g * (0.5 / r),),  # This division need not wait for g.
     "power": lambda g, r, x, e: (g * e * (r / maximum(x, 1e-30)), g * r * log(x)),
     "exp": lambda g, r, x: (g * r,),
     "log": lambda g, r, x: (g / x,),

@@ -7,7 +7,7 @@ observers' ellipses round, and compressed. Every step is analytic and has an inv
 import math
 from typing import NamedTuple
 
-from lpytorch.pixel import Channel, Color, exp, log, sqrt, where
+from lpytorch.pixel import Channel, Color, exp, log, positive_sqrt, where
 from lpytorch.spaces.lpy import LPY
 from lpytorch.spaces.space import ChannelSpec, ColorSpace
 
@@ -38,11 +38,11 @@ def _log_range(k: Constants) -> tuple[float, float]:
 def to_uniform(luminance: Channel, p: Channel, y: Channel, k: Constants = FITTED) -> Color:
     # A hyperbola keeps the level positive outside the gamut. Its two forms are equal, and each avoids a cancellation.
     z = luminance + p * k.level_p + y * k.level_y + k.flare
-    half = (sqrt(z * z + k.flare * k.flare / 4) + where(z < 0, -z, z)) / 2
+    half = (positive_sqrt(z * z + k.flare * k.flare / 4) + where(z < 0, -z, z)) / 2
     level = log(where(z < 0, (k.flare * k.flare / 16) / half, half))
     gain, (black, scale) = exp(level * -k.adaptation), _log_range(k)
     u, v = p * gain * k.u_p, (p * k.v_p + y * k.v_y) * gain
-    squeeze = (k.chroma * scale) / sqrt(sqrt(u * u + v * v + 1))
+    squeeze = (k.chroma * scale) / positive_sqrt(positive_sqrt(u * u + v * v + 1))
     u, v = u * squeeze, v * squeeze
     return (level - black) * scale + u * k.lightness_u + v * k.lightness_v, u, v
 
@@ -52,7 +52,7 @@ def _from_uniform(lightness: Channel, u: Channel, v: Channel) -> Color:
     level = (lightness - u * k.lightness_u - v * k.lightness_v) / scale + black
     u, v = u / (k.chroma * scale), v / (k.chroma * scale)
     square = u * u + v * v
-    gain = sqrt((square + sqrt(square * square + 4)) / 2) * exp(level * k.adaptation)
+    gain = positive_sqrt((square + positive_sqrt(square * square + 4)) / 2) * exp(level * k.adaptation)
     p = u * gain / k.u_p
     y = (v * gain - p * k.v_p) / k.v_y
     z = exp(level) - exp(-level) * (k.flare * k.flare / 16)
