@@ -7,7 +7,7 @@ from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula, unchanged
 from lpytorch.passes.pipeline import Held, Pipeline
-from lpytorch.pixel import Channel, Color, maximum, where
+from lpytorch.pixel import Channel, Color, maximum, minimum, where
 from lpytorch.spaces.catalog import DATA
 from lpytorch.spaces.rgb import SRGB, LinearRGBSpace, RGBSpace, peak_of, working_space
 from lpytorch.spaces.space import ColorSpace
@@ -16,6 +16,8 @@ from lpytorch.spaces.tree import lineage, route
 
 # Below this coverage a filtered pixel has no colour worth dividing out.
 _TRANSPARENT = 1e-7
+# Beyond any edge's overshoot. A code gets there when it is divided by a coverage that has itself rung to nearly 0.
+_HIGHEST_CODE = 1.5
 
 
 def split_alpha(pixel: Color) -> tuple[Color, Color]:
@@ -168,7 +170,9 @@ def without_rings(space: ColorSpace, weighted: bool) -> Formula:
     def formula(both: Color) -> Color:
         count = len(both) // 2
         linear, alpha, codes = both[:count], both[count : len(both) - count], both[len(both) - count :]
-        least = to_linear(_divided(codes, alpha) if weighted else codes, _coded(space))
+        if weighted:
+            codes = tuple([minimum(code, _HIGHEST_CODE) for code in _divided(codes, alpha)])
+        least = to_linear(codes, _coded(space))
         return (*[maximum(own, least[c] * alpha[0] if weighted else least[c]) for c, own in enumerate(linear)], *alpha)
 
     return formula
