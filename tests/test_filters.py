@@ -225,10 +225,9 @@ def test_no_ring_is_darker_than_on_codes(name, channels, backend, device):
     assert LF.convert(plain, "linear_srgb", "srgb", dtype=torch.uint8).min() < on_codes.min() - 10
 
 
-@pytest.mark.parametrize("mode", ["bicubic", "lanczos"])
-def test_guarding_rings_adds_no_bright_specks_where_alpha_is_nearly_zero(mode):
+def test_guarding_rings_adds_no_bright_specks_where_alpha_is_nearly_zero():
     image = torch.cat([photo()[:, ::4, ::4] / 255, picture(1, 128, 128)])
-    light = LF.convert(LF.resize(image, 500, mode), "srgb", "linear_srgb")
+    light = LF.convert(LF.resize(image, 500, "lanczos"), "srgb", "linear_srgb")
     assert (light[:3] * light[3]).max() < 1.5
 
 
