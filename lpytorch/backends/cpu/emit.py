@@ -93,15 +93,18 @@ def _by_depth(nodes: dict[int, Node]) -> list[int]:
     return sorted(nodes, key=depths.__getitem__)
 
 
-def _takes_two_vectors(trace: Trace) -> bool:
+def _takes_two_vectors(trace: Trace, processor: native.Processor) -> bool:
     """The steps of a long formula wait for each other, and two vectors at once made a colour jitter a third faster.
 
-    A gradient keeps so many values alive that two vectors of each would be spilled, which was a tenth slower.
+    A gradient keeps so many values alive that two vectors of each are spilled. That was a tenth slower on Skylake,
+    and up to a seventh faster on Zen 5.
     """
+    if len(trace.nodes) <= _LONG or trace.fetched or not processor.has("avx2"):
+        return False
     order = [n for n in _by_depth(trace.nodes) if trace.nodes[n].op not in ("constant", "integer", "parameter")]
     last_use = {arg: place for place, number in enumerate(order) for arg in trace.nodes[number].args}
     lifetimes = sum(last_use.get(number, len(order)) - place for place, number in enumerate(order))
-    return len(trace.nodes) > _LONG and not trace.fetched and lifetimes < _MOST_LIVE * len(order)
+    return processor.name == "znver5" or lifetimes < _MOST_LIVE * len(order)
 
 
 class _Printer:
@@ -138,7 +141,7 @@ class _Printer:
         is_curve = "line" in self.access.layouts and len(self.trace.nodes) <= _LONG
         if is_curve and processor.has("avx2") and not processor.has("avx512f"):
             return [NARROW]
-        return [2 * LANES, LANES] if processor.has("avx2") and _takes_two_vectors(self.trace) else [LANES]
+        return [2 * LANES, LANES] if _takes_two_vectors(self.trace, processor) else [LANES]
 
     def _operand(self, number: int, values: dict[int, Any]) -> Any:
         node = self.trace.nodes[number]
