@@ -124,6 +124,7 @@ class Operand(NamedTuple):
         down, across = (f.splat(f.trunc(f.lift(step), kind), lanes) for step in (self.row_stride, self._step))
         # Going through memory is faster than taking lanes out of a register one by one.
         slot = f.stack(ir.ArrayType(kind, lanes))
+        slot.align = _CACHE_LINE
         address = f.number(f.ptrtoint(slot, I64))
         f.write(address, f.add(f.mul(row, down), f.mul(column, across)))
         f.asm(ir.FunctionType(ir.VoidType(), [I64]), "", "r,~{memory}", [address.value], side_effect=True)
