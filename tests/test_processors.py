@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, native, threads
@@ -28,6 +29,8 @@ def exercise():
     names = ("contrast", "shrink", "blur", "rotate", "nearest")
     functions = [*[OPERATIONS[name] for name in names], lambda x: LF.convert(x * 360, "hsv", "linear_srgb") / 1e6]
     results = [value_and_gradient(function, interleaved(image)) for function in functions]
+    results.append(value_and_gradient(lp.NV12ToRGB(), picture(6, 70)))
+    results.append(lp.NV12ToRGB()(picture(6, 70, dtype=torch.uint8)))
     return results, OPERATIONS["shrink"](interleaved((image * 255).to(torch.uint8))) / 255
 
 
@@ -97,8 +100,6 @@ def test_the_whole_team_is_used(monkeypatch):
 
 if __name__ == "__main__":
     import sys
-
-    import lpytorch as lp
 
     native.HOST = PROCESSORS[sys.argv[1]]._replace(triple=native.HOST.triple)
     torch.manual_seed(0)

@@ -9,7 +9,7 @@ import torch
 from llvmlite import ir
 
 from lpytorch.backends.choice import CannotRun
-from lpytorch.backends.cpu import native
+from lpytorch.backends.cpu import fetches, native
 from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, NARROW, Array, Function, Number, Variable, vector_of
 from lpytorch.backends.cpu.operands import Operand
 from lpytorch.backends.plan import Access, Steps
@@ -93,6 +93,15 @@ def _by_depth(nodes: dict[int, Node]) -> list[int]:
     return sorted(nodes, key=depths.__getitem__)
 
 
+def _varying(nodes: dict[int, Node], along: str) -> set[int]:
+    """The nodes that may differ from lane to lane. `along` is the coordinate that the lanes count."""
+    found: set[int] = set()
+    for number, node in nodes.items():
+        if node.op in (along, "input") or found.intersection(node.args):
+            found.add(number)
+    return found
+
+
 def _takes_two_vectors(trace: Trace, processor: native.Processor) -> bool:
     """The steps of a long formula wait for each other, and two vectors at once made a colour jitter a third faster.
 
@@ -113,6 +122,7 @@ class _Printer:
         f, row = self.f, Row(*self.f.arguments)
         table = f.record(Parameters, row.record).of(row.image)
         self.row, self.parameters = row, [table[i].value for i in range(trace.parameters)]
+        self.varying = _varying(trace.nodes, "y" if access.transposed else "x")
         self.images: list[Operand] = []
         self.sides: dict[tuple[int, int], Any] = {}
         self.streamed: list[Operand] = []
@@ -173,15 +183,19 @@ class _Printer:
             fresh = f.icmp_signed(">=", counting, f.splat(f.trunc((index - pixel).value, I32), lanes))
             for total, number in zip(totals, trace.sums, strict=True):
                 total.set(total.get() + f.select(fresh, values[number], zeros))
-            places = functools.cache(lambda i, y, x: outputs[i].places(values[y], values[x], self.access.wide))
+            places = functools.cache(lambda i, y, x: fetches.each_lane(f, self._offsets(outputs[i], values, y, x)))
             for output, channel, shift, y, x, value in trace.scatters:
-                outputs[output].add_at(places(output, y, x), channel, shift, f.select(fresh, values[value], zeros))
+                added = f.select(fresh, values[value], zeros)
+                fetches.add_at(outputs[output], places(output, y, x), channel, shift, added)
         with f.when(stop > start):
             for place, total in enumerate(totals):
                 partial = f.fpext(total.get().value, ir.VectorType(F64, lanes))
                 while (half := partial.type.count // 2) > 0:
                     partial = f.fadd(*(f.shuffle(partial, partial, range(i, i + half)) for i in (0, half)))
                 Array(self.row.sums, F64)[place] += f.extract_element(partial, I32(0))
+
+    def _offsets(self, image: Operand, values: dict[int, Any], y: int, x: int) -> Any:
+        return fetches.offsets_of(image, values[y], values[x], self.access.wide)
 
     def _values(self, pixel: Number, counting: Any) -> dict[int, Any]:
         f, lanes = self.f, counting.type.count
@@ -190,7 +204,7 @@ class _Printer:
         @functools.cache
         def fetch(operand: int, count: int, y: int, x: int) -> dict[tuple[int, int], Any]:
             image = self.images[operand]
-            return image.fetch(image.places(values[y], values[x], self.access.wide), count)
+            return fetches.fetch(image, self._offsets(image, values, y, x), count, y not in self.varying)
 
         for number in _by_depth(self.trace.nodes):
             node = self.trace.nodes[number]

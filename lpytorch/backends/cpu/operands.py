@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from llvmlite import ir
 
-from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, vector_of
+from lpytorch.backends.cpu.builder import BYTE, F32, I32, Function, Number, vector_of
 from lpytorch.backends.plan import Layout
 
 _I16 = ir.IntType(16)
-_CACHE_LINE = 64
+CACHE_LINE = 64
 # Pixels. On a Skylake Xeon, asking for them made the shortest formulas a sixth faster.
 _AHEAD = 256
 _STORED = {
@@ -23,7 +23,7 @@ _STORED = {
 }
 
 
-def _widen(f: Function, stored: Any, dtype: torch.dtype) -> Any:
+def widen(f: Function, stored: Any, dtype: torch.dtype) -> Any:
     if dtype == torch.float32:
         return stored
     if dtype == torch.float16:
@@ -32,6 +32,12 @@ def _widen(f: Function, stored: Any, dtype: torch.dtype) -> Any:
     if dtype == torch.bfloat16:
         return f.bitcast(f.shl(whole, whole.type(16)), vector_of(F32, stored))
     return f.sitofp(whole, vector_of(F32, stored))
+
+
+def item_at(f: Function, words: Any, byte: int, dtype: torch.dtype) -> Any:
+    """The stored item that starts at this byte of each word."""
+    item = f.trunc(f.lshr(words, words.type(8 * byte)), vector_of(ir.IntType(8 * dtype.itemsize), words))
+    return f.bitcast(item, vector_of(_STORED[dtype], words))
 
 
 def _narrow(f: Function, value: Any, dtype: torch.dtype) -> Any:
@@ -58,7 +64,7 @@ class Operand(NamedTuple):
     pixel_stride: Any
 
     @property
-    def _step(self) -> Any:
+    def step(self) -> Any:
         return {"planar": 1, "interleaved": self.channels, "repeated": 0}.get(self.layout, self.pixel_stride)
 
     @property
@@ -69,13 +75,13 @@ class Operand(NamedTuple):
     def at(self, pixel: Any, channel: int, lane: int = 0) -> Any:
         plane = channel if self.layout == "interleaved" else self.channel_stride * channel
         size = self.dtype.itemsize
-        return self.start + plane * size + pixel * self._step * size + lane * size * self._step
+        return self.start + plane * size + pixel * self.step * size + lane * size * self.step
 
     def prefetch(self, pixel: Number, lanes: int) -> None:
         """Ask for each cache line of a later vector."""
         if self.layout in ("planar", "interleaved"):
-            for channel in range(self.channels // self._step):
-                for moved in range(0, lanes * self._step * self.dtype.itemsize, _CACHE_LINE):
+            for channel in range(self.channels // self.step):
+                for moved in range(0, lanes * self.step * self.dtype.itemsize, CACHE_LINE):
                     self.f.prefetch(self.at(pixel, channel, _AHEAD) + moved)
 
     def _quad(self, pixel: Number, lane: int, part: int) -> Any:
@@ -93,11 +99,11 @@ class Operand(NamedTuple):
             parts = [f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in quads]
             stored = _pick_in_quads(f, parts, [divmod(lane * count + channel, 4) for lane in range(4)])
         elif kind == BYTE and count > 2:
-            stored = self._byte_of(self._pixel_words(pixel, lanes), channel)
+            stored = item_at(f, self._pixel_words(pixel, lanes), channel, self.dtype)
         else:
             block = f.read(self.at(pixel, 0), ir.VectorType(kind, lanes * count))
             stored = f.shuffle(block, block, range(channel, lanes * count, count))
-        return _widen(f, stored, self.dtype)
+        return widen(f, stored, self.dtype)
 
     def _pixel_words(self, pixel: Number, lanes: int) -> Any:
         """Pixels of three or four bytes, each in a 32-bit lane. One shuffle then serves every channel."""
@@ -109,59 +115,6 @@ class Operand(NamedTuple):
         block = f.join([f.read(self.at(pixel, 0, 4 * i) - back, quad) for i, back in enumerate(early)])
         order = [lane // 4 * 16 + early[lane // 4] + lane % 4 * 3 + c for lane in range(lanes) for c in (0, 1, 2, 2)]
         return f.bitcast(f.shuffle(block, block, order), ir.VectorType(I32, lanes))
-
-    def _byte_of(self, words: Any, byte: int) -> Any:
-        """The item that starts at this byte of each word."""
-        f, bits = self.f, 8 * self.dtype.itemsize
-        item = f.trunc(f.lshr(words, words.type(8 * byte)), vector_of(ir.IntType(bits), words))
-        return f.bitcast(item, vector_of(_STORED[self.dtype], words))
-
-    def places(self, row: Any, column: Any, wide: bool) -> list[Number]:
-        """The offset of each lane's pixel, in elements."""
-        f, lanes, kind = self.f, row.type.count, I64 if wide else I32
-        if wide:
-            row, column = (f.sext(index, vector_of(I64, index)) for index in (row, column))
-        down, across = (f.splat(f.trunc(f.lift(step), kind), lanes) for step in (self.row_stride, self._step))
-        # Going through memory is faster than taking lanes out of a register one by one.
-        slot = f.stack(ir.ArrayType(kind, lanes))
-        slot.align = _CACHE_LINE
-        address = f.number(f.ptrtoint(slot, I64))
-        f.write(address, f.add(f.mul(row, down), f.mul(column, across)))
-        f.asm(ir.FunctionType(ir.VoidType(), [I64]), "", "r,~{memory}", [address.value], side_effect=True)
-        return [f.number(f.zext(Array(address, kind)[lane].value, I64)) for lane in range(lanes)]
-
-    def fetch(self, places: Sequence[Number], count: int) -> dict[tuple[int, int], Any]:
-        """`count` pixels from each place on, by (channel, shift). Items that lie together are read as one word."""
-        f, size = self.f, self.dtype.itemsize
-        items = [(channel, shift) for shift in range(count) for channel in range(self.channels)]
-        runs = {"interleaved": [items], "planar": [items[c :: self.channels] for c in range(self.channels)]}
-        words: dict[tuple[int, int], tuple[Any, int, list[Any]]] = {}
-        homes = {}
-        for number, run in enumerate(runs.get(self.layout) or [[item] for item in items]):
-            length = len(run) * size
-            width = min(8 if size == 4 else 4, 1 << length.bit_length() - 1)
-            for position, item in enumerate(run):
-                first = min(position * size // width * width, length - width)  # The last word overlaps the one before.
-                homes[item] = (number, first), position * size - first
-                if (number, first) not in words:
-                    words[number, first] = self.at(0, *run[0]) + first, width, []
-        # One load a lane. AVX2's gather instruction took 1.5 to 2 times as long on Zen 3.
-        for place in places:
-            for start, width, found in words.values():
-                found.append(f.read(start + place * size, F64 if width == 8 else ir.IntType(8 * width)))
-        vectors = {key: f.gather(found) for key, (_, _, found) in words.items()}
-        return {item: self._item(vectors[key], byte) for item, (key, byte) in homes.items()}
-
-    def _item(self, words: Any, byte: int) -> Any:
-        if words.type.element != F64:
-            return _widen(self.f, self._byte_of(words, byte), self.dtype)
-        floats = self.f.bitcast(words, ir.VectorType(F32, 2 * words.type.count))
-        return self.f.shuffle(floats, floats, range(byte // 4, floats.type.count, 2))
-
-    def add_at(self, places: Sequence[Number], channel: int, shift: int, values: Any) -> None:
-        plane = Array(self.at(0, channel, shift), F32)
-        for lane, place in enumerate(places):
-            plane[place] += self.f.extract_element(values, I32(lane))
 
     def store(self, pixel: Number, values: Sequence[Any]) -> None:
         f, lanes, count = self.f, values[0].type.count, self.channels

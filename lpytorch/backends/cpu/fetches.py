@@ -1,0 +1,115 @@
+"""Reading pixels at positions that a formula computes, and adding to them."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+
+from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable
+from lpytorch.backends.cpu.operands import CACHE_LINE, Operand, item_at, widen
+
+# A lane's pixel, counted from the first lane's: inside a pad, and in chroma of half the width, in either phase.
+_REGULAR = (lambda lane: lane, lambda lane: lane // 2, lambda lane: (lane + 1) // 2)
+
+
+class _Word(NamedTuple):
+    """Items that lie together are read as one word. `start` is its address in the image's first pixel."""
+
+    start: Number
+    width: int
+
+    @property
+    def kind(self) -> Any:
+        return F64 if self.width == 8 else ir.IntType(8 * self.width)
+
+
+def offsets_of(image: Operand, row: Any, column: Any, wide: bool) -> Any:
+    """The offset of each lane's pixel, in elements."""
+    f, lanes, kind = image.f, row.type.count, I64 if wide else I32
+    if wide:
+        row, column = (f.sext(index, ir.VectorType(I64, lanes)) for index in (row, column))
+    down, across = (f.splat(f.trunc(f.lift(step), kind), lanes) for step in (image.row_stride, image.step))
+    return f.add(f.mul(row, down), f.mul(column, across))
+
+
+def each_lane(f: Function, offsets: Any) -> list[Number]:
+    """Going through memory is faster than taking lanes out of a register one by one."""
+    lanes, kind = offsets.type.count, offsets.type.element
+    slot = f.stack(ir.ArrayType(kind, lanes))
+    slot.align = CACHE_LINE  # Across two lines the loads stall, which cost up to two thirds more on Zen 5.
+    address = f.number(f.ptrtoint(slot, I64))
+    f.write(address, offsets)
+    f.asm(ir.FunctionType(ir.VoidType(), [I64]), "", "r,~{memory}", [address.value], side_effect=True)
+    return [f.number(f.zext(Array(address, kind)[lane].value, I64)) for lane in range(lanes)]
+
+
+def _one_by_one(image: Operand, words: Sequence[_Word], offsets: Any) -> list[Any]:
+    """AVX2's gather instruction took 1.5 to 2 times as long on Zen 3."""
+    f, size = image.f, image.dtype.itemsize
+    found = [[f.read(word.start + place * size, word.kind) for word in words] for place in each_lane(f, offsets)]
+    return [f.gather(lanes) for lanes in zip(*found, strict=True)]
+
+
+def _in_one_piece(f: Function, word: _Word, first: Number, moves: Sequence[int]) -> Any:
+    """All in bytes. It reads from the first lane's word to the last lane's, and nothing beyond."""
+    order, length = [move + byte for move in moves for byte in range(word.width)], moves[-1] + word.width
+    half = 1 << (length - 1).bit_length() - 1  # Two loads of whole registers, which may overlap.
+    low, high = (f.read(word.start + first + skip, ir.VectorType(BYTE, half)) for skip in (0, length - half))
+    picked = f.shuffle(low, high, [byte if byte < half else byte + 2 * half - length for byte in order])
+    return f.bitcast(picked, ir.VectorType(word.kind, len(moves)))
+
+
+def _along_row(image: Operand, words: Sequence[_Word], offsets: Any) -> list[Any]:
+    """Vector loads where the offsets turn out to be regular, as they are away from the picture's edges."""
+    f, lanes, size = image.f, offsets.type.count, image.dtype.itemsize
+    first = f.extract_element(offsets, I32(0))
+    relative = f.sub(offsets, f.splat(first, lanes))
+    results = [Variable(f, ir.VectorType(word.kind, lanes)(None)) for word in words]
+    with contextlib.ExitStack() as branches:
+        for pixel_of in _REGULAR:
+            moves = [pixel_of(lane) * image.step for lane in range(lanes)]
+            same = f.bitcast(f.icmp_signed("==", relative, offsets.type(moves)), ir.IntType(lanes))
+            regular, otherwise = branches.enter_context(f.if_else(f.icmp_signed("==", same, same.type(-1))))
+            with regular:
+                start = f.number(f.zext(first, I64)) * size
+                for result, word in zip(results, words, strict=True):
+                    result.set(_in_one_piece(f, word, start, [move * size for move in moves]))
+            branches.enter_context(otherwise)
+        for result, vector in zip(results, _one_by_one(image, words, offsets), strict=True):
+            result.set(vector)
+    return [result.get().value for result in results]
+
+
+def _item(image: Operand, words: Any, byte: int) -> Any:
+    f = image.f
+    if words.type.element != F64:
+        return widen(f, item_at(f, words, byte, image.dtype), image.dtype)
+    floats = f.bitcast(words, ir.VectorType(F32, 2 * words.type.count))
+    return f.shuffle(floats, floats, range(byte // 4, floats.type.count, 2))
+
+
+def fetch(image: Operand, offsets: Any, count: int, one_row: bool) -> dict[tuple[int, int], Any]:
+    """`count` pixels from each offset on, by (channel, shift). With `one_row`, all lanes read the same row."""
+    size = image.dtype.itemsize
+    items = [(channel, shift) for shift in range(count) for channel in range(image.channels)]
+    runs = {"interleaved": [items], "planar": [items[c :: image.channels] for c in range(image.channels)]}
+    words: dict[tuple[int, int], _Word] = {}
+    homes = {}
+    for number, run in enumerate(runs.get(image.layout) or [[item] for item in items]):
+        length = len(run) * size
+        width = min(8 if size == 4 else 4, 1 << length.bit_length() - 1)
+        for position, item in enumerate(run):
+            first = min(position * size // width * width, length - width)  # The last word overlaps the one before.
+            homes[item] = (number, first), position * size - first
+            if (number, first) not in words:
+                words[number, first] = _Word(image.at(0, *run[0]) + first, width)
+    read = _along_row if one_row and offsets.type.count > 1 and image.layout in runs else _one_by_one
+    vectors = dict(zip(words, read(image, list(words.values()), offsets), strict=True))
+    return {item: _item(image, vectors[key], byte) for item, (key, byte) in homes.items()}
+
+
+def add_at(image: Operand, places: Sequence[Number], channel: int, shift: int, values: Any) -> None:
+    plane = Array(image.at(0, channel, shift), F32)
+    for lane, place in enumerate(places):
+        plane[place] += image.f.extract_element(values, I32(lane))

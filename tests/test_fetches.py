@@ -1,0 +1,71 @@
+"""Rows wide enough for the CPU's vector loads, which take over from single loads away from a picture's edges."""
+
+import functools
+import sys
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torchvision.transforms import v2
+
+import lpytorch as lp
+from lpytorch import functional as LF
+from tests.helpers import interleaved, picture, reference, run_python
+
+DTYPES = pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32], ids=str)
+
+
+@pytest.fixture(autouse=True)
+def _on_the_cpu():
+    with lp.backend("cpu"):
+        yield
+
+
+@DTYPES
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("mode", ["constant", "reflect"])
+def test_wide_pads_are_torchvisions(mode, channels, dtype):
+    image = picture(2, channels, 5, 71, dtype=dtype)
+    steps = [v2.Pad([19, 1, 3, 2], padding_mode=mode), v2.ToDtype(torch.float32, scale=True), v2.Normalize([0.5], [2])]
+    expected = v2.Compose(steps)(v2.functional.to_dtype(image, scale=True))
+    for laid_out in (image, interleaved(image)):
+        assert_close(lp.Compose(steps)(laid_out), expected)
+
+
+@DTYPES
+@pytest.mark.parametrize("siting", ["left", "center"])
+@pytest.mark.parametrize("width", [70, 71])
+def test_wide_chroma_planes(width, siting, dtype):
+    planes = picture(6, width, dtype=dtype), *picture(2, 3, (width + 1) // 2, dtype=dtype)
+    decode = functools.partial(LF.from_planes, siting=siting)
+    assert_close(decode(*planes), reference(decode, *planes))
+
+
+@DTYPES
+@pytest.mark.parametrize("width", [60, 62, 80])
+def test_nv12_windows_start_on_either_pixel_of_a_chroma_sample(width, dtype):
+    frame, recipe = picture(9, 80, dtype=dtype), lp.Compose([lp.NV12ToRGB(), lp.CenterCrop((4, width))])
+    assert_close(recipe(frame), reference(recipe, frame))
+
+
+GUARDED = """
+import ctypes, mmap, torch, lpytorch as lp
+page, memory = mmap.PAGESIZE, mmap.mmap(-1, 3 * mmap.PAGESIZE)
+whole = torch.frombuffer(memory, dtype=torch.uint8)
+for start in (0, 2 * page):
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(whole.data_ptr() + start), ctypes.c_size_t(page), 0) == 0
+recipes = lp.NV12ToRGB(), lp.Compose([lp.Pad(16), lp.ToDtype(torch.float32, scale=True)])
+for width in range(16, 100, 2):
+    for start in (page, 2 * page - 6 * width):
+        frame = whole[start : start + 6 * width].random_()
+        for recipe, image in zip(recipes, (frame.view(6, width), frame.view(2, width, 3).permute(2, 0, 1))):
+            with lp.backend("cpu"):
+                found = recipe(image)
+            with lp.backend("reference"):
+                torch.testing.assert_close(found, recipe(image))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs mprotect")
+def test_nothing_is_read_beyond_a_picture_between_forbidden_pages():
+    run_python("-c", GUARDED)
