@@ -312,6 +312,19 @@ def test_batch_is_a_collate_fn():
     ]
 
 
+def batch_and_whether_shared(pictures):
+    batch = lp.Compose(steps(lp, "eval")).batch(pictures)
+    return batch, batch.is_shared()
+
+
+def test_a_worker_writes_its_batch_straight_to_shared_memory():
+    data = [picture(3, 20 + i, 30, dtype=torch.uint8) for i in range(3)]
+    ((found, shared),) = torch.utils.data.DataLoader(data, 3, num_workers=1, collate_fn=batch_and_whether_shared)
+    expected, shared_here = batch_and_whether_shared(data)
+    assert (shared, shared_here) == (True, False)
+    assert_close(found, expected)
+
+
 def test_explain_names_each_pass_and_draws_nothing():
     recipe = lp.Compose([*steps(lp, "affine")[:4], lambda x: x, TO_FLOAT])
     image, state = picture(3, 30, 40, dtype=torch.uint8), torch.get_rng_state()

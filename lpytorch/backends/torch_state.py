@@ -4,6 +4,7 @@ If a release of torch drops one, no kernel runs, and the reference does the work
 """
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -53,6 +54,14 @@ def unobserved() -> Iterator[None]:
 def extension_path() -> str | None:
     """The library through which torch's OpenMP runtime can be found."""
     return getattr(torch._C, "__file__", None)
+
+
+def empty_batch(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """In a DataLoader's worker it lies in shared memory, as `default_collate`'s does, so sending it copies nothing."""
+    share, size = getattr(torch.UntypedStorage, "_new_shared", None), math.prod(shape) * dtype.itemsize
+    if share and size and device.type == "cpu" and torch.utils.data.get_worker_info() is not None:
+        return torch.empty(0, dtype=dtype, device=device).set_(share(size)).resize_(*shape)
+    return torch.empty(*shape, dtype=dtype, device=device)
 
 
 def has_hooks(module: torch.nn.Module) -> bool:

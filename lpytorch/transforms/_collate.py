@@ -11,7 +11,7 @@ from torch.utils.data import default_collate
 from torchvision import tv_tensors
 
 from lpytorch.backends.choice import catch_up, together
-from lpytorch.backends.torch_state import abstraction
+from lpytorch.backends.torch_state import abstraction, empty_batch
 from lpytorch.compiler.storage import rearrange
 from lpytorch.functional._checks import plain
 from lpytorch.functional._pictures import Picture
@@ -48,7 +48,7 @@ class _Column:
         """The place for the next picture."""
         self._check(shape, dtype, device)
         if self.memory is None:
-            self.memory = torch.empty(self.count, *shape, dtype=dtype, device=device)
+            self.memory = empty_batch((self.count, *shape), dtype, device)
         self.place = self.memory[len(self.parts)]
         return self.place
 
