@@ -1,6 +1,8 @@
 """A call that is repeated from its record gives the bits of one that is planned."""
 
+import gc
 import random
+import weakref
 
 import pytest
 import torch
@@ -116,6 +118,25 @@ def test_every_kind_of_edit_is_noticed(monkeypatch):
         after = recipe(image), LF.resize(image, size)
         assert not all(map(torch.equal, before, after))
         assert torch.equal(after[0], planned(lambda: recipe(image), monkeypatch))
+
+
+@pytest.mark.parametrize("wrap", [lambda step: step, lambda step: lp.Compose([step])], ids=["alone", "in a recipe"])
+def test_a_transform_at_a_freed_ones_address_gets_its_own_plan(wrap):
+    image = picture(3, 20, 20)
+    for side in range(2, 60):
+        transform = wrap(lp.Resize((side, 3)))
+        assert [transform(image).shape for _ in range(3)] == [(3, side, 3)] * 3
+        del transform
+
+
+def test_plans_keep_no_recipe_or_member_alive():
+    recipe = lp.Compose([lp.RandomResizedCrop(5), torch.nn.Conv2d(3, 3, 1)])
+    for _ in range(3):
+        recipe(picture(3, 20, 20))
+    watchers = [weakref.ref(module) for module in (recipe, *recipe.transforms)]
+    del recipe
+    gc.collect(), gc.collect()
+    assert [watcher() for watcher in watchers] == [None] * 3
 
 
 def test_the_quick_draws_are_torchvisions():

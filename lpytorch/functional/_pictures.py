@@ -260,7 +260,7 @@ def takes_samples(
             if args and type(image) is torch.Tensor and not torch.compiler.is_compiling():
                 name = _constants([*args[1:], *kwargs, *kwargs.values()])
                 if name is not None and not (on_codes and "data" in name):
-                    return replayed((function, *name), image, lambda _: function(*args, **kwargs))
+                    return replayed(function, name, image, lambda _: function(*args, **kwargs))
             foreign = isinstance(image, tv_tensors.TVTensor) and not isinstance(image, TENSOR_PICTURES[1:])
             if twin is not None and (foreign or (on_codes and kwargs.get("space") == "data")):
                 theirs = {

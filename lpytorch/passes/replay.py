@@ -8,6 +8,7 @@ random resized crop, all sizes up to the next power of two.
 """
 
 import re
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ _IDLE = re.compile("^_.*(state_dict.*hooks|hooks_with_kwargs|hooks_always_called
 class _Node:
     """`watched` must be as it was. Then either `script` runs, or `draw` says which branch follows."""
 
-    __slots__ = ("branches", "draw", "kind", "script", "watched")
+    __slots__ = ("branches", "draw", "kind", "owner", "script", "watched")
 
     def __init__(self) -> None:
         self.watched: list[tuple[dict[str, Any], dict[str, Any]]] = []
@@ -35,6 +36,7 @@ class _Node:
         self.branches: dict[Hashable, _Node] = {}
         self.script: Any = None
         self.kind: type = torch.Tensor
+        self.owner: weakref.ref[Any] | None = None
 
 
 def _copied(value: Any) -> Any:
@@ -155,12 +157,14 @@ class _Records:
         if self.size > _MOST_RECORDS:
             self.roots, self.size = {}, 0
 
-    def add(self, key: Hashable, tape: _Recording, depth: int, parent: _Node | None) -> None:
+    def add(self, key: Hashable, owner: object, tape: _Recording, depth: int, parent: _Node | None) -> None:
         """Hang what is new of a path, from `depth` on, in the tree."""
         for (node, outcome), (child, _) in zip(tape.path, [*tape.path[1:], (tape.node, None)], strict=False):
             node.branches[outcome] = child
         first = tape.path[depth][0] if depth < len(tape.path) else tape.node
         if parent is None:
+            # The key holds the owner's address, which Python gives to another object once this one is freed.
+            first.owner = weakref.ref(owner, lambda _: self.roots.pop(key, None))
             self.roots[key] = first
         elif depth <= len(tape.path):
             parent.branches[tape.path[depth - 1][1]] = first
@@ -191,21 +195,23 @@ def _rough_form(source: torch.Tensor) -> Hashable | None:
 
 
 def replayed(
+    owner: object,
     name: tuple[Any, ...],
     source: torch.Tensor,
     call: Callable[[Tape], Any],
     provide: Callable[..., torch.Tensor] | None = None,
     any_size: bool = False,
 ) -> Any:
-    """``call(tape)``, which turns `source` into a picture. `name` says which call it is, beyond what it watches.
+    """``call(tape)``, which turns `source` into a picture.
 
+    `owner` is the transform or function, whose records end with it. `name` says which of its calls this is.
     With `any_size`, its first draw is a box that is resampled to a fixed size, so nothing else depends on the source's.
     """
     kernels = None if source.requires_grad else unwatched_cpu_kernels(source)
     if kernels is None:
         return call(Tape())
     rough = _rough_form(source) if any_size else None
-    key = (name, source.dtype, rough or (source.shape, source.stride()), kernels.threads())
+    key = (id(owner), name, source.dtype, rough or (source.shape, source.stride()), kernels.threads())
     node, parent = _records.roots.get(key), None
     if node is None and key not in _records.roots:  # Many kinds are seen only once.
         _records.roots[key] = None
@@ -230,5 +236,5 @@ def replayed(
         result = call(tape)
     repeats = not tape.stopped and isinstance(result, torch.Tensor) and script.finish(result.as_subclass(torch.Tensor))
     tape.node.script, tape.node.kind = (script, type(result)) if repeats else (_NOT_REPEATABLE, torch.Tensor)
-    _records.add(key, tape, len(made), parent)
+    _records.add(key, owner, tape, len(made), parent)
     return result

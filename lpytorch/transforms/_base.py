@@ -88,7 +88,7 @@ class Step(v2.Transform):
                 return self.transform(image, self._draw([image]))
             pixels = image if type(image) is torch.Tensor else plain(image)
             return replayed(
-                (id(self), type(image)), pixels, lambda tape: self._alone(image, tape), None, self._takes_any_size()
+                self, (type(image),), pixels, lambda tape: self._alone(image, tape), None, self._takes_any_size()
             )
         return super().forward(*inputs)
 

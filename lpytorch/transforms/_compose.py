@@ -108,8 +108,9 @@ class Compose(v2.Compose):
             _walk_in_turn(self, run, False)
             return run.sample() if provide is None else for_a_batch(run, provide)
 
-        name = (id(self), type(image), None if opened is None else image.mode, provide is None)
-        return replayed(name, plain(image) if opened is None else opened.source, call, provide, self._takes_any_size())
+        name = (type(image), None if opened is None else image.mode, provide is None)
+        source = plain(image) if opened is None else opened.source
+        return replayed(self, name, source, call, provide, self._takes_any_size())
 
     def batch(self, samples: Iterable[Any]) -> Any:
         """Pictures of any sizes as one [N, C, H, W] tensor, with the draws that one call for each would make.
