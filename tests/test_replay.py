@@ -129,6 +129,16 @@ def test_a_transform_at_a_freed_ones_address_gets_its_own_plan(wrap):
         del transform
 
 
+def test_a_new_default_dtype_is_noticed():
+    recipe, image = lp.Compose([lp.Resize(8), lp.ToTensor()]), TF.to_pil_image(picture(3, 20, 20))
+    assert [recipe(image).dtype for _ in range(3)] == [torch.float32] * 3
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert recipe(image).dtype == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_plans_keep_no_recipe_or_member_alive():
     recipe = lp.Compose([lp.RandomResizedCrop(5), torch.nn.Conv2d(3, 3, 1)])
     for _ in range(3):

@@ -211,7 +211,8 @@ def replayed(
     if kernels is None:
         return call(Tape())
     rough = _rough_form(source) if any_size else None
-    key = (id(owner), name, source.dtype, rough or (source.shape, source.stride()), kernels.threads())
+    form = rough or (source.shape, source.stride())
+    key = (id(owner), name, source.dtype, form, kernels.threads(), torch.get_default_dtype())
     node, parent = _records.roots.get(key), None
     if node is None and key not in _records.roots:  # Many kinds are seen only once.
         _records.roots[key] = None
