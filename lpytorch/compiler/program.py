@@ -84,6 +84,14 @@ class Trace:
     scattered: dict[int, int]
     scatters: tuple[Scatter, ...]
 
+    def following(self, varies: Callable[[Node], bool]) -> set[int]:
+        """The nodes that `varies` picks, and all that are computed from them."""
+        found: set[int] = set()
+        for number, node in self.nodes.items():
+            if varies(node) or found.intersection(node.args):
+                found.add(number)
+        return found
+
 
 def _value(stored: Symbol, dtype: torch.dtype) -> Any:
     value = stored.graph.symbol(from_storage(stored, dtype))  # type: ignore[arg-type]

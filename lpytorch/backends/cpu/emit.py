@@ -93,15 +93,6 @@ def _by_depth(nodes: dict[int, Node]) -> list[int]:
     return sorted(nodes, key=depths.__getitem__)
 
 
-def _varying(nodes: dict[int, Node], along: str) -> set[int]:
-    """The nodes that may differ from lane to lane. `along` is the coordinate that the lanes count."""
-    found: set[int] = set()
-    for number, node in nodes.items():
-        if node.op in (along, "input") or found.intersection(node.args):
-            found.add(number)
-    return found
-
-
 def _takes_two_vectors(trace: Trace, processor: native.Processor) -> bool:
     """The steps of a long formula wait for each other, and two vectors at once made a colour jitter a third faster.
 
@@ -122,7 +113,7 @@ class _Printer:
         f, row = self.f, Row(*self.f.arguments)
         table = f.record(Parameters, row.record).of(row.image)
         self.row, self.parameters = row, [table[i].value for i in range(trace.parameters)]
-        self.varying = _varying(trace.nodes, "y" if access.transposed else "x")
+        self.varying = trace.following(lambda node: node.op in ("input", "y" if access.transposed else "x"))
         self.images: list[Operand] = []
         self.sides: dict[tuple[int, int], Any] = {}
         self.streamed: list[Operand] = []

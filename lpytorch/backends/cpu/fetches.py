@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable
+from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable, vector_of
 from lpytorch.backends.cpu.operands import CACHE_LINE, Operand, item_at, widen
 
 # A lane's pixel, counted from the first lane's: inside a pad, and in chroma of half the width, in either phase.
@@ -28,7 +28,7 @@ def offsets_of(image: Operand, row: Any, column: Any, wide: bool) -> Any:
     """The offset of each lane's pixel, in elements."""
     f, lanes, kind = image.f, row.type.count, I64 if wide else I32
     if wide:
-        row, column = (f.sext(index, ir.VectorType(I64, lanes)) for index in (row, column))
+        row, column = (f.sext(index, vector_of(I64, index)) for index in (row, column))
     down, across = (f.splat(f.trunc(f.lift(step), kind), lanes) for step in (image.row_stride, image.step))
     return f.add(f.mul(row, down), f.mul(column, across))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 
 from lpytorch.backends.plan import Access
+from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Format, Trace
 
 _EXPRESSIONS = {
@@ -156,7 +157,8 @@ class Printer:
     ) -> Mapping[int, str]:
         """Print the nodes, and give their names. `line` stands for the first input; the others are read at `place`."""
         names = {number: f"{name}{number}" for number in trace.nodes}
-        varying: set[int] = set()
+        stays = Node("input", value=(0, 0)) if line else None  # A filter's output.
+        varying = trace.following(lambda node: node.op in ("input", "x", "y") and node != stays)
         for number, node in trace.nodes.items():
             args = [names[arg] for arg in node.args]
             match node.op:
@@ -186,9 +188,6 @@ class Printer:
                     value = f"({_EXPRESSIONS[node.op].format(*[f'{arg}.to(tl.int32)' for arg in args])}) != 0"
                 case _:
                     value = _EXPRESSIONS[node.op].format(*args)
-            is_first = bool(line) and node.op == "input" and node.value == (0, 0)  # A filter's output, which stays.
-            if (node.op in ("input", "x", "y") and not is_first) or varying.intersection(node.args):
-                varying.add(number)
             (self.add if number in varying else self.add_invariant)(f"{names[number]} = {value}")
         return names
 
