@@ -21,9 +21,4 @@ def skip_idle_work():
         alike = a.type.is_block() and b.type.is_block() and a.handle.data.shape == b.handle.data.shape
         return (a, b) if alike else broadcast(self, a, b)
 
-    # It takes as long for a program whatever its size, so the vertical filter gets fewer and taller ones.
-    from lpytorch.backends.gpu import kernels
-
-    kernels.DOWN_TILE = (16, kernels.DOWN_TILE[1])
-
     FunctionRewriter.rewrite_ast, TritonSemantic.broadcast_impl_value = rewrite_ast, broadcast_impl_value

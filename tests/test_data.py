@@ -25,7 +25,6 @@ MOVES = {
 
 @pytest.mark.parametrize("name", MOVES)
 @pytest.mark.parametrize("dtype", [torch.int64, torch.int32, torch.int16, torch.int8, torch.bool, torch.uint8], ids=str)
-@pytest.mark.sweep
 def test_nearest_keeps_labels(name, dtype, backend, device, monkeypatch):
     if backend != "reference":
         monkeypatch.setattr(pixelwise, "evaluate", refuse)
@@ -62,7 +61,6 @@ def test_nearest_keeps_the_mode_of_a_pil_image(mode):
 
 @pytest.mark.parametrize("name", [name for name in SPATIAL if name != "half_turn"])
 @pytest.mark.parametrize("channels", [2, 4, 6, 13])
-@pytest.mark.sweep
 def test_data_is_filtered_channel_by_channel(name, channels, backend, device):
     bands = interleaved(picture(2, channels, 8, 9, device=device))
     options = {"space": "data"} if channels < 5 else {}

@@ -212,7 +212,6 @@ RINGING = {
 
 @pytest.mark.parametrize("name", RINGING)
 @pytest.mark.parametrize("channels", [1, 3, 4])
-@pytest.mark.sweep
 def test_no_ring_is_darker_than_on_codes(name, channels, backend, device):
     edge = (
         torch.tensor([64, 255], dtype=torch.uint8, device=device).repeat_interleave(10).expand(channels, 8, 20).clone()

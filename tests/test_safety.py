@@ -72,7 +72,6 @@ OPERATORS = {
 
 @pytest.mark.parametrize("oddity", ODDITIES)
 @pytest.mark.parametrize("name", OPERATORS)
-@pytest.mark.sweep
 def test_odd_tensors_give_what_their_values_give(name, oddity, fused, device):
     draw, make = random.Random(name + oddity), ODDITIES[oddity]
     if fused == "triton" and device == "cpu" and oddity == "huge strides":
@@ -152,7 +151,6 @@ def test_a_nan_angle_is_not_hidden(mode, backend, device):
 
 
 @pytest.mark.parametrize("space", [name for name in NAMES if any(c.is_angle for c in lp.color_space(name).channels)])
-@pytest.mark.sweep
 def test_grays_that_come_through_xyz_have_no_hue(space, backend, device):
     grays = torch.arange(256, dtype=torch.uint8, device=device).expand(3, 1, 256)
     xyz, place = LF.convert(grays, "srgb", "xyz"), [c.is_angle for c in lp.color_space(space).channels].index(True)
