@@ -48,6 +48,29 @@ def test_nv12_windows_start_on_either_pixel_of_a_chroma_sample(width, dtype):
     assert_close(recipe(frame), reference(recipe, frame))
 
 
+WITHOUT_SINGLE_LOADS = """
+import torch, lpytorch as lp
+from lpytorch.backends.cpu import fetches
+fetches._one_by_one = lambda image, words, offsets: [
+    fetches.ir.VectorType(word.kind, offsets.type.count)(None) for word in words
+]
+frame = torch.randint(256, (6, 128), dtype=torch.uint8)
+padded = lp.Compose([lp.Pad(3), lp.ToDtype(torch.float32, scale=True)])
+centred = lambda y: lp.functional.from_planes(y, y[:3, :64], y[3:, 64:], siting="center")
+for recipe, image in ((lp.NV12ToRGB(), frame), (centred, frame), (padded, frame[None])):
+    with lp.backend("cpu"):
+        found = recipe(image)
+    with lp.backend("reference"):
+        expected = recipe(image)
+    torch.testing.assert_close(found[..., 32:96], expected[..., 32:96])
+    assert not torch.allclose(found, expected, atol=0.01)
+"""
+
+
+def test_only_the_edges_need_single_loads():
+    run_python("-c", WITHOUT_SINGLE_LOADS)
+
+
 GUARDED = """
 import ctypes, mmap, torch, lpytorch as lp
 page, memory = mmap.PAGESIZE, mmap.mmap(-1, 3 * mmap.PAGESIZE)
