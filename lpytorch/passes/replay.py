@@ -204,7 +204,7 @@ def replayed(
 ) -> Any:
     """``call(tape)``, which turns `source` into a picture.
 
-    `owner` is the transform or function, whose records end with it. `name` says which of its calls this is.
+    `owner` is the transform or function, which no record outlives. `name` says which of its calls this is.
     With `any_size`, its first draw is a box that is resampled to a fixed size, so nothing else depends on the source's.
     """
     kernels = None if source.requires_grad else unwatched_cpu_kernels(source)
