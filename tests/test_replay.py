@@ -4,8 +4,11 @@ import gc
 import random
 import weakref
 
+import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves, tree_structure
+from torch.utils.data import default_collate
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 from torchvision.transforms.v2 import functional as TF
@@ -41,6 +44,46 @@ def test_recipes_are_planned_once_for_each_way_through(name, monkeypatch):
     calls(), calls()
     monkeypatch.setattr(launching.Pass, "run", refuse)
     torch.testing.assert_close(calls(), expected, rtol=0, atol=0)
+
+
+LABELLED = {
+    "a pair": lambda image, i: (image, i),
+    "a tensor label": lambda image, i: [image, torch.full((3, 20, 20), i)],
+    "a dictionary": lambda image, i: {"name": str(i), "image": image, "target": {"class": torch.tensor(i)}},
+}
+
+
+@pytest.mark.parametrize("form", LABELLED)
+@pytest.mark.parametrize("name", ["train", "SimCLR"])
+def test_labels_beside_a_picture_do_not_cost_its_plan(name, form, monkeypatch):
+    members, image = [v2.ToImage(), *steps(lp, name), v2.ToPureTensor()], picture(3, 40, 50, dtype=torch.uint8)
+    recipe, images = lp.Compose(members), [image, TF.to_pil_image(image), tv_tensors.Image(image)] * 2
+    samples = [LABELLED[form](given, i) for i, given in enumerate(images)]
+    calls = seeded(lambda: [[recipe(sample) for sample in samples], recipe.batch(samples)])
+    pictures = planned(seeded(lambda: [recipe(given) for given in images * 2]), monkeypatch)
+    expected = [LABELLED[form](result, i % 6) for i, result in enumerate(pictures)]
+    calls(), calls()
+    monkeypatch.setattr(launching.Pass, "run", refuse)
+    singles, batch = calls()
+    assert tree_structure(singles) == tree_structure(expected[:6])
+    found, wanted = tree_leaves([singles, batch]), tree_leaves([expected[:6], default_collate(expected[6:])])
+    assert all(type(a) is type(b) and np.array_equal(a, b) for a, b in zip(found, wanted, strict=True))
+
+
+def test_a_kept_plan_is_not_used_where_more_than_the_picture_changes():
+    members = [v2.ToImage(), lp.RandomHorizontalFlip(1), v2.ToPureTensor(), v2.RandomVerticalFlip(1)]
+    recipe, image, other = lp.Compose(members), tv_tensors.Image(picture(3, 20, 20)), picture(3, 20, 20) / 2
+    for _ in range(3):
+        recipe(image, 0)
+    for sample in ((other, image), (image, tv_tensors.Mask(other)), (image, other[0].numpy()), (image, image)):
+        torch.testing.assert_close(recipe(*sample), v2.Compose(members)(*sample), rtol=0, atol=0)
+
+
+def test_an_unknown_step_sees_the_labels_on_every_call():
+    given = {"image": picture(3, 20, 20), "label": 1}
+    recipe = lp.Compose([lambda x: {**x, "same": x is given}, lp.Resize(8), lambda x: (x["label"] + 1, x["same"])])
+    for given["label"] in range(4):
+        assert recipe(given) == (given["label"] + 1, True)
 
 
 def of_many_sizes(count, channels=3):

@@ -55,6 +55,8 @@ def _is_fixed(value: Any) -> bool:
 class Tape:
     """What a call tells of its members and its draws. This plain one keeps nothing."""
 
+    stopped = True  # Whether nothing more is being recorded.
+
     def __init__(self, made: Sequence[Any] = ()) -> None:
         self._made = list(made)[::-1]
 

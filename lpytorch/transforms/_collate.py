@@ -17,20 +17,15 @@ from lpytorch.functional._checks import plain
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._pil import from_pil
 from lpytorch.transforms._run import Run
-from lpytorch.transforms._samples import is_picture
 
 CPU = torch.device("cpu")
+Provide = Callable[..., torch.Tensor]
 
 
-def _finish(picture: Picture, provide: Callable[..., torch.Tensor]) -> torch.Tensor:
+def finish_in_batch(picture: Picture, provide: Provide) -> torch.Tensor:
     if abstraction([picture.source]):
         return picture.result()
     return picture.result(out=provide(picture.dtype, picture.shape, None, picture.source.device))
-
-
-def for_a_batch(run: Run, provide: Callable[..., torch.Tensor]) -> Any:
-    """The result of a run on one picture, written to the batch if it is still a picture."""
-    return _finish(run.items[0], provide) if [type(item) for item in run.items] == [Picture] else run.sample()
 
 
 class _Column:
@@ -63,9 +58,7 @@ class _Column:
 
     def add(self, item: Any) -> None:
         if isinstance(item, Picture):
-            item = _finish(item, self.provide)
-        elif not is_picture(item):
-            raise ValueError(f"Expected the recipe to give a picture for a batch, got {type(item).__name__}.")
+            item = finish_in_batch(item, self.provide)
         pixels = plain(item) if isinstance(item, torch.Tensor) else from_pil(item)
         self._check(pixels.shape, pixels.dtype, pixels.device)
         self.in_memory = self.in_memory and pixels is self.place
@@ -78,18 +71,6 @@ class _Column:
         return rearrange(lambda *parts: torch.stack(parts), *self.parts)
 
 
-def stack_pictures(pictures: list[Any], transform: Callable[..., Any]) -> Any:
-    """``transform(picture, provide)`` gives a picture, or whatever an unknown step made of it."""
-    column = _Column(len(pictures))
-    first = transform(pictures[0], column.provide)
-    if not is_picture(first):
-        return collate([first, *[transform(picture, None) for picture in pictures[1:]]], lambda result: Run([result]))
-    column.add(first)
-    for picture in pictures[1:]:
-        column.add(transform(picture, column.provide))
-    return column.stacked()
-
-
 def _gathered(values: list[Any]) -> Any:
     first = values[0]
     if isinstance(first, (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)):
@@ -100,24 +81,24 @@ def _gathered(values: list[Any]) -> Any:
     return default_collate(values) if isinstance(first, numbers.Number) else values
 
 
-def collate(samples: Iterable[Any], start: Callable[[Any], Run]) -> Any:
+def collate(samples: Iterable[Any], start: Callable[[Any, Provide], Run]) -> Any:
+    """``start(sample, provide)`` runs the recipe. It may write the first picture to the place that `provide` gives."""
     samples = list(samples)
     if not samples:
         raise ValueError("Expected at least one picture for a batch, got none.")
     tensors = [plain(item) for item in tree_leaves(samples[0]) if isinstance(item, torch.Tensor) and item.ndim >= 3]
     columns: list[Any] = []
+    leading = _Column(len(samples))
     with together(tensors[0]) if tensors else contextlib.nullcontext(lambda: None) as next_picture:
         for sample in samples:
             next_picture()
-            run = start(sample)
+            run = start(sample, leading.provide)
             places = run.places()
-            if not columns:
-                first, columns = run, [_Column(len(samples)) if i in places else [] for i in range(len(run.items))]
-            if (
-                not places
-                or places != [i for i, c in enumerate(columns) if isinstance(c, _Column)]
-                or len(run.items) != len(columns)
-            ):
+            if places and not columns:
+                first, expected = run, places
+                columns = [_Column(len(samples)) if i in places else [] for i in range(len(run.items))]
+                columns[places[0]] = leading
+            if not places or places != expected or len(run.items) != len(columns):
                 raise ValueError(
                     "Expected samples of one structure, each with a picture. Put ToImage first for arrays."
                 )

@@ -3,18 +3,17 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import PIL.Image
 import torch
 from torchvision.transforms import v2
 
-from lpytorch.backends.choice import backend_for
 from lpytorch.functional._checks import plain
-from lpytorch.functional._pictures import TENSOR_PICTURES, plain_picture
+from lpytorch.functional._pictures import Picture, plain_picture
 from lpytorch.passes.replay import Tape, replayed
 from lpytorch.transforms._base import Step, is_plain
-from lpytorch.transforms._collate import collate, for_a_batch, stack_pictures
+from lpytorch.transforms._collate import Provide, collate, finish_in_batch
 from lpytorch.transforms._explain import Explanation
 from lpytorch.transforms._run import WALKS, Run
+from lpytorch.transforms._samples import lone_place
 
 _SIZELESS = (v2.ToImage, v2.PILToTensor, v2.ToTensor, v2.ToPureTensor, v2.ToDtype, v2.ConvertImageDtype)
 
@@ -53,17 +52,6 @@ def _walk_shuffled(container: Any, run: Run, per_sample: bool) -> None:
             run.visit_by_chance(lambda: run.visit(container.transforms[index], False))  # noqa: B023
 
 
-def _is_lone(sample: Any) -> bool:
-    return not torch.compiler.is_compiling() and (
-        type(sample) in TENSOR_PICTURES or isinstance(sample, PIL.Image.Image)
-    )
-
-
-def _on_a_gpu(picture: Any) -> bool:
-    found = backend_for([plain(picture)]) if isinstance(picture, torch.Tensor) else None
-    return found is not None and found.name == "triton"
-
-
 class Compose(v2.Compose):
     """torchvision's `Compose`, which joins the steps that it knows into as few passes over the pixels as it can.
 
@@ -79,14 +67,8 @@ class Compose(v2.Compose):
         super().__init__(transforms)
         self.per_sample = per_sample
 
-    def _run(self, inputs: Sequence[Any], log: Explanation | None = None) -> Run:
-        run = Run(inputs)
-        run.log = log
-        _walk_in_turn(self, run, False)
-        return run
-
     def forward(self, *inputs: Any) -> Any:
-        return self._lone(inputs[0]) if len(inputs) == 1 and _is_lone(inputs[0]) else self._run(inputs).sample()
+        return self._start(inputs).sample()
 
     def _takes_any_size(self) -> bool:
         for member in self.transforms:
@@ -94,23 +76,34 @@ class Compose(v2.Compose):
                 return isinstance(member, Step) and member._takes_any_size()
         return False
 
-    def _lone(self, image: Any, provide: Callable[..., torch.Tensor] | None = None) -> Any:
-        """For a picture by itself, whose plan can be kept. With `provide`, it gives a contiguous tensor."""
-        opened = None if isinstance(image, torch.Tensor) else plain_picture(image)
-        if opened is None and not isinstance(image, torch.Tensor):
-            return self._run([image]).sample()
+    def _start(self, inputs: Sequence[Any], provide: Provide | None = None) -> Run:
+        """Walk the members. A lone picture's plan is kept, so it may come back finished, where `provide` says."""
+        run = Run(inputs)
+        place = None if torch.compiler.is_compiling() else lone_place(run.items)
+        image: Any = None if place is None else run.items[place]
+        opened = None if image is None or isinstance(image, torch.Tensor) else plain_picture(image)
+        if place is None or (opened is None and not isinstance(image, torch.Tensor)):
+            _walk_in_turn(self, run, False)
+            return run
 
         def call(tape: Tape) -> Any:
-            run = Run([image], tape)
+            run.tape = tape
             if opened is not None:
-                run.adopt(opened)
+                run.adopt(place, opened)
             tape.watch(self)
             _walk_in_turn(self, run, False)
-            return run.sample() if provide is None else for_a_batch(run, provide)
+            if tape.stopped:
+                return None
+            if provide is not None and isinstance(run.items[place], Picture):
+                return finish_in_batch(run.items[place], provide)
+            return run.close(place, "the recipe ends")
 
         name = (type(image), None if opened is None else image.mode, provide is None)
         source = plain(image) if opened is None else opened.source
-        return replayed(self, name, source, call, provide, self._takes_any_size())
+        finished = replayed(self, name, source, call, provide, self._takes_any_size())
+        if finished is not None:
+            run.items[place] = finished
+        return run
 
     def batch(self, samples: Iterable[Any]) -> Any:
         """Pictures of any sizes as one [N, C, H, W] tensor, with the draws that one call for each would make.
@@ -124,11 +117,8 @@ class Compose(v2.Compose):
         (torch.Size([2, 3, 16, 16]), tensor([7, 2]))
         """
         if type(self).forward is not Compose.forward or not is_plain(self):
-            return collate(samples, lambda sample: Run([self(sample)]))
-        samples = list(samples)
-        if samples and all(map(_is_lone, samples)) and not _on_a_gpu(samples[0]):
-            return stack_pictures(samples, self._lone)
-        return collate(samples, lambda sample: self._run([sample]))
+            return collate(samples, lambda sample, _: Run([self(sample)]))
+        return collate(samples, lambda sample, provide: self._start([sample], provide))
 
     def explain(self, *inputs: Any) -> str:
         """The passes that this sample takes, and why each one ends, if every step that is left to chance applies.
@@ -141,10 +131,12 @@ class Compose(v2.Compose):
         Pass 2: ColorJitter -> [3, 8, 8].
           It ends because the recipe ends.
         """
-        log = Explanation()
+        run = Run(inputs)
+        run.log = Explanation()
         with torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()):
-            self._run(inputs, log).sample()
-        return str(log)
+            _walk_in_turn(self, run, False)
+            run.sample()
+        return str(run.log)
 
     def extra_repr(self) -> str:
         return str(super().extra_repr()) + "\n    per_sample=True" * self.per_sample

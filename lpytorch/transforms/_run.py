@@ -49,8 +49,8 @@ class Run:
     chance: object = None
     in_light = False  # Whether torchvision's resampling may be replaced by ours on data.
 
-    def __init__(self, inputs: Sequence[Any], tape: Tape | None = None) -> None:
-        self.many, self.tape = len(inputs) > 1, tape or Tape()
+    def __init__(self, inputs: Sequence[Any]) -> None:
+        self.many, self.tape = len(inputs) > 1, Tape()
         self._keep(tuple(inputs) if self.many else inputs[0])
 
     def _keep(self, sample: Any) -> None:
@@ -65,7 +65,8 @@ class Run:
             if isinstance(self._sample, _LEAVES):
                 self._items = [self._sample]
             else:
-                self._items, self._structure = tree_flatten(self._sample)
+                self._leaves, self._structure = tree_flatten(self._sample)
+                self._items = list(self._leaves)
         return self._items
 
     def rebuild(self, items: list[Any]) -> Any:
@@ -84,13 +85,16 @@ class Run:
                 self.items[place] = item.finish(reason)
         return self.items[place]
 
-    def adopt(self, picture: Picture) -> None:
-        """Start from the sample's one picture, which has been opened already."""
-        self._given[0], self.items[0] = self.items[0], picture
+    def adopt(self, place: int, picture: Picture) -> None:
+        """Start from a picture that has been opened already."""
+        self._given[place], self.items[place] = self.items[place], picture
 
     def sample(self, reason: str = "the recipe ends") -> Any:
+        """Put the sample together. One in which nothing has changed is the very container that came in."""
         if self._items is not None:
-            self._keep(self.rebuild([self.close(place, reason) for place in range(len(self._items))]))
+            items = [self.close(place, reason) for place in range(len(self._items))]
+            same = self._structure is not None and all([a is b for a, b in zip(items, self._leaves, strict=True)])  # noqa: C419
+            self._keep(self._sample if same else self.rebuild(items))
         return self._sample
 
     def places(self) -> list[int]:

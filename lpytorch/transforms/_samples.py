@@ -11,10 +11,11 @@ from torchvision import tv_tensors
 
 from lpytorch.backends.torch_state import abstraction
 from lpytorch.functional._checks import not_a_tensor
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional._pictures import TENSOR_PICTURES, Picture
 from lpytorch.functional._pil import color_mode
 
 _PICTURE_TYPES = (tv_tensors.Image, tv_tensors.Video, PIL.Image.Image)
+_NOTICED = (torch.Tensor, PIL.Image.Image, np.ndarray)
 
 
 class Batch(NamedTuple):
@@ -57,6 +58,17 @@ def picture_places(items: list[Any]) -> list[int]:
     """torchvision's rule: a plain tensor is a picture only if it is the first and no other picture is there."""
     typed = [place for place, item in enumerate(items) if issubclass(kind_of(item), _PICTURE_TYPES)]
     return typed or [place for place, item in enumerate(items) if is_picture(item)][:1]
+
+
+def lone_place(items: list[Any]) -> int | None:
+    """Where the picture is, if all else is labels that no known step touches, whatever type the picture becomes."""
+    found = None
+    for place, item in enumerate(items):
+        if found is None and (type(item) in TENSOR_PICTURES or isinstance(item, PIL.Image.Image)):
+            found = place
+        elif type(item) is not torch.Tensor and isinstance(item, _NOTICED):
+            return None
+    return found
 
 
 def refuse_arrays(items: list[Any]) -> None:
