@@ -106,7 +106,7 @@ def pil_row(seconds: float) -> list[str]:
     return _row("train, from PIL", [ours], *theirs)
 
 
-def new_sizes_row(seconds: float) -> list[str]:
+def new_sizes_row(name: str, seconds: float) -> list[str]:
     """As in a real data set, hardly a size comes twice."""
     large = photographs()[0].permute(1, 2, 0).repeat(2, 2, 1)
 
@@ -114,14 +114,10 @@ def new_sizes_row(seconds: float) -> list[str]:
         sizes = itertools.cycle(itertools.product(range(345, 405), range(400, 600)))
         return lambda _: recipe(large[tuple(map(slice, next(sizes)))])
 
-    ours, theirs, fastest = (
-        lp.Compose(steps(lp, "train")),
-        v2.Compose(steps(v2, "train")),
-        albumentations_recipe("train"),
-    )
+    ours, theirs, fastest = lp.Compose(steps(lp, name)), v2.Compose(steps(v2, name)), albumentations_recipe(name)
     recipes = [lambda x: ours(x.permute(2, 0, 1)), lambda x: theirs(x.permute(2, 0, 1)), lambda x: fastest(x.numpy())]
     times = medians([_turn(on_the_next_size(recipe), [None]) for recipe in recipes], seconds, patience=60)
-    return _row("train, each picture of a new size", times[:1], *times[1:])
+    return _row(f"{name}, each picture of a new size", times[:1], *times[1:])
 
 
 def compiled_row(name: str, seconds: float) -> list[str]:
@@ -142,7 +138,7 @@ class Files(torch.utils.data.Dataset):
         return 512
 
     def __getitem__(self, index: int) -> Any:
-        return self.recipe(self.read(str(self.paths[index % len(self.paths)])))
+        return self.recipe(self.read(str(self.paths[index % len(self.paths)]))), index
 
 
 def loader_row() -> list[str]:
@@ -157,17 +153,17 @@ def loader_row() -> list[str]:
         ]
         options = {"num_workers": 2, "persistent_workers": True, "multiprocessing_context": "fork"}
         loaders = [torch.utils.data.DataLoader(files, 32, collate_fn=collate, **options) for files, collate in ways]
-        calls = [lambda loader=loader: sum(map(len, loader)) for loader in loaders]
+        calls = [lambda loader=loader: sum(len(labels) for _, labels in loader) for loader in loaders]
         for call in calls:
             call()
         ours, *theirs = medians(calls, 8, patience=60)
-    return _row("train, two workers decoding JPEG files", [ours], *theirs, count=512)
+    return _row("train, two workers decoding labelled JPEG files", [ours], *theirs, count=512)
 
 
 def print_recipes(seconds: float, only: str = "") -> None:
     rows = list(tensor_rows(seconds, only))
     if not only:
-        rows += [pil_row(seconds), new_sizes_row(seconds), loader_row()]
+        rows += [pil_row(seconds), *[new_sizes_row(name, seconds) for name in NAMES[:2]], loader_row()]
         rows += [compiled_row(name, seconds) for name in NAMES[:2]]
     if rows:
         print("Recipes on one thread, in µs a picture. Pairs are planar / interleaved; speed-ups are of the slower.\n")

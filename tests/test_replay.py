@@ -18,7 +18,7 @@ from benchmarks.recipes import steps
 from lpytorch import functional as LF
 from lpytorch.passes import launching, replay
 from tests.helpers import picture, refuse, seeded, type_name
-from tests.test_recipes import random_chain
+from tests.test_recipes import TO_FLOAT, random_chain
 
 
 def planned(call, monkeypatch):
@@ -110,20 +110,59 @@ def test_a_random_crop_shares_its_plan_between_sizes(mode, channels, monkeypatch
     torch.testing.assert_close(calls(), expected, rtol=0, atol=0)
 
 
+OPENINGS = {
+    "centre": lambda: [lp.Resize(24), v2.CenterCrop((20, 21))],
+    "random": lambda: [lp.Resize(24, "bicubic"), lp.RandomCrop(20), lp.RandomHorizontalFlip()],
+    "torchvision's": lambda: [lp.Resize(70, "lanczos"), v2.RandomCrop((70, 9)), lp.GaussianBlur(3)],
+    "fixed": lambda: [lp.Resize((9, 21), "box"), lp.ColorJitter(0.3)],
+    "bounded": lambda: [lp.Resize(None, max_size=30, antialias=False), v2.CenterCrop(15)],
+}
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+@pytest.mark.parametrize("name", OPENINGS)
+def test_a_resize_to_a_fixed_size_shares_its_plan_between_sizes(name, channels, monkeypatch):
+    members, images = [v2.ToImage(), TO_FLOAT, *OPENINGS[name]()], of_many_sizes(1500, channels)
+    recipe, unseen = lp.Compose(members), images[:40]
+    for image in images:
+        if all(image.shape != other.shape for other in unseen):
+            recipe(image)
+    plainly = lp.Compose([v2.Identity(), *members])  # The same steps, which are no longer an opening.
+    expected = planned(seeded(lambda: [plainly(image) for image in unseen]), monkeypatch)
+    passes, original = [], launching.Pass.run
+    monkeypatch.setattr(launching.Pass, "run", lambda *args: passes.append(1) or original(*args))
+    torch.testing.assert_close(seeded(lambda: [recipe(image) for image in unseen])(), expected, rtol=0, atol=0)
+    assert len(passes) <= 4  # A rare number of taps may be new.
+
+
+def test_a_crop_that_comes_to_fit_is_drawn_anew():
+    recipe, image = lp.Compose([lp.Resize((20, 20)), v2.CenterCrop(22)]), picture(3, 30, 40)
+    for size in (22, 10, 22, 12):
+        recipe.transforms[1].size = (size, size)
+        for _ in range(3):
+            assert torch.equal(recipe(image), v2.Compose(recipe.transforms)(image))
+
+
 @pytest.mark.parametrize(
     "first",
     [
         [lp.RandomResizedCrop(9, interpolation="nearest")],
         [lp.RandomHorizontalFlip(), lp.RandomResizedCrop(9)],
         [lp.Resize(40), lp.RandomResizedCrop(9)],
+        [lp.Resize(40), v2.CenterCrop((40, 48))],
+        [lp.Resize(40, max_size=50), lp.RandomCrop(36, pad_if_needed=True)],
+        [lp.Resize(20), lp.RandomCrop(20, 2)],
+        [lp.Resize(20, "nearest"), v2.CenterCrop(20)],
+        [v2.ToDtype(torch.float64, scale=True), lp.Resize(20), lp.RandomCrop(18)],
         [lp.RandomResizedCrop(40, (0.5, 1), (1, 1), antialias=False), lp.RandomCrop(9)],
         [lp.ToDtype(torch.float32, scale=True), lp.RandomResizedCrop(9), lp.RandAugment(magnitude=3)],
     ],
 )
 def test_other_sizes_never_get_a_wrong_plan(first, monkeypatch):
-    recipe, images = lp.Compose(first), of_many_sizes(30)
-    calls = seeded(lambda: [recipe(image) for image in images * 3])
-    torch.testing.assert_close(calls(), planned(calls, monkeypatch), rtol=0, atol=0)
+    images = [*of_many_sizes(30), picture(3, 40, 50, dtype=torch.uint8)]
+    calls = seeded(lambda recipe: [recipe(image) for image in images * 3])
+    expected = planned(lambda: calls(lp.Compose([v2.Identity(), *first])), monkeypatch)
+    torch.testing.assert_close(calls(lp.Compose(first)), expected, rtol=0, atol=0)
 
 
 def test_steps_on_codes_are_repeated_too(monkeypatch):

@@ -85,11 +85,20 @@ def room_for(side: int) -> int:
     return 1 << (side - 1).bit_length() if side <= 4096 else side
 
 
+def tap_count(shape: str, antialias: bool, size: int, longest: int) -> int:
+    widest = larger_size(longest, size) if antialias else size
+    return (FILTER_SHAPES[shape, antialias][0] * widest + size - 1) // size
+
+
 def resampling(shape: str, antialias: bool, size: int, offset: Value, length: Value, longest: int) -> Axis:
     """To `size` samples from `length`, which is at most `longest`."""
-    widest = larger_size(longest, size) if antialias else size
-    taps = (FILTER_SHAPES[shape, antialias][0] * widest + size - 1) // size
+    taps = tap_count(shape, antialias, size, longest)
     return Axis(_resampler(shape, antialias), taps, False, size, offset, 0, 1, length, (size,))
+
+
+def between_sizes(axis: Axis, length: Value, size: Value) -> Axis:
+    """A `resampling` for other sizes, which need no more taps."""
+    return axis._replace(length=length, settings=(size,))
 
 
 def _gaussian(place: Color, length: Channel, radius: Channel, sigma: Channel, least: Channel) -> Color:

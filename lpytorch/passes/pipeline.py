@@ -15,7 +15,7 @@ import torch
 from lpytorch.backends.choice import Stage, catch_up
 from lpytorch.backends.layout import Order, order_of
 from lpytorch.backends.plan import Target
-from lpytorch.backends.taps import Axis
+from lpytorch.backends.taps import Axis, between_sizes
 from lpytorch.compiler.program import Formula, Program
 from lpytorch.compiler.storage import working_dtype
 from lpytorch.passes.launching import MOST_CHANNELS, Filtering, Pass, Sampling
@@ -249,6 +249,12 @@ class Pipeline:
         if type(down.step) is not int or type(across.step) is not int or down.step < 0 or across.step < 0:
             self._window = Span(0, down.step, height), Span(0, across.step, width)  # Filters are symmetric.
         self._chance_taken, self._moves_only = None, False
+
+    def vary_filter(self, given: Sequence[Any], resized: Sequence[Any]) -> None:
+        """Let a later call change the (height, width) that the pass's resampling takes, and the one it gives."""
+        assert isinstance(self._operator, Filtering)
+        before, *axes = self._operator
+        self._operator = Filtering(before, *map(between_sizes, axes, given, resized))
 
     def sample(
         self,

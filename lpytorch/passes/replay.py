@@ -3,8 +3,8 @@
 On a CPU, describing a recipe and lining up its jobs takes Python as long as the pixels take a kernel. So the second
 call of a kind is recorded, and later ones only check that no member has changed, draw, and start the same jobs. The
 records of a kind form a tree, which branches wherever chance decides which steps run. Whatever is not in the tree is
-planned as usual, with the draws that have been made so far. A kind is one size, or for a recipe that starts with a
-random resized crop, all sizes up to the next power of two.
+planned as usual, with the draws that have been made so far. A kind is one size, or for a recipe that starts by
+resampling to a fixed size, all sizes up to the next power of two.
 """
 
 import re
@@ -207,7 +207,7 @@ def replayed(
     """``call(tape)``, which turns `source` into a picture.
 
     `owner` is the transform or function, which no record outlives. `name` says which of its calls this is.
-    With `any_size`, its first draw is a box that is resampled to a fixed size, so nothing else depends on the source's.
+    With `any_size`, it starts by resampling to a fixed size, and only its first draw depends on the source's.
     """
     kernels = None if source.requires_grad else unwatched_cpu_kernels(source)
     if kernels is None:

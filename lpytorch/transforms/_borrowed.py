@@ -17,16 +17,17 @@ from lpytorch.transforms._spatial import fill_for
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32)
 
 
+def central_corner(crop: Any, rows: int, columns: int) -> tuple[int, int]:
+    spares = rows - int(crop.size[0]), columns - int(crop.size[1])
+    top, left = [round(spare / 2) if spare >= 0 else -(-spare // 2) for spare in spares]
+    return top, left
+
+
 class _CenterCrop(Step):
     _moves = True
 
     def _describe(self, picture: Picture, params: Params) -> None:
-        height, width = map(int, self.size)
-        top, left = (
-            round(spare / 2) if spare >= 0 else -(-spare // 2)
-            for spare in (picture.height - height, picture.width - width)
-        )
-        add_crop(picture, top, left, height, width)
+        add_crop(picture, *central_corner(self, picture.height, picture.width), *map(int, self.size))
 
 
 def _margins(padding: Any) -> list[int]:

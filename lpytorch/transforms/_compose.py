@@ -9,13 +9,12 @@ from torchvision.transforms import v2
 from lpytorch.functional._checks import plain
 from lpytorch.functional._pictures import Picture, plain_picture
 from lpytorch.passes.replay import Tape, replayed
-from lpytorch.transforms._base import Step, is_plain
+from lpytorch.transforms._base import is_plain
 from lpytorch.transforms._collate import Provide, collate, finish_in_batch
 from lpytorch.transforms._explain import Explanation
+from lpytorch.transforms._opening import Opening, opens_with_a_box
 from lpytorch.transforms._run import WALKS, Run
 from lpytorch.transforms._samples import lone_place
-
-_SIZELESS = (v2.ToImage, v2.PILToTensor, v2.ToTensor, v2.ToPureTensor, v2.ToDtype, v2.ConvertImageDtype)
 
 
 def _walk_in_turn(recipe: Any, run: Run, per_sample: bool) -> None:
@@ -70,12 +69,6 @@ class Compose(v2.Compose):
     def forward(self, *inputs: Any) -> Any:
         return self._start(inputs).sample()
 
-    def _takes_any_size(self) -> bool:
-        for member in self.transforms:
-            if type(member) not in _SIZELESS:
-                return isinstance(member, Step) and member._takes_any_size()
-        return False
-
     def _start(self, inputs: Sequence[Any], provide: Provide | None = None) -> Run:
         """Walk the members. A lone picture's plan is kept, so it may come back finished, where `provide` says."""
         run = Run(inputs)
@@ -86,21 +79,24 @@ class Compose(v2.Compose):
             _walk_in_turn(self, run, False)
             return run
 
+        source = plain(image) if opened is None else opened.source
+        opening = Opening.find(self.transforms, source)
+
         def call(tape: Tape) -> Any:
             run.tape = tape
             if opened is not None:
                 run.adopt(place, opened)
             tape.watch(self)
-            _walk_in_turn(self, run, False)
+            for member in self.transforms if opening is None else opening.walk(list(self.transforms), run):
+                run.visit(member, self.per_sample)
             if tape.stopped:
                 return None
             if provide is not None and isinstance(run.items[place], Picture):
                 return finish_in_batch(run.items[place], provide)
             return run.close(place, "the recipe ends")
 
-        name = (type(image), None if opened is None else image.mode, provide is None)
-        source = plain(image) if opened is None else opened.source
-        finished = replayed(self, name, source, call, provide, self._takes_any_size())
+        name = (type(image), None if opened is None else image.mode, provide is None, opening and opening.kind)
+        finished = replayed(self, name, source, call, provide, opening is not None or opens_with_a_box(self.transforms))
         if finished is not None:
             run.items[place] = finished
         return run
