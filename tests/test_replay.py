@@ -165,8 +165,9 @@ def test_other_sizes_never_get_a_wrong_plan(first, monkeypatch):
     torch.testing.assert_close(calls(lp.Compose(first)), expected, rtol=0, atol=0)
 
 
-def test_steps_on_codes_are_repeated_too(monkeypatch):
-    policy, image = lp.RandAugment(1, interpolation="bilinear"), picture(4, 12, 14, dtype=torch.uint8)
+@pytest.mark.parametrize("operations", [1, 2])
+def test_steps_on_codes_are_repeated_too(operations, monkeypatch):
+    policy, image = lp.RandAugment(operations, interpolation="bilinear"), picture(4, 12, 14, dtype=torch.uint8)
     recipe = lp.Compose([lp.Resize(40), policy, lp.ToDtype(torch.float32, scale=True)])
     calls = seeded(lambda: [recipe(image) for _ in range(80)])
     expected = planned(calls, monkeypatch)

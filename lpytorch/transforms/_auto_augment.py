@@ -147,7 +147,8 @@ class _Policy(SpatialTransform):
             name, magnitude = name.split()
             # torchvision's steps on codes take several times as long on interleaved memory.
             layout, picture.order = picture.layout(), tuple(range(picture.source.ndim))
-            codes = picture.result(f"{name} is defined on codes")
+            is_ready = picture.untouched and picture.source.is_contiguous()  # As after another such step.
+            codes = picture.source if is_ready else picture.result(f"{name} is defined on codes")
             picture.order = layout
             colors = picture.channels - (space is not DATA and picture.channels % 2 == 0)
             change = functools.partial(self._by_torchvision, name, float(magnitude), colors)
