@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
@@ -21,6 +21,9 @@ from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sq
 from lpytorch.spaces.rgb import LinearRGBSpace, working_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.steps import dot
+
+# From the stored colours of a pixel and its neighbours, and their space, to the values that are summed.
+NeighbourFeatures: TypeAlias = Callable[[Sequence[Color], ColorSpace], Color]
 
 # An unusable pixel's weight. After any blur, whatever it touched still has a negative weight.
 _POISON = -1e9
@@ -65,6 +68,15 @@ class Scene(NamedTuple):
     def means(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
         return _means(self.sums(features, skip_clipped))
 
+    def neighbour_sums(self, features: NeighbourFeatures, span: int) -> torch.Tensor:
+        """The sums of features of a pixel and those `span` to its right and below it, where none is clipped."""
+        near, far = slice(None, -span), slice(span, None)
+        images = self.images
+        views = [
+            image[..., rows, columns] for rows, columns in ((near, near), (near, far), (far, near)) for image in images
+        ]
+        return self.pool(sum_pixels(_among_neighbours(features, self._weighing(True), len(images)), views))
+
     def part(self, rows: slice, columns: slice = ALL_ROWS) -> "Scene":
         image, *masks = [image[..., rows, columns] for image in self.images]
         return Scene(Pipeline(image), masks, self.space, self.is_clip, self.peak)
@@ -105,6 +117,16 @@ def _weighed(finish: Callable[..., Color], weighing: Weighing, images: int) -> F
         color, weight = weighing.apply(pixel, rest[: images - 1])
         weight = color[0] * 0.0 + weight if isinstance(weight, float) else weight
         return finish(to_linear(color, weighing.space), weight, *rest[images - 1 :])
+
+    return formula
+
+
+@memoize
+def _among_neighbours(features: NeighbourFeatures, weighing: Weighing, images: int) -> Formula:
+    def formula(*views: Color) -> Color:
+        weighed = [weighing.apply(views[at], views[at + 1 : at + images]) for at in range(0, len(views), images)]
+        weight = weighed[0][1] * weighed[1][1] * weighed[2][1]
+        return tuple([value * weight for value in features([color for color, _ in weighed], weighing.space)])
 
     return formula
 
