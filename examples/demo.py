@@ -47,7 +47,7 @@ def comparisons() -> dict[str, list[torch.Tensor]]:
             *[F.gaussian_blur(stripes, [61, 61], [10.0]) for F in (v2.functional, LF)],
         ],
         "Hue turned by a sixth": [flower, *[F.adjust_hue(flower, 0.17) for F in (v2.functional, LF)]],
-        "A tungsten cast, removed": [cast, None, LF.gray_balance(cast, "auto")],
+        "A simulated cast, removed": [cast, None, LF.gray_balance(cast, "auto")],
     }
 
 

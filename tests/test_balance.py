@@ -173,6 +173,14 @@ def test_blown_highlights_do_not_hide_a_cast():
     ].max() < 0.6
 
 
+@pytest.mark.parametrize("wall", [(0.3, 0.45, 0.75), (0.75, 0.55, 0.3)], ids=["sky", "sand"])
+def test_a_plain_surface_counts_by_its_outline_and_not_its_area(wall, backend, device):
+    image = picture(1, 24, 24) * (0.7 + 0.1 * picture(3, 24, 24))
+    image[:, 0, 0] = 0.985  # Nearly clipped and white, so the highlights have no say.
+    narrow, wide = (torch.cat([image, pixel(*wall).expand(3, 24, width)], -1).to(device) for width in (4, 72))
+    assert degrees(*(LF.estimate_illuminant(x, "auto", **LINEAR) for x in (narrow, wide))) < 0.5
+
+
 @pytest.mark.parametrize("sensor", casts.SENSORS)
 def test_camera_beats_each_plain_method(sensor, held_out):
     scenes = [
