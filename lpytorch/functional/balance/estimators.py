@@ -69,13 +69,10 @@ class Scene(NamedTuple):
         return _means(self.sums(features, skip_clipped))
 
     def neighbour_sums(self, features: NeighbourFeatures, span: int) -> torch.Tensor:
-        """The sums of features of a pixel and those `span` to its right and below it, where none is clipped."""
-        near, far = slice(None, -span), slice(span, None)
-        images = self.images
-        views = [
-            image[..., rows, columns] for rows, columns in ((near, near), (near, far), (far, near)) for image in images
-        ]
-        return self.pool(sum_pixels(_among_neighbours(features, self._weighing(True), len(images)), views))
+        """Sums over a pixel and those `span` to its right and below it, where none is clipped. It takes no mask."""
+        (image,), near, far = self.images, slice(None, -span), slice(span, None)
+        views = [image[..., near, near], image[..., near, far], image[..., far, near]]
+        return self.pool(sum_pixels(_among_neighbours(features, self._weighing(True)), views))
 
     def part(self, rows: slice, columns: slice = ALL_ROWS) -> "Scene":
         image, *masks = [image[..., rows, columns] for image in self.images]
@@ -122,11 +119,11 @@ def _weighed(finish: Callable[..., Color], weighing: Weighing, images: int) -> F
 
 
 @memoize
-def _among_neighbours(features: NeighbourFeatures, weighing: Weighing, images: int) -> Formula:
-    def formula(*views: Color) -> Color:
-        weighed = [weighing.apply(views[at], views[at + 1 : at + images]) for at in range(0, len(views), images)]
-        weight = weighed[0][1] * weighed[1][1] * weighed[2][1]
-        return tuple([value * weight for value in features([color for color, _ in weighed], weighing.space)])
+def _among_neighbours(features: NeighbourFeatures, weighing: Weighing) -> Formula:
+    def formula(*pixels: Color) -> Color:
+        colors, weights = zip(*[weighing.apply(pixel, ()) for pixel in pixels], strict=True)
+        weight = weights[0] * weights[1] * weights[2]
+        return tuple([value * weight for value in features(colors, weighing.space)])
 
     return formula
 
