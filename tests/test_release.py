@@ -1,20 +1,33 @@
 """What earlier releases promised: their names, their signatures and their pickles.
 
-`python -m tests.test_release` adds new names to the record, and writes this version's pickles if they are missing.
-Never change or remove a line of the record, or a stored file.
+`python -m tests.test_release [LABEL]` adds new names to the record, and writes the pickles of this version (or under
+LABEL) if they are missing. Never change or remove a line of the record, or a stored file.
 """
 
 import inspect
 import pickle
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 from torch.testing import assert_close
+from torchvision import tv_tensors
 from torchvision.transforms.v2.functional import adjust_sharpness
 
 import lpytorch as lp
-from tests.helpers import LOSSES, NAMES, is_torchvisions, picture, random_transforms, rgb_transforms, seeded, type_name
+from benchmarks import recipes
+from tests.helpers import (
+    LOSSES,
+    NAMES,
+    annotations,
+    is_torchvisions,
+    picture,
+    random_transforms,
+    rgb_transforms,
+    seeded,
+    type_name,
+)
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RECORD = FIXTURES / "public-api.txt"
@@ -55,7 +68,7 @@ def apply(module, batch):
     return seeded(module)(batch, torch.tensor([0, 1]))[0]
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pickle")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("modules-*.pickle")), ids=lambda path: path.stem)
 def test_stored_transforms_open_and_give_their_results(path):
     batch, entries = pickle.loads(path.read_bytes())
     for module, state, result in entries:
@@ -68,16 +81,55 @@ def test_stored_transforms_open_and_give_their_results(path):
 
 
 def test_every_class_has_a_stored_pickle():
-    stored = {type(module) for path in FIXTURES.glob("*.pickle") for module, _, _ in pickle.loads(path.read_bytes())[1]}
+    stored = {
+        type(module)
+        for path in FIXTURES.glob("modules-*.pickle")
+        for module, _, _ in pickle.loads(path.read_bytes())[1]
+    }
     assert stored == {
         value for _, value in public_objects() if isinstance(value, type) and issubclass(value, torch.nn.Module)
     }
 
 
-def record():
+SEEDS = range(6)
+
+
+def run_recipe(recipe, image, targets, seed):
+    """The results as plain tensors. A policy takes no annotations."""
+    takes_targets = not any("Aug" in type_name(member) for member in recipe.transforms)
+    found, moved = seeded(recipe, seed)(tv_tensors.Image(image), targets if takes_targets else {})
+    return {name: value.as_subclass(torch.Tensor) for name, value in {"image": found, **moved}.items()}
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("recipes-*.pickle")), ids=lambda path: path.stem)
+def test_stored_recipes_give_their_results_from_the_same_seed(path):
+    image, mask, entries = pickle.loads(path.read_bytes())
+    targets = {**annotations(*image.shape[-2:]), "mask": tv_tensors.Mask(mask)}
+    for name, (recipe, results) in entries.items():
+        for seed, expected in zip(SEEDS, results, strict=True):
+            found = run_recipe(recipe, image, targets, seed)
+            assert_close(found.pop("image"), expected.pop("image"), rtol=0, atol=2e-4, msg=f"{name}, seed {seed}")
+            assert_close(found, expected, rtol=0, atol=0)
+
+
+def record_recipes(path):
+    image, targets, entries = picture(3, 30, 40, dtype=torch.uint8), annotations(), {}
+    for name in recipes.NAMES:
+        members = recipes.steps(lp, name)
+        members[0].size = [18] if name == "eval" else (16, 16)
+        if name == "eval":
+            members[1].size = (16, 16)
+        recipe = lp.Compose(members)
+        entries[name] = recipe, [run_recipe(recipe, image, targets, seed) for seed in SEEDS]
+    path.write_bytes(pickle.dumps((image, targets["mask"].as_subclass(torch.Tensor), entries)))
+
+
+def record(label):
     known = RECORD.read_text().splitlines() if RECORD.exists() else []
     RECORD.write_text("".join(f"{line}\n" for line in dict.fromkeys([*known, *public_api()])))
-    path = FIXTURES / f"modules-{lp.__version__}.pickle"
+    if not (path := FIXTURES / f"recipes-{label}.pickle").exists():
+        record_recipes(path)
+    path = FIXTURES / f"modules-{label}.pickle"
     if not path.exists():
         spaces = [
             lp.rgb_space("wide", [(0.7, 0.3), (0.2, 0.8), (0.1, 0.0)], curve=2.2),
@@ -109,4 +161,4 @@ def record():
 
 
 if __name__ == "__main__":
-    record()
+    record(sys.argv[1] if sys.argv[1:] else lp.__version__)
