@@ -7,7 +7,8 @@ import torch
 from torchvision.transforms import v2
 
 import lpytorch as lp
-from benchmarks.recipes import MEAN, NAMES, STD, photographs, steps
+from benchmarks.recipes import MEAN, NAMES, STD, steps
+from benchmarks.samples import mixed_photographs
 from benchmarks.timing import medians, print_table
 
 
@@ -29,7 +30,7 @@ def kornia_recipe(name: str) -> torch.nn.Module:
 
 
 def print_batches(device: str, seconds: float, count: int = 64) -> None:
-    images = [image.to(device) for image in (photographs() * count)[:count]]
+    images = [lp.functional.resize(image, (375, 500)).to(device) for image in mixed_photographs(count)]
     batch, rows = torch.stack(images).contiguous(), []
     for name in NAMES[:4]:
         ours, theirs, by_kornia = (

@@ -1,27 +1,34 @@
-"""Whole recipes, from a 500×375 uint8 photograph to a normalised 224×224 float tensor, beside the peers'."""
+"""Whole recipes, from uint8 photographs of mixed sizes to normalised 224×224 float tensors, beside the peers'."""
 
 import itertools
+import statistics
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import albumentations as A
 import cv2
 import numpy as np
 import torch
-from torchvision import io
+from torch.utils._pytree import tree_leaves
+from torchvision import io, tv_tensors
 from torchvision.transforms import v2
 
 import lpytorch as lp
+from benchmarks.samples import boxes_for, mask_for, mixed_photographs
 from benchmarks.timing import medians, print_table
-from examples.photos import SIX, photo
-from lpytorch import functional as LF
 
 MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 BILINEAR = v2.InterpolationMode.BILINEAR
 NAMES = ("train", "eval", "SimCLR", "affine", "RandAugment")
-CALLS = 24  # In each turn. A recipe's time depends on its draws, so every contender gets the same seeds.
+VARIANTS = ("flip first", "after a Lambda", "with a mask", "with boxes")  # Of the train recipe.
+CALLS = 96  # In each turn. A recipe's time depends on its draws, so every contender gets the same seeds.
+
+
+def _nothing(image: Any, **_: Any) -> Any:
+    return image
 
 
 def steps(T: Any, name: str) -> list[Any]:
@@ -33,26 +40,46 @@ def steps(T: Any, name: str) -> list[Any]:
         "SimCLR": [*train, T.RandomApply([jitter], 0.8), T.RandomGrayscale(0.2), T.RandomApply([T.GaussianBlur(23)])],
         "affine": [*train, T.RandomAffine(15, (0.1, 0.1), (0.9, 1.1), interpolation=BILINEAR), jitter],
         "RandAugment": [*train, T.RandAugment(interpolation=BILINEAR)],
+        "flip first": train[::-1],
+        "after a Lambda": [T.Lambda(_nothing), *train],
+        "with a mask": train,
+        "with boxes": [*train, T.SanitizeBoundingBoxes()],
     }[name] + [T.ToDtype(torch.float32, scale=True), T.Normalize(MEAN, STD)]
 
 
-def albumentations_recipe(name: str) -> Callable[[Any], Any] | None:
+def albumentations_recipe(name: str) -> Callable[..., Any] | None:
+    import albumentations as A
+
     train, factors = [A.RandomResizedCrop((224, 224)), A.HorizontalFlip()], (0.4, 0.4, 0.4, 0.1)
     members = {
-        "train": train,
+        **dict.fromkeys(("train", "with a mask", "with boxes"), train),
         "eval": [A.SmallestMaxSize(256), A.CenterCrop(224, 224)],
         "SimCLR": [*train, A.ColorJitter(*factors, p=0.8), A.ToGray(p=0.2), A.GaussianBlur((23, 23), (0.1, 2.0))],
         "affine": [*train, A.Affine((0.9, 1.1), (-0.1, 0.1), rotate=(-15, 15), p=1), A.ColorJitter(*factors, p=1)],
+        "flip first": train[::-1],
+        "after a Lambda": [A.Lambda(image=_nothing), *train],
     }.get(name)
     if members is None:
         return None
-    recipe = A.Compose([*members, A.Normalize(MEAN, STD), A.ToTensorV2()], seed=0)
-    return lambda array: recipe(image=array)["image"]
+    boxes = A.BboxParams("pascal_voc", label_fields=["labels"], min_area=1) if name == "with boxes" else None
+    recipe = A.Compose([*members, A.Normalize(MEAN, STD), A.ToTensorV2()], boxes, seed=0)
+    return lambda given: recipe(**given) if isinstance(given, dict) else recipe(image=given)["image"]
 
 
-def photographs() -> list[torch.Tensor]:
-    """Interleaved, as a decoder leaves them."""
-    return [LF.resize(photo(name), (375, 500)).permute(1, 2, 0).contiguous().permute(2, 0, 1) for name in SIX]
+def sample_for(name: str, image: torch.Tensor) -> Any:
+    if name == "with a mask":
+        return tv_tensors.Image(image), mask_for(image)
+    return (tv_tensors.Image(image), boxes_for(image)) if name == "with boxes" else image
+
+
+def as_arrays(sample: Any) -> Any:
+    """A sample as albumentations takes it."""
+    if isinstance(sample, torch.Tensor):
+        return sample.permute(1, 2, 0).numpy()
+    image, target = as_arrays(sample[0]), sample[1]
+    if isinstance(target, dict):
+        return {"image": image, "bboxes": target["boxes"].numpy(), "labels": target["labels"].numpy()}
+    return {"image": image, "mask": target.numpy()}
 
 
 def check_agreement(name: str, image: torch.Tensor) -> None:
@@ -60,8 +87,9 @@ def check_agreement(name: str, image: torch.Tensor) -> None:
     theirs, results = v2.Compose(steps(v2, name)), []
     for recipe in (theirs, lp.from_torchvision(theirs, space="data")):
         torch.manual_seed(0)
-        results.append(recipe(image))
-    if not (results[0] - results[1]).abs().mean() < 0.03:
+        results.append(tree_leaves(recipe(sample_for(name, image))))
+    (expected, *their_targets), (found, *targets) = results
+    if not ((expected - found).abs().mean() < 0.03 and all(map(torch.equal, targets, their_targets))):
         raise SystemExit(f"The {name} recipe differs from torchvision's.")
 
 
@@ -84,20 +112,60 @@ def _row(label: str, ours: list[float], theirs: float, fastest: float | None, co
 
 
 def tensor_rows(seconds: float, only: str) -> Iterator[list[str]]:
-    mixed = photographs()
-    layouts, arrays = ([image.contiguous() for image in mixed], mixed), [x.permute(1, 2, 0).numpy() for x in mixed]
-    for name in [name for name in NAMES if only.lower() in name.lower()]:
+    mixed = mixed_photographs()
+    layouts = [image.contiguous() for image in mixed], mixed
+    for name in [name for name in NAMES + VARIANTS if only.lower() in name.lower()]:
         check_agreement(name, mixed[0])
-        calls = [_turn(T.Compose(steps(T, name)), images) for T in (lp, v2) for images in layouts]
-        calls += [_turn(recipe, arrays) for recipe in [albumentations_recipe(name)] if recipe]
-        for call in calls + calls[:2] * (30 if name == "RandAugment" else 3):  # Each way through compiles once.
+        samples = [[sample_for(name, image) for image in images] for images in layouts]
+        calls = [_turn(T.Compose(steps(T, name)), inputs) for T in (lp, v2) for inputs in samples]
+        calls += [_turn(recipe, list(map(as_arrays, samples[1]))) for recipe in [albumentations_recipe(name)] if recipe]
+        for call in calls[:2] * 3:  # Each kind of pass compiles once.
             call()
-        times = medians(calls, seconds, patience=60)
+        times = medians(calls, seconds, patience=2)
         yield _row(name, times[:2], min(times[2:4]), times[4] if times[4:] else None)
 
 
+def print_variants(seconds: float) -> None:
+    """In one run, so that the machine's noise treats them alike."""
+    names, images = ("train", *VARIANTS), mixed_photographs()
+    calls = [_turn(lp.Compose(steps(lp, name)), [sample_for(name, image) for image in images]) for name in names]
+    for call in calls:
+        call()
+    times = medians(calls, seconds, patience=60)
+    print("The variants of our train recipe, as a share of its speed.\n")
+    print_table(VARIANTS, [[f"{times[0] / time:.2f}" for time in times[1:]]])
+
+
+_NEW_WORKER = """
+import sys, time, torch, lpytorch as lp
+from torchvision.transforms import v2
+images, T = torch.load(sys.argv[1]), lp if sys.argv[2] == "ours" else v2
+torch.set_num_threads(1)
+recipe = T.Compose([
+    T.RandomResizedCrop(224), T.RandomHorizontalFlip(), T.RandAugment(interpolation=v2.InterpolationMode.BILINEAR),
+    T.ToDtype(torch.float32, scale=True), T.Normalize([0.5] * 3, [0.25] * 3),
+])
+start = time.perf_counter()
+for index in range(300):
+    recipe(images[index % len(images)])
+print(time.perf_counter() - start)
+"""
+
+
+def new_worker_row() -> list[str]:
+    """The first pictures of a process. An untimed run fills the disk cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        torch.save(mixed_photographs(), path := Path(folder, "photographs.pt"))
+        runs = [
+            [float(subprocess.check_output([sys.executable, "-c", _NEW_WORKER, path, who])) for who in ("ours", "v2")]
+            for _ in range(4)
+        ]
+    ours, theirs = map(statistics.median, zip(*runs[1:], strict=True))
+    return _row("RandAugment, the first 300 pictures of a new process", [ours], theirs, None, count=300)
+
+
 def pil_row(seconds: float) -> list[str]:
-    images = [v2.functional.to_pil_image(image) for image in photographs()]
+    images = [v2.functional.to_pil_image(image) for image in mixed_photographs()]
     recipes = [T.Compose([*steps(T, "train")[:2], T.ToImage(), *steps(T, "train")[2:]]) for T in (lp, v2)]
     fastest = albumentations_recipe("train")
     calls = [_turn(recipe, images) for recipe in (*recipes, lambda image: fastest(np.asarray(image)))]
@@ -106,23 +174,9 @@ def pil_row(seconds: float) -> list[str]:
     return _row("train, from PIL", [ours], *theirs)
 
 
-def new_sizes_row(name: str, seconds: float) -> list[str]:
-    """As in a real data set, hardly a size comes twice."""
-    large = photographs()[0].permute(1, 2, 0).repeat(2, 2, 1)
-
-    def on_the_next_size(recipe: Callable[[torch.Tensor], Any]) -> Callable[[Any], Any]:
-        sizes = itertools.cycle(itertools.product(range(345, 405), range(400, 600)))
-        return lambda _: recipe(large[tuple(map(slice, next(sizes)))])
-
-    ours, theirs, fastest = lp.Compose(steps(lp, name)), v2.Compose(steps(v2, name)), albumentations_recipe(name)
-    recipes = [lambda x: ours(x.permute(2, 0, 1)), lambda x: theirs(x.permute(2, 0, 1)), lambda x: fastest(x.numpy())]
-    times = medians([_turn(on_the_next_size(recipe), [None]) for recipe in recipes], seconds, patience=60)
-    return _row(f"{name}, each picture of a new size", times[:1], *times[1:])
-
-
 def compiled_row(name: str, seconds: float) -> list[str]:
     """Random sizes make torchvision's crop compile again and again, until torch gives up. Warming waits for that."""
-    images, theirs = photographs(), torch.compile(v2.Compose(steps(v2, name)))
+    images, theirs = mixed_photographs(), torch.compile(v2.Compose(steps(v2, name)))
     calls = [_turn(recipe, images) for recipe in (lp.Compose(steps(lp, name)), theirs)]
     for call in calls * 2:
         call()
@@ -143,8 +197,8 @@ class Files(torch.utils.data.Dataset):
 
 def loader_row() -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{name}.jpg") for name in SIX]
-        for path, image in zip(paths, photographs(), strict=True):
+        paths = [Path(folder, f"{number}.jpg") for number in range(len(mixed_photographs()))]
+        for path, image in zip(paths, mixed_photographs(), strict=True):
             v2.functional.to_pil_image(image).save(path, quality=90)
         ways = [
             (Files(paths, io.decode_image, lambda image: image), lp.Compose(steps(lp, "train")).batch),
@@ -163,8 +217,10 @@ def loader_row() -> list[str]:
 def print_recipes(seconds: float, only: str = "") -> None:
     rows = list(tensor_rows(seconds, only))
     if not only:
-        rows += [pil_row(seconds), *[new_sizes_row(name, seconds) for name in NAMES[:2]], loader_row()]
+        rows += [pil_row(seconds), new_worker_row(), loader_row()]
         rows += [compiled_row(name, seconds) for name in NAMES[:2]]
     if rows:
         print("Recipes on one thread, in µs a picture. Pairs are planar / interleaved; speed-ups are of the slower.\n")
         print_table(["Recipe", "Ours", "torchvision", "Speed-up", "albumentations", "Speed-up"], rows)
+    if not only:
+        print_variants(seconds)

@@ -165,7 +165,7 @@ def rounded(x: Channel, /) -> Channel:
 
 @_primitive
 def single(x: Channel, /) -> Channel:
-    """Rounded to float32, so that a choice of pixels does not depend on the picture's dtype."""
+    """Rounded to float32 and never fused with the next operation, so that every back end picks the same pixels."""
     return x.float().to(x.dtype)
 
 

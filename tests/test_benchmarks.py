@@ -33,12 +33,13 @@ def test_doing_nothing_leaves_all_of_a_cast_and_moves_nothing():
     assert balance.camera_scores(nothing, [casts.scene_of_photograph(images[0])]) == pytest.approx((1, 0), abs=1e-5)
 
 
-@pytest.mark.parametrize("name", recipes.NAMES)
+@pytest.mark.parametrize("name", recipes.NAMES + recipes.VARIANTS)
 def test_recipes_agree_with_torchvisions(name):
-    image = recipes.photographs()[0]
+    image = recipes.mixed_photographs(1)[0]
     recipes.check_agreement(name, image)
     if name != "RandAugment":
-        assert recipes.albumentations_recipe(name)(image.permute(1, 2, 0).numpy()).shape == (3, 224, 224)
+        found = recipes.albumentations_recipe(name)(recipes.as_arrays(recipes.sample_for(name, image)))
+        assert (found["image"] if isinstance(found, dict) else found).shape == (3, 224, 224)
 
 
 def test_video_contenders_agree():

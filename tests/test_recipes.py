@@ -16,7 +16,7 @@ from torchvision.transforms.v2 import functional as TF
 import lpytorch as lp
 from benchmarks.recipes import MEAN, STD, steps
 from lpytorch.backends.cpu import native
-from lpytorch.passes import launching
+from lpytorch.passes import run as running
 from tests.helpers import annotations, interleaved, picture, reference, run_python, seeded, value_and_gradient
 
 TO_FLOAT = v2.ToDtype(torch.float32, scale=True)
@@ -132,8 +132,8 @@ def test_integers_are_still_clipped_between_steps(backend, device):
 def passes(monkeypatch):
     seen = []
     for name in ("run_map", "run_filter"):
-        original = getattr(launching, name)
-        monkeypatch.setattr(launching, name, lambda *args, name=name, run=original: seen.append(name) or run(*args))
+        original = getattr(running, name)
+        monkeypatch.setattr(running, name, lambda *args, name=name, run=original: seen.append(name) or run(*args))
     return seen
 
 

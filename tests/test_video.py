@@ -12,7 +12,7 @@ from torchvision import tv_tensors
 import lpytorch as lp
 from examples.photos import photo
 from lpytorch import functional as LF
-from lpytorch.passes import launching
+from lpytorch.passes import run
 from tests.helpers import picture, pixel, reference, seeded, value_and_gradient
 
 LINEAR = {"space": "linear_srgb"}
@@ -107,9 +107,9 @@ def test_packed_layouts_need_no_copy(dtype, backend, device):
 )
 def test_nv12_at_the_head_of_a_recipe_is_one_pass(steps, backend, device, monkeypatch):
     y, cb, cr = LF.to_planes(picture(3, 16, 20, dtype=torch.uint8, device=device) // 2 + 60)
-    frame, passes, original = torch.cat([y, torch.stack([cb, cr], -1).flatten(-2)]), [], launching.Pass.run
+    frame, passes, original = torch.cat([y, torch.stack([cb, cr], -1).flatten(-2)]), [], run._run_pass
     expected = seeded(lp.Compose(steps))(lp.NV12ToRGB()(frame))
-    monkeypatch.setattr(launching.Pass, "run", lambda *args: passes.append(1) or original(*args))
+    monkeypatch.setattr(run, "_run_pass", lambda *args: passes.append(1) or original(*args))
     assert_close(seeded(lp.Compose([lp.NV12ToRGB(), *steps]))(frame), expected)
     assert len(passes) == 1
 

@@ -7,18 +7,17 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import torch
 
 from lpytorch._names import choose
-from lpytorch.backends.addresses import readable
-from lpytorch.backends.plan import Target
+from lpytorch.backends.access import Target
 from lpytorch.backends.reference import LONGEST_SIDE
-from lpytorch.backends.taps import Axis
-from lpytorch.backends.torch_state import UNKNOWN_TORCH, abstraction, is_watched
+from lpytorch.backends.torch_state import UNKNOWN_TORCH, abstraction
 from lpytorch.compiler.program import Program, Untraceable
 from lpytorch.pixel import Value
+from lpytorch.plan.taps import Axis
 
 _NAMES = {"reference": "reference", "cpu": "cpu", "triton": "triton", "numba": "cpu"}
 _MODULES = {"cpu": "lpytorch.backends.cpu.launch", "triton": "lpytorch.backends.gpu.launch"}
@@ -62,18 +61,14 @@ class Kernels(Protocol):
         """Whether `spread` and the gradient of a fetch give the same bits on every run."""
 
     def together(self) -> contextlib.AbstractContextManager[None]:
-        """Launches made inside may wait, to be joined with like ones, until the end or until `catch_up`."""
+        """Launches made inside may wait, to be joined with like ones, until the end."""
 
     def next_picture(self) -> None:
         """The launches that follow need none of those before."""
 
-    def catch_up(self) -> None:
-        """Make the launches that are waiting."""
-
 
 class _Choice(threading.local):
     name: str | None = None
-    joining: Kernels | None = None
 
 
 _choice = _Choice()
@@ -130,7 +125,6 @@ class Backend(NamedTuple):
             return call(*arguments)
         except (CannotRun, Untraceable) as error:
             _give_up(self.name, str(error), self.by_name)
-        catch_up()
         return None
 
     def may_scatter(self) -> bool:
@@ -184,35 +178,12 @@ def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = Non
     return loaded
 
 
-def unwatched_cpu_kernels(image: torch.Tensor) -> Any:
-    """The CPU's kernels, if they can read this tensor as it lies and nothing would notice a short cut to them."""
-    if not image.is_cpu or _chosen() not in (None, "cpu") or abstraction((image,)) or is_watched():
-        return None
-    loaded = _load("cpu", False, _CPU)
-    if isinstance(loaded, str) or image.layout != torch.strided or image.is_nested or not image.numel():
-        return None
-    return loaded.kernels if readable(image, _CPU) is image else None
-
-
 @contextlib.contextmanager
 def together(example: torch.Tensor) -> Iterator[Callable[[], None]]:
     """Let the launches for many pictures like this one be joined. It gives a function to call before each picture."""
-    found, outer = backend_for([example]), _choice.joining
-    if found is None:
-        yield lambda: None
-        return
-    _choice.joining = found.kernels
-    try:
-        with found.kernels.together():
-            yield found.kernels.next_picture
-    finally:
-        _choice.joining = outer
-
-
-def catch_up() -> None:
-    """Call this before anything but a kernel reads what a pass has written."""
-    if not torch.compiler.is_compiling() and _choice.joining is not None:
-        _choice.joining.catch_up()
+    found = backend_for([example])
+    with contextlib.nullcontext() if found is None else found.kernels.together():
+        yield (lambda: None) if found is None else found.kernels.next_picture
 
 
 def default_backend(device: torch.device) -> str:
@@ -220,3 +191,8 @@ def default_backend(device: torch.device) -> str:
     name = _chosen() or _BY_DEVICE.get(device.type, "reference")
     kernels = None if name == "reference" else _load(name, False, device)
     return f"reference ({name} cannot run: {kernels})" if isinstance(kernels, str) else name
+
+
+def is_on_host(tensor: torch.Tensor) -> bool:
+    """Whether the CPU's kernels wrote this tensor, so that reading it as Python numbers waits for nothing."""
+    return abstraction((tensor,)) is None and tensor.is_cpu and (_chosen() or _BY_DEVICE["cpu"]) == "cpu"

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import torch
 
-from lpytorch.backends.layout import in_order, order_of
-from lpytorch.backends.plan import Target
-from lpytorch.backends.taps import Axis, across_first
+from lpytorch.backends.access import Target
 from lpytorch.compiler.program import Fetch, Program, within
 from lpytorch.compiler.storage import from_storage, to_storage, working_dtype
 from lpytorch.pixel import Channel, Color, Value
+from lpytorch.plan.layout import in_order, order_of
+from lpytorch.plan.taps import Axis, across_first
 
 # float32 could not tell apart the positions along a longer side.
 LONGEST_SIDE = 2**22

@@ -13,7 +13,7 @@ import torch
 from lpytorch import functional as LF
 from lpytorch.cli.discovery import Job
 from lpytorch.cli.files import open_file
-from lpytorch.functional._pil import to_pil
+from lpytorch.sources.pil import to_pil
 
 _PAIRS, _SIDE, _GAP, _CAPTION = 12, 300, 8, 18
 _ORIENTATION_TAG = 0x0112

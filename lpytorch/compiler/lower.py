@@ -183,7 +183,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "sub": _subtract,
     "cross": _cross,
     "rounded": lambda x: (x + _ROUNDER) - _ROUNDER,
-    "single": lambda x: x,
     "epsilon": lambda x: x.graph.symbol(2.0**-23),
     "truediv": _divide,
     "mul": lambda a, b: a if b.constant == 1 else b if a.constant == 1 else None,

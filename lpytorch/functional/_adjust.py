@@ -4,27 +4,29 @@ import math
 from typing import Any
 
 import torch
-from torchvision import tv_tensors
 from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
-from lpytorch.backends.choice import catch_up
 from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_peak, per_image
+from lpytorch.functional._choices import select
+from lpytorch.functional._dispatch import takes_samples
 from lpytorch.functional._light import (
-    add_in_light,
     from_linear,
     in_linear_light,
     into_light,
+    plan_in_light,
     space_now,
     split_alpha,
     to_linear,
 )
-from lpytorch.functional._moves import select
-from lpytorch.functional._pictures import Picture, run_step, takes_samples
-from lpytorch.functional._statistics import Weighing, summer
+from lpytorch.functional._opening import run_step
+from lpytorch.functional._pictures import Picture
+from lpytorch.functional._statistics import Weighing, split_sums, summer
 from lpytorch.pixel import Channel, Color, Value, clamp, cos, in_range, maximum, power, ratio, sin, through_curve
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.curves import SRGB_CURVE
 from lpytorch.spaces.lpy import clip_color, fit_gamut, lpy_matrix
@@ -71,6 +73,19 @@ def _adjuster(space: LinearRGBSpace, names: tuple[str, ...], peak: float) -> For
     return in_linear_light(adjust, space)
 
 
+def _plan_adjustments(
+    planner: Planner, space: ColorSpace, peak: float, names: tuple[str, ...], is_clip: bool, *settings: Slot
+) -> None:
+    if "contrast" in names:
+        weighing, pending = Weighing(space_now(planner, space), not planner.finite, math.inf), planner.pending_encode
+        is_integer_light = pending is not None and pending.bounded and not planner.dtype.is_floating_point
+        formula = summer(_luma_in_range if is_integer_light else _luma, weighing)
+        sums = planner.sums(formula, "contrast needs the mean of the whole picture")
+        # A clip has one mean, or a still background would flicker.
+        names, settings = (*names, "luma", "weight"), (*settings, *planner.call(split_sums, 2, sums, is_clip, 2))
+    plan_in_light(planner, space, _adjuster(working_space(space), names, peak), *settings)
+
+
 def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: dict[str, Any]) -> None:
     """Any of `brightness` or `stops`, `contrast`, `saturation` and `hue`, as one formula.
 
@@ -80,23 +95,13 @@ def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: d
     for name, value in settings.items():
         if value is not None:
             bounds = {"hue": (-math.inf, math.inf), "stops": (-100, 100)}.get(name, (0, math.inf))
-            given[name] = per_image(value, name, picture.original, *bounds)
+            given[name] = per_image(value, name, picture, *bounds)
     if "stops" in given:
         given["gain"] = 2.0 ** given.pop("stops")
     if "brightness" in given:
         given["gain"] = given.pop("brightness") ** _DISPLAY_GAMMA
-    if "contrast" in given:
-        weighing, held = Weighing(space_now(picture, space), not picture.finite, math.inf), picture.held
-        is_integer_light = held is not None and held.bounded and not picture.dtype.is_floating_point
-        formula = summer(_luma_in_range if is_integer_light else _luma, weighing)
-        sums = picture.sums(formula, "contrast needs the mean of the whole picture", list(given.values()))
-        if issubclass(picture.kind, tv_tensors.Video):  # One mean for the clip, or a still background would flicker.
-            catch_up()
-            sums = sums.sum(-2, keepdim=True) if sums.ndim > 1 else sums
-        given["luma"], given["weight"] = sums.unbind(-1)
-    add_in_light(
-        picture, space, _adjuster(working_space(space), tuple(given), check_peak(peak, space)), list(given.values())
-    )
+    options = space, check_peak(peak, space), tuple(given), picture.is_clip
+    picture.add(_plan_adjustments, options, tuple(given.values()))
 
 
 @takes_samples(tv_functional.adjust_brightness, on_codes=True)
@@ -176,11 +181,11 @@ def _relighter(linear: LinearRGBSpace, locus: str, peak: float) -> Formula:
 
 def add_temperature(picture: Picture, kelvin: Value, tint: Value, locus: str, space: SpaceLike, peak: float) -> None:
     space, locus = picture.color_space(space), choose(locus, LOCUS_RANGES, "locus")
-    settings: list[object] = [
-        per_image(kelvin, "kelvin", picture.original, *LOCUS_RANGES[locus]),
-        per_image(tint, "tint (Duv)", picture.original, -0.1, 0.1),
-    ]
-    add_in_light(picture, space, _relighter(working_space(space), locus, check_peak(peak, space)), settings)
+    settings = (
+        per_image(kelvin, "kelvin", picture, *LOCUS_RANGES[locus]),
+        per_image(tint, "tint (Duv)", picture, -0.1, 0.1),
+    )
+    picture.add(plan_in_light, (space, _relighter(working_space(space), locus, check_peak(peak, space))), settings)
 
 
 @takes_samples()
@@ -211,7 +216,7 @@ def _clipper(linear: LinearRGBSpace, peak: float) -> Formula:
 
 def add_gamut_clip(picture: Picture, space: SpaceLike, peak: float) -> None:
     space = picture.color_space(space)
-    add_in_light(picture, space, _clipper(working_space(space), check_peak(peak, space)), [])
+    picture.add(plan_in_light, (space, _clipper(working_space(space), check_peak(peak, space))))
 
 
 @takes_samples()
@@ -235,12 +240,17 @@ def _grayer(space: ColorSpace, channels: int) -> Formula:
     return formula
 
 
+def _plan_grayscale(planner: Planner, space: ColorSpace, colors: int, channels: int) -> None:
+    into_light(planner, space)
+    planner.apply(_grayer(working_space(space), colors), channels=channels)
+
+
 def add_grayscale(picture: Picture, channels: int, space: SpaceLike) -> None:
     space = picture.color_space(space)
     if channels != 3 and not (channels == 1 and isinstance(space, RGBSpace)):
         raise ValueError(f"Expected num_output_channels=3, or 1 in an RGB space; got {channels} in {space.name!r}.")
-    into_light(picture, space)
-    picture.apply(_grayer(working_space(space), channels), channels=channels + (picture.channels + 1) % 2)
+    picture.channels = channels + (picture.channels + 1) % 2
+    picture.add(_plan_grayscale, (space, channels, picture.channels))
 
 
 @memoize
@@ -248,9 +258,13 @@ def _grayer_of_some(space: ColorSpace) -> Formula:
     return lambda pixel, chosen: select(_grayer(space, 3)(pixel), pixel, chosen)
 
 
-def add_grayscale_for_some(picture: Picture, chosen: Value, space: SpaceLike) -> None:
+def _plan_grayscale_for_some(planner: Planner, space: ColorSpace, chosen: Slot) -> None:
     """It leaves the others' bits as they are, so it does not decode them."""
-    picture.apply(_grayer_of_some(space_now(picture, picture.color_space(space))), [chosen])
+    planner.apply(_grayer_of_some(space_now(planner, space)), [chosen])
+
+
+def add_grayscale_for_some(picture: Picture, chosen: Value, space: SpaceLike) -> None:
+    picture.add(_plan_grayscale_for_some, (picture.color_space(space),), (chosen,))
 
 
 @takes_samples(tv_functional.rgb_to_grayscale, on_codes=True)

@@ -8,37 +8,58 @@ import torch
 from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch._memo import memoize
-from lpytorch.backends.taps import blur
 from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_peak, numbers_in, per_image
+from lpytorch.functional._dispatch import takes_samples
 from lpytorch.functional._light import (
     begin_blend,
+    defer_encode,
     encoder,
     end_blend,
     has_weights,
-    hold,
     prepare_blend,
     rings,
     without_rings,
 )
-from lpytorch.functional._pictures import Picture, run_step, takes_samples
+from lpytorch.functional._opening import run_step
+from lpytorch.functional._pictures import Picture, check_size
 from lpytorch.functional._resize import whole_numbers
-from lpytorch.passes.pipeline import Pipeline, check_size
 from lpytorch.pixel import Channel, Color, Value, clamp, where
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.slots import Slot
+from lpytorch.plan.taps import blur, blur_radius
+from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike
 from lpytorch.spaces.rgb import working_space
 from lpytorch.spaces.space import ColorSpace
 
 
-def add_plain_blur(pipe: Pipeline, counts: Sequence[int], sigmas: Sequence[Value]) -> None:
+def _filter_by_gaussian(planner: Planner, radii: Sequence[Any], sigmas: Sequence[Any]) -> None:
     """Of the values as they stand. The pairs are (down, across)."""
-    dtype = pipe.source.dtype
-    pipe.filter(lambda span, dim: blur(counts[dim], sigmas[dim], span.low, span.size, dtype), pipe.height, pipe.width)
+    dtype = planner.stored_dtype
+    planner.filter(
+        lambda span, dim: blur(radii[dim], sigmas[dim], span.low, span.size, dtype), planner.height, planner.width
+    )
+
+
+def _plan_blur(planner: Planner, space: ColorSpace, weighted: bool, *numbers: Slot) -> None:
+    planner.make_room(for_filter=True)
+    begin_blend(planner, prepare_blend(planner, space, weighted, False))
+    _filter_by_gaussian(planner, numbers[:2], numbers[2:])
+    end_blend(planner, space, weighted, False, False)
+
+
+def gaussian_of_values(planes: torch.Tensor, width: int, sigma: float) -> torch.Tensor:
+    """For the library's own float pictures. An infinite sigma gives a box."""
+    picture, radius = Picture(TensorSource(planes), torch.Tensor), blur_radius(width, sigma, planes.dtype)
+    if picture.height and picture.width:
+        picture.add(_plan_blur, (DATA, False), (radius, radius, sigma, sigma))
+    return picture.result()
 
 
 def add_blur(picture: Picture, kernel_size: Any, sigma: Any, space: SpaceLike, alpha: str) -> None:
     space, counts = picture.space_or_data(space), whole_numbers(kernel_size, "kernel_size")
-    weighted = has_weights(picture, space, alpha)
+    weighted = has_weights(picture.channels, space, alpha)
     if counts[0] % 2 == 0 or counts[-1] % 2 == 0:
         raise ValueError(f"Expected odd kernel sizes, so that the kernel has a centre; got {kernel_size}.")
     if sigma is None:
@@ -47,15 +68,14 @@ def add_blur(picture: Picture, kernel_size: Any, sigma: Any, space: SpaceLike, a
     sigmas = [sigma] if isinstance(sigma, torch.Tensor) else numbers_in(sigma)
     if not 1 <= len(sigmas) <= 2:
         raise ValueError(f"Expected one sigma or an (x, y) pair, got {len(sigmas)}. For one an image, pass a tensor.")
-    sigmas = [per_image(value, "sigma", picture.original) for value in (sigmas[-1], sigmas[0])]
+    sigmas = [per_image(value, "sigma", picture) for value in (sigmas[-1], sigmas[0])]
     for value in sigmas:
         if isinstance(value, float) and value <= 0:
             raise ValueError(f"Expected a positive sigma, got {value}.")
     if picture.height and picture.width:
-        picture.make_room(for_filter=True)
-        begin_blend(picture, prepare_blend(picture, space, weighted, False))
-        add_plain_blur(picture, (counts[-1], counts[0]), sigmas)
-        end_blend(picture, space, weighted, False, False)
+        check_size(picture.height, picture.width)
+        radii = [blur_radius(counts[i], sigmas[j], picture.form.dtype) for i, j in ((-1, 0), (0, 1))]
+        picture.add(_plan_blur, (space, weighted), (*radii, *sigmas))
 
 
 @takes_samples(tv_functional.gaussian_blur)
@@ -98,18 +118,22 @@ def _sharpener(decode: Formula, space: ColorSpace, weighted: bool, peak: float) 
     return formula
 
 
+def _plan_sharpness(planner: Planner, space: ColorSpace, weighted: bool, peak: float, factor: Slot) -> None:
+    decode = prepare_blend(planner, space, weighted, rings(space))
+    own = planner.current("sharpening reads each pixel beside the mean of its neighbours")
+    begin_blend(planner, decode)
+    _filter_by_gaussian(planner, (1, 1), (math.inf, math.inf))
+    settings = [factor, planner.width, planner.height]
+    planner.apply(_sharpener(decode, space, weighted, peak), settings, images=[own], grid=True)
+    defer_encode(planner, space, False)
+
+
 def add_sharpness(picture: Picture, factor: Value, space: SpaceLike, alpha: str, peak: float) -> None:
-    space, factor = picture.space_or_data(space), per_image(factor, "sharpness_factor", picture.original, low=0)
-    weighted, peak = has_weights(picture, space, alpha), check_peak(peak, space)
+    space, factor = picture.space_or_data(space), per_image(factor, "sharpness_factor", picture, low=0)
+    weighted, peak = has_weights(picture.channels, space, alpha), check_peak(peak, space)
     if picture.height <= 2 or picture.width <= 2 or (isinstance(factor, float) and factor == 1):
         return
-    decode = prepare_blend(picture, space, weighted, rings(space))
-    own = picture.current("sharpening reads each pixel beside the mean of its neighbours")
-    begin_blend(picture, decode)
-    add_plain_blur(picture, (3, 3), (math.inf, math.inf))
-    settings = [factor, picture.width, picture.height]
-    picture.apply(_sharpener(decode, space, weighted, peak), settings, images=[own], grid=True)
-    hold(picture, space, False)
+    picture.add(_plan_sharpness, (space, weighted, peak), (factor,))
 
 
 @takes_samples(tv_functional.adjust_sharpness)

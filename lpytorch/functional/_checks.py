@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -15,6 +15,19 @@ from lpytorch.spaces.rgb import RGBSpace, peak_of
 from lpytorch.spaces.space import ColorSpace
 
 _NUMBERS: tuple[Any, ...] = (float, int, numbers.Real)
+
+
+class Shaped(Protocol):
+    """A tensor, or a `Picture` that stands for one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+
+    @property
+    def device(self) -> torch.device: ...
 
 
 def plain(tensor: torch.Tensor) -> torch.Tensor:
@@ -114,7 +127,17 @@ def check_number(value: Any, name: str, low: float = -math.inf, high: float = ma
     return float(value)
 
 
-def per_image(value: Any, name: str, image: torch.Tensor, low: float = -math.inf, high: float = math.inf) -> Value:
+def check_fill(fill: Any, channels: int, may_be_nan: bool = False) -> list[float]:
+    given = numbers_in(0.0 if fill is None else fill)
+    values = [
+        float(value) if may_be_nan and isinstance(value, _NUMBERS) else check_number(value, "fill") for value in given
+    ]
+    if len(values) != 1 and len(values) != channels:
+        raise ValueError(f"Expected one fill value, or one for each of {channels} channels; got {fill!r}.")
+    return values
+
+
+def per_image(value: Any, name: str, image: Shaped, low: float = -math.inf, high: float = math.inf) -> Value:
     """A number, or a tensor that broadcasts to the picture's leading dimensions.
 
     A tensor's dimensions line up with the first ones, so that [N] gives each clip of [N, T, C, H, W] one value. Its
@@ -140,17 +163,17 @@ def per_image(value: Any, name: str, image: torch.Tensor, low: float = -math.inf
     return value.to(image.device, working_dtype(image.dtype)).reshape(shape + (1,) * (len(leading) - len(shape)))
 
 
-def check_mask(mask: Any, image: torch.Tensor) -> torch.Tensor:
+def check_mask(mask: Any, image: Shaped) -> torch.Tensor:
     """Weights as a one-channel picture of the image's size. An integer mask counts where it is not 0."""
     if not isinstance(mask, torch.Tensor) or mask.layout != torch.strided:
         raise TypeError(f"Expected the mask as a dense tensor of shape [..., H, W], got {type(mask).__name__}.")
     weights = plain(mask).to(image.device)
     weights = weights.to(working_dtype(image.dtype)) if weights.is_floating_point() else weights.to(torch.bool)
     shape = (*image.shape[:-3], 1, *image.shape[-2:])
-    if 2 <= weights.ndim < image.ndim:
+    if 2 <= weights.ndim < len(shape):
         weights = weights.unsqueeze(-3)
     fits = all(size == 1 or size == wanted for size, wanted in zip(weights.shape[::-1], shape[::-1], strict=False))
-    if not (fits and 3 <= weights.ndim <= image.ndim):
+    if not (fits and 3 <= weights.ndim <= len(shape)):
         raise ValueError(
             f"Expected a mask of shape [..., H, W] or [..., 1, H, W] that broadcasts to {list(shape)}, "
             f"got {list(mask.shape)}."

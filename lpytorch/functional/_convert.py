@@ -9,9 +9,12 @@ from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_dtype
+from lpytorch.functional._dispatch import takes_samples
 from lpytorch.functional._light import space_now, split_alpha
-from lpytorch.functional._pictures import Picture, run_step, takes_samples
+from lpytorch.functional._opening import run_step
+from lpytorch.functional._pictures import Picture
 from lpytorch.pixel import Channel, Color, epsilon, maximum, minimum, where, with_gradient
+from lpytorch.plan.planner import Planner
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import RGBSpace, working_space
 from lpytorch.spaces.space import XYZ, ColorSpace
@@ -62,6 +65,19 @@ def _formula(source: ColorSpace, target: ColorSpace, unit: str, stored: torch.dt
     return formula
 
 
+def _plan_conversion(
+    planner: Planner, source: ColorSpace, target: ColorSpace, unit: str, dtype: torch.dtype, channels: int
+) -> None:
+    if isinstance(source, RGBSpace):
+        source, planner.pending_encode = space_now(planner, source), None
+    planner.clip()
+    planner.encode()
+    stored = planner.dtype if source is XYZ else torch.float32
+    planner.apply(_formula(source, target, unit, stored, dtype), channels=channels)
+    planner.dtype = dtype
+    planner.may_overshoot()
+
+
 def add_conversion(
     picture: Picture, source: SpaceLike, target: SpaceLike, dtype: torch.dtype | None, unit: str
 ) -> None:
@@ -70,15 +86,9 @@ def add_conversion(
     if dtype is None:
         dtype = picture.dtype if stays_pil or picture.dtype.is_floating_point else torch.float32
     check_dtype(dtype, target)
-    if isinstance(source, RGBSpace):
-        source, picture.held = space_now(picture, source), None
-    picture.clip()
-    picture.encode()
-    stored = picture.dtype if source is XYZ else torch.float32
     channels = picture.channels + 2 * (picture.channels < 3 and not isinstance(target, RGBSpace))
-    picture.apply(_formula(source, target, choose(unit, HUE_UNITS, "hue unit"), stored, dtype), channels=channels)
-    picture.dtype, picture.is_rgb = dtype, True
-    picture.may_overshoot()
+    picture.add(_plan_conversion, (source, target, choose(unit, HUE_UNITS, "hue unit"), dtype, channels))
+    picture.channels, picture.dtype, picture.is_rgb = channels, dtype, True
     if picture.is_pil and not stays_pil:
         picture.kind = tv_tensors.Image
 

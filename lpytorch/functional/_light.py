@@ -6,8 +6,9 @@ from collections.abc import Callable
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula, unchanged
-from lpytorch.passes.pipeline import Held, Pipeline
 from lpytorch.pixel import Channel, Color, maximum, minimum, where
+from lpytorch.plan.planner import PendingEncode, Planner
+from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import DATA
 from lpytorch.spaces.rgb import SRGB, LinearRGBSpace, RGBSpace, peak_of, working_space
 from lpytorch.spaces.space import ColorSpace
@@ -56,7 +57,7 @@ def in_linear_light(operation: Callable[..., Color], space: ColorSpace) -> Formu
 
 
 def weights_by_alpha(alpha: str) -> bool:
-    return choose(alpha, ("straight", "data"), "alpha mode") == "straight"
+    return alpha == "straight" or choose(alpha, ("straight", "data"), "alpha mode") == "straight"
 
 
 @memoize
@@ -90,45 +91,47 @@ def _divided(color: Color, alpha: Color) -> Color:
     return tuple([channel / coverage for channel in color])
 
 
-def _is_held(pipe: Pipeline, space: ColorSpace, weighted: bool) -> bool:
+def _is_decoded(planner: Planner, space: ColorSpace, weighted: bool) -> bool:
     """Whether the picture is in this linear form already. If it is in another, it is encoded."""
-    pipe.clip()
-    if pipe.held is not None and (pipe.held.space is not space or pipe.held.weighted != weighted):
-        pipe.encode()
-    return pipe.held is not None
+    planner.clip()
+    if planner.pending_encode is not None and (
+        planner.pending_encode.space is not space or planner.pending_encode.weighted != weighted
+    ):
+        planner.encode()
+    return planner.pending_encode is not None
 
 
 def _needs_no_decoding(space: ColorSpace, weighted: bool) -> bool:
     return space is DATA or (isinstance(space, LinearRGBSpace) and not weighted)
 
 
-def hold(pipe: Pipeline, space: ColorSpace, weighted: bool) -> None:
+def defer_encode(planner: Planner, space: ColorSpace, weighted: bool) -> None:
     """Note that the picture's pixels are now as `decoder` gives them."""
     plain = _needs_no_decoding(space, weighted)
     bounded = isinstance(space, RGBSpace) and not weighted and peak_of(space, 1.0) == 1
-    pipe.held = None if plain else Held(space, weighted, encoder(space, weighted), bounded)
+    planner.pending_encode = None if plain else PendingEncode(space, weighted, encoder(space, weighted), bounded)
 
 
-def space_now(pipe: Pipeline, space: ColorSpace) -> ColorSpace:
+def space_now(planner: Planner, space: ColorSpace) -> ColorSpace:
     """The space of the pixels as they stand: `space`, or its working space if the step before left them there."""
-    return working_space(space) if _is_held(pipe, space, False) else space
+    return working_space(space) if _is_decoded(planner, space, False) else space
 
 
-def has_weights(pipe: Pipeline, space: ColorSpace, alpha: str) -> bool:
-    return weights_by_alpha(alpha) and space is not DATA and (pipe.channels == 2 or pipe.channels == 4)
+def has_weights(channels: int, space: ColorSpace, alpha: str) -> bool:
+    return weights_by_alpha(alpha) and space is not DATA and (channels == 2 or channels == 4)
 
 
-def into_light(pipe: Pipeline, space: ColorSpace, weighted: bool = False) -> None:
+def into_light(planner: Planner, space: ColorSpace, weighted: bool = False) -> None:
     """Decode, unless the step before has left the picture decoded."""
-    if not _is_held(pipe, space, weighted) and not _needs_no_decoding(space, weighted):
-        pipe.apply(decoder(space, weighted))
-        hold(pipe, space, weighted)
+    if not _is_decoded(planner, space, weighted) and not _needs_no_decoding(space, weighted):
+        planner.apply(decoder(space, weighted))
+        defer_encode(planner, space, weighted)
 
 
-def add_in_light(pipe: Pipeline, space: ColorSpace, formula: Formula, parameters: list[object]) -> None:
+def plan_in_light(planner: Planner, space: ColorSpace, formula: Formula, *parameters: Slot) -> None:
     """`formula` takes and gives pixels of the working space."""
-    into_light(pipe, space)
-    pipe.apply(formula, parameters)
+    into_light(planner, space)
+    planner.apply(formula, parameters)
 
 
 # A filter with negative taps undershoots beside an edge. In linear light that is enough to reach black, which in codes
@@ -149,15 +152,15 @@ def _coded(space: ColorSpace) -> ColorSpace:
 
 
 @memoize
-def with_codes(space: ColorSpace, weighted: bool, is_held: bool) -> Formula:
+def with_codes(space: ColorSpace, weighted: bool, is_decoded: bool) -> Formula:
     """What `decoder` gives, followed by the encoded colour."""
     coded = _coded(space)
 
     def formula(pixel: Color) -> Color:
-        (color, alpha), linear = split_alpha(pixel), pixel if is_held else decoder(space, weighted)(pixel)
-        if is_held and weighted:
+        (color, alpha), linear = split_alpha(pixel), pixel if is_decoded else decoder(space, weighted)(pixel)
+        if is_decoded and weighted:
             color = _divided(color, alpha)
-        codes = route(working_space(space) if is_held else space, coded)(*color)[: len(pixel) - len(alpha)]
+        codes = route(working_space(space) if is_decoded else space, coded)(*color)[: len(pixel) - len(alpha)]
         return (*linear, *[code * alpha[0] if weighted else code for code in codes])
 
     return formula
@@ -178,23 +181,23 @@ def without_rings(space: ColorSpace, weighted: bool) -> Formula:
     return formula
 
 
-def prepare_blend(pipe: Pipeline, space: ColorSpace, weighted: bool, guarded: bool) -> Formula:
+def prepare_blend(planner: Planner, space: ColorSpace, weighted: bool, guarded: bool) -> Formula:
     """The formula from the pixels as they stand to values that can be averaged, for `begin_blend`."""
-    is_held = _is_held(pipe, space, weighted)
+    is_decoded = _is_decoded(planner, space, weighted)
     if guarded:
-        return with_codes(space, weighted, is_held)
-    return unchanged if is_held or _needs_no_decoding(space, weighted) else decoder(space, weighted)
+        return with_codes(space, weighted, is_decoded)
+    return unchanged if is_decoded or _needs_no_decoding(space, weighted) else decoder(space, weighted)
 
 
-def begin_blend(pipe: Pipeline, decode: Formula) -> None:
+def begin_blend(planner: Planner, decode: Formula) -> None:
     if decode is not unchanged:
-        pipe.apply(decode)
-    pipe.held = None
+        planner.apply(decode)
+    planner.pending_encode = None
 
 
-def end_blend(pipe: Pipeline, space: ColorSpace, weighted: bool, guarded: bool, overshoots: bool) -> None:
+def end_blend(planner: Planner, space: ColorSpace, weighted: bool, guarded: bool, overshoots: bool) -> None:
     if guarded:
-        pipe.apply(without_rings(space, weighted))
-    hold(pipe, space, weighted)
+        planner.apply(without_rings(space, weighted))
+    defer_encode(planner, space, weighted)
     if overshoots:
-        pipe.may_overshoot()
+        planner.may_overshoot()

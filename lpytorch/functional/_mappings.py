@@ -1,19 +1,33 @@
 """Where each output pixel of a warp reads from. Settings are numbers, or tensors with one value an image."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 
 from lpytorch.compiler.storage import working_dtype
-from lpytorch.passes.pipeline import Pipeline
-from lpytorch.passes.sampling import Mapping
+from lpytorch.functional._nearest import Pick, affine_pick, elastic_pick, perspective_pick
+from lpytorch.functional._pictures import Picture
 from lpytorch.pixel import Channel, Color, Traced, Value, cos, ratio, sin
 from lpytorch.spaces.steps import cofactors
 
 
-def _from_middle(frame: Pipeline, point: Sequence[Value] | None) -> tuple[Value, Value]:
+class Mapping(NamedTuple):
+    """``formula(x, y, *field, *settings)`` takes an output position to a source position, in pixels from the middle.
+
+    The leading dimensions of the settings, and of the [..., 2, H, W] field, line up with a picture's first ones.
+    `pick` is the same mapping as torch rounds it for nearest sampling, if torchvision has such a warp.
+    """
+
+    formula: Callable[..., Color]
+    settings: Sequence[Value]
+    size: Sequence[int] | None = None
+    field: torch.Tensor | None = None
+    pick: Pick | None = None
+
+
+def _from_middle(frame: Picture, point: Sequence[Value] | None) -> tuple[Value, Value]:
     return (0.0, 0.0) if point is None else (point[0] - frame.width / 2, point[1] - frame.height / 2)
 
 
@@ -29,7 +43,7 @@ def _linear(x: Channel, y: Channel, *rows: Channel) -> Color:
 
 
 def affine_mapping(
-    frame: Pipeline,
+    frame: Picture,
     angle: Value,
     translate: Sequence[Value] = (0.0, 0.0),
     scale: Value = 1.0,
@@ -46,10 +60,10 @@ def affine_mapping(
     settings = []
     for (a, b), middle in ((across, cx), (down, cy)):
         settings += [a, b, middle - a * (cx + translate[0]) - b * (cy + translate[1])]
-    return Mapping(_linear, settings, size)
+    return Mapping(_linear, settings, size, pick=affine_pick)
 
 
-def quarter_turn_mapping(frame: Pipeline, sign: float) -> Mapping:
+def quarter_turn_mapping(frame: Picture, sign: float) -> Mapping:
     """Exactly a quarter turn, counter-clockwise if `sign` is 1."""
     return Mapping(_linear, [0.0, -sign, 0.0, sign, 0.0, 0.0], (frame.width, frame.height))
 
@@ -69,7 +83,10 @@ def _from_unit_square(corners: Sequence[Sequence[Any]]) -> list[list[Any]]:
 def homography(startpoints: Sequence[Sequence[Value]], endpoints: Sequence[Sequence[Value]]) -> list[Value]:
     """Nine coefficients, row by row, that take the end points to the start points."""
     start, end = _from_unit_square(startpoints), cofactors(_from_unit_square(endpoints))
-    return [row[0] * column[0] + row[1] * column[1] + row[2] * column[2] for row in start for column in end]
+    matrix = [row[0] * column[0] + row[1] * column[1] + row[2] * column[2] for row in start for column in end]
+    if all([isinstance(value, float) for value in matrix]) and abs(matrix[8]) > 1e-9 * abs(matrix[0]):  # noqa: C419
+        return [value / matrix[8] for value in matrix]  # As torchvision scales them, so that they round alike.
+    return matrix
 
 
 def _projective(x: Channel, y: Channel, half_width: Channel, half_height: Channel, *rows: Channel) -> Color:
@@ -78,20 +95,17 @@ def _projective(x: Channel, y: Channel, half_width: Channel, half_height: Channe
     return across * scale - half_width, down * scale - half_height
 
 
-def perspective_mapping(frame: Pipeline, coefficients: Sequence[Value]) -> Mapping:
-    return Mapping(_projective, [frame.width / 2, frame.height / 2, *coefficients])
+def perspective_mapping(frame: Picture, coefficients: Sequence[Value]) -> Mapping:
+    return Mapping(_projective, [frame.width / 2, frame.height / 2, *coefficients], pick=perspective_pick)
 
 
 def _displaced(x: Channel, y: Channel, dx: Channel, dy: Channel, half_width: Channel, half_height: Channel) -> Color:
     return x + dx * half_width, y + dy * half_height
 
 
-def elastic_mapping(frame: Pipeline, displacement: torch.Tensor) -> Mapping:
-    field = displacement.to(frame.source.device, working_dtype(frame.source.dtype)).movedim(-1, -3)
-    leading = frame.source.shape[:-3]
-    field = field.reshape(*field.shape[:-3], *[1] * (len(leading) + 3 - field.ndim), *field.shape[-3:])
-    field = field.expand(*leading, -1, -1, -1)
-    return Mapping(_displaced, [frame.width / 2, frame.height / 2], field=field)
+def elastic_mapping(frame: Picture, displacement: torch.Tensor) -> Mapping:
+    field = displacement.to(working_dtype(frame.form.dtype)).movedim(-1, -3)
+    return Mapping(_displaced, [frame.width / 2, frame.height / 2], field=field, pick=elastic_pick)
 
 
 def _radial(x: Channel, y: Channel, cx: Channel, cy: Channel, focal_length: Channel, *k: Channel) -> Color:
@@ -102,6 +116,6 @@ def _radial(x: Channel, y: Channel, cx: Channel, cy: Channel, focal_length: Chan
 
 
 def radial_mapping(
-    frame: Pipeline, coefficients: Sequence[Value], center: Sequence[Value] | None, focal_length: Value
+    frame: Picture, coefficients: Sequence[Value], center: Sequence[Value] | None, focal_length: Value
 ) -> Mapping:
     return Mapping(_radial, [*_from_middle(frame, center), focal_length, *coefficients])

@@ -1,5 +1,6 @@
 """Blending pictures in linear light."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,6 +13,10 @@ from lpytorch.functional._pictures import Picture
 from lpytorch.passes.bands import in_bands
 from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Channel, Color, Value
+from lpytorch.plan.ops import Op
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.slots import Slot
+from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.space import ColorSpace
 
@@ -29,7 +34,7 @@ def _mixer(space: ColorSpace, weighted: bool) -> Formula:
 def mix_with_previous(batch: torch.Tensor, share: float, space: SpaceLike, alpha: str) -> torch.Tensor:
     """`share` of each item's light, and the rest from the item before it."""
     pixels = check_tensor(batch)
-    formula = _mixer(Picture(pixels, torch.Tensor).space_or_data(space), weights_by_alpha(alpha))
+    formula = _mixer(Picture(TensorSource(pixels), torch.Tensor).space_or_data(space), weights_by_alpha(alpha))
 
     def band(rows: slice) -> torch.Tensor:
         own = pixels[..., rows, :]
@@ -52,10 +57,21 @@ def _summed(space: ColorSpace, weighted: bool, count: int) -> Formula:
     return formula
 
 
+def _branch(pixels: torch.Tensor, ops: Sequence[Op]) -> list[torch.Tensor]:
+    """Each branch has a plan of its own. One plan for all would hardly ever be met twice."""
+    picture = Picture(TensorSource(pixels), torch.Tensor)
+    picture.ops += ops
+    return [picture.result()]
+
+
+def _plan_mixture(planner: Planner, space: ColorSpace, weighted: bool, *numbers: Slot) -> None:
+    count, start = len(numbers) // 2, planner.stored("each branch of the mixture starts from this picture")
+    others = [planner.call(_branch, 1, start, ops, shown=True)[0] for ops in numbers[:count]]
+    planner.apply(_summed(space, weighted, count + 1), numbers[count:], images=others)
+
+
 def add_mixture(
-    picture: Picture, others: list[torch.Tensor], shares: list[Value], space: SpaceLike, alpha: str
+    picture: Picture, branches: Sequence[Sequence[Op]], shares: Sequence[Value], space: SpaceLike, alpha: str
 ) -> None:
-    """The picture and others like it, each with its share of the light."""
-    found = picture.space_or_data(space)
-    picture.encode()
-    picture.apply(_summed(found, weights_by_alpha(alpha), len(shares)), shares, images=others)
+    """Mix the picture with what each branch of ops makes of it. `shares` of the light start with the picture's own."""
+    picture.add(_plan_mixture, (picture.space_or_data(space), weights_by_alpha(alpha)), (*branches, *shares))

@@ -1,40 +1,70 @@
-"""Steps that move or replace stored values, and those that change their type or scale."""
+"""Ops that move or replace stored values: crops, flips, pads, erasing and shuffling channels."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from lpytorch._memo import memoize
-from lpytorch.compiler.program import Fetch, Formula
-from lpytorch.compiler.storage import TOP_CODES
-from lpytorch.functional._light import into_light
-from lpytorch.functional._pictures import Fill, Picture
-from lpytorch.passes.pipeline import Held
-from lpytorch.passes.sampling import padded
-from lpytorch.pixel import Channel, Color, clamp, floor, where
+from lpytorch.compiler.program import Fetch
+from lpytorch.functional._pictures import Fill, Picture, check_size
+from lpytorch.pixel import Channel, Color, Traced, where
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.samplers import padded
+from lpytorch.plan.slots import Slot
+
+
+def add_flip(picture: Picture, dim: int, signs: Any = None) -> None:
+    """Along dimension -2 or -1. With `signs`, only the pictures whose sign is -1 are flipped."""
+    picture.note_move("flip", (dim,), picture.height, picture.width)
+    picture.add(Planner.flip, (dim,), () if signs is None else (signs,))
+
+
+def _plan_pad(planner: Planner, mode: str, left: Slot, top: Slot, height: Slot, width: Slot, *fill: Slot) -> None:
+    planner.clip()
+    planner.make_room()
+    if fill:
+        planner.encode()
+    planner.sample(padded(mode), [left, top], height, width, fill=fill)
+    planner.finite = planner.finite and not (fill and planner.dtype.is_floating_point)  # A float fill may be NaN.
+
+
+def _add_margins(picture: Picture, left: int, top: int, height: int, width: int, fill: Fill, mode: str) -> None:
+    check_size(height, width)
+    values = picture.fill_values(fill, as_stored=True) if mode == "constant" else []
+    picture.add(_plan_pad, (mode,), (left, top, height, width, *values))
+    picture.height, picture.width = height, width
 
 
 def add_pad(picture: Picture, margins: Sequence[int], fill: Fill = 0, mode: str = "constant") -> None:
-    """`margins` are left, top, right and bottom. A negative one crops."""
+    """`margins` are left, top, right and bottom."""
     left, top, right, bottom = margins
+    height, width = picture.height + top + bottom, picture.width + left + right
+    picture.note_move("pad" if mode == "constant" else "pad from the picture", (-top, -left), height, width)
     if left or top or right or bottom:
-        picture.clip()
-        picture.make_room()
-        values = picture.fill_values(fill, as_stored=True) if mode == "constant" else []
-        if values:
-            picture.encode()
-        picture.sample(
-            padded(mode), [left, top], picture.height + top + bottom, picture.width + left + right, fill=values
-        )
+        _add_margins(picture, left, top, height, width, fill, mode)
 
 
-def add_crop(picture: Picture, top: int, left: int, height: int, width: int) -> None:
-    """What lies outside the picture counts as 0, as in torchvision."""
-    if top < 0 or left < 0 or top + height > picture.height or left + width > picture.width:
-        add_pad(picture, (-left, -top, left + width - picture.width, top + height - picture.height))
+def add_crop(picture: Picture, top: Any, left: Any, height: int, width: int) -> None:
+    """What lies outside the picture counts as 0, as in torchvision. A corner for each picture must lie inside."""
+    picture.note_move("crop", (top, left), height, width)
+    if isinstance(top, (torch.Tensor, Traced)):
+        picture.add(Planner.crop, (False,), (top, left, height, width))
+    elif top < 0 or left < 0 or top + height > picture.height or left + width > picture.width:
+        _add_margins(picture, -left, -top, height, width, 0, "constant")
     elif height != picture.height or width != picture.width:
-        picture.crop(top, left, height, width)
+        picture.add(Planner.crop, (True,), (top, left, height, width))
+    picture.height, picture.width = height, width
+
+
+def _for_each_picture(field: torch.Tensor, source: torch.Tensor) -> list[torch.Tensor]:
+    leading = source.shape[:-3]
+    field = field.reshape(*field.shape[:-3], *[1] * (len(leading) + 3 - field.ndim), *field.shape[-3:])
+    return [field.to(source.device).expand(*leading, -1, -1, -1)]
+
+
+def beside_source(planner: Planner, field: Slot) -> Slot:
+    """A [..., C, H, W] tensor whose leading dimensions are a picture's first ones, made ready for a pass to read."""
+    return planner.call(_for_each_picture, 1, field, planner.source)[0]
 
 
 def _erased(pixel: Color, place: Color, box: Sequence[Channel], values: Sequence[Channel]) -> Color:
@@ -51,46 +81,22 @@ def _erase_noisy(pixel: Color, noise: Fetch, place: Color, *box: Channel) -> Col
     return _erased(pixel, place, box, noise(place[1] - box[0], place[0] - box[1], 1)[0])
 
 
+def _plan_erase(planner: Planner, from_patch: bool, *numbers: Slot) -> None:
+    planner.clip()
+    planner.encode()
+    if from_patch:
+        planner.apply(_erase_noisy, numbers[:4], images=[beside_source(planner, numbers[4])], grid=True, fetched=True)
+    else:
+        planner.apply(_erase_flat, numbers, grid=True)
+    planner.finite = planner.finite and not planner.dtype.is_floating_point
+
+
 def add_erase(picture: Picture, box: Sequence[Any], values: Sequence[float] | torch.Tensor) -> None:
     """Fill (top, left, height, width) with a colour, or from the corner of a [..., C, H, W] patch."""
-    picture.clip()
-    picture.encode()
     if isinstance(values, torch.Tensor):
-        patch, leading = values.to(picture.source.device, picture.dtype), picture.shape[:-3]
-        patch = patch.reshape(*patch.shape[:-3], *[1] * (len(leading) + 3 - patch.ndim), *patch.shape[-3:])
-        picture.apply(_erase_noisy, box, images=[patch.expand(*leading, -1, -1, -1)], grid=True, fetched=True)
+        picture.add(_plan_erase, (True,), (*box, values.to(picture.dtype)))
     else:
-        picture.apply(_erase_flat, [*box, *picture.fill_values(values, as_stored=True)], grid=True)
-
-
-def _normalized(pixel: Color, *settings: Channel) -> Color:
-    count = len(settings) // 2
-    return tuple([(channel - settings[c % count]) * settings[count + c % count] for c, channel in enumerate(pixel)])
-
-
-def add_normalize(picture: Picture, mean: Sequence[float], std: Sequence[float]) -> None:
-    """One mean and one deviation, or one of each a channel."""
-    picture.encode()
-    picture.apply(_normalized, [*mean, *[1 / value for value in std]])
-    picture.rescaled = True
-
-
-@memoize
-def _binned(top: int) -> Formula:
-    """torchvision's bins, which are all equally wide. Where it would wrap around, this clips."""
-    return lambda pixel: tuple([floor(clamp(channel, 0.0, 1.0) * (top + 1 - 1e-3)) / top for channel in pixel])
-
-
-def add_dtype(picture: Picture, dtype: torch.dtype, scale: bool) -> None:
-    """Between floats, from integers to floats, or with `scale` from floats to uint8."""
-    given = picture.dtype
-    if given != dtype:
-        picture.set_dtype(dtype)
-        if dtype in TOP_CODES:
-            picture.encode()
-            picture.apply(_binned(TOP_CODES[dtype]))
-        elif given in TOP_CODES and not scale:
-            add_normalize(picture, [0.0], [1 / TOP_CODES[given]])
+        picture.add(_plan_erase, (False,), (*box, *picture.fill_values(values, as_stored=True)))
 
 
 def _permuted(pixel: Color, *order: Channel) -> Color:
@@ -100,40 +106,12 @@ def _permuted(pixel: Color, *order: Channel) -> Color:
     return (*picked, *pixel[len(order) :])
 
 
+def _plan_permutation(planner: Planner, *order: Slot) -> None:
+    if planner.pending_encode is not None and not planner.pending_encode.bounded:
+        planner.encode()
+    planner.apply(_permuted, order)
+
+
 def add_permutation(picture: Picture, order: Sequence[int]) -> None:
-    """Of the first channels. The order is a setting, so that one kernel serves all."""
-    if picture.held is not None and not picture.held.bounded:
-        picture.encode()
-    picture.apply(_permuted, order)
-
-
-class Snapshot(NamedTuple):
-    pixels: torch.Tensor
-    held: Held | None
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-
-
-def snapshot(picture: Picture) -> Snapshot:
-    pixels = picture.current("only some pictures take the next step, and the others are kept as they are")
-    return Snapshot(pixels, picture.held, picture.shape, picture.dtype)
-
-
-def select(new: Color, old: Color, chosen: Channel) -> Color:
-    return tuple([where(chosen > 0, a, b) for a, b in zip(new, old, strict=True)])
-
-
-def restore_unless(picture: Picture, before: Snapshot, chosen: Any) -> None:
-    """Undo what was done since the snapshot, for each picture whose `chosen` is 0."""
-    if picture.shape != before.shape or picture.dtype != before.dtype:
-        raise ValueError(
-            f"Expected a step that only some pictures take to keep their shape and dtype; it turns "
-            f"{list(before.shape)} {before.dtype} into {list(picture.shape)} {picture.dtype}. "
-            "Use per_sample=False for it."
-        )
-    picture.clip()
-    if before.held is None:
-        picture.encode()
-    else:
-        into_light(picture, before.held.space, before.held.weighted)
-    picture.apply(select, [chosen], images=[before.pixels])
+    """Of the first channels. The order is among the numbers, so that one kernel serves all."""
+    picture.add(_plan_permutation, (), tuple(order))

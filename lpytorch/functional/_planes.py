@@ -1,121 +1,30 @@
-"""Video frames: YCbCr in separate planes, whose chroma may have half the samples."""
+"""From the YCbCr planes of a video frame to a picture, and back."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
+from lpytorch.backends.access import Target
 from lpytorch.backends.choice import Stage
-from lpytorch.backends.plan import Target
-from lpytorch.compiler.program import Fetch, Formula, Program, within
-from lpytorch.functional._checks import check_dtype, check_image, check_tensor, plain
+from lpytorch.compiler.program import Fetch, Formula, Program
+from lpytorch.functional._checks import check_image, check_tensor, plain
 from lpytorch.functional._convert import add_conversion
 from lpytorch.functional._light import split_alpha
 from lpytorch.functional._pictures import Picture
 from lpytorch.passes.pixelwise import run_map
-from lpytorch.pixel import Channel, Color, clamp, floor, moderate
+from lpytorch.pixel import Color
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.slots import Slot
+from lpytorch.sources.planes import ChromaAxis, Coding, siting_of, upsampler
+from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import SpaceLike, color_space
-from lpytorch.spaces.opponent import YCBCR_STANDARDS, ycbcr_name
 from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.tree import route
 
-# Down and across: whether a chroma sample lies on the first of its two pixels, or else between them.
-_SITINGS = {"left": (False, True), "center": (False, False), "top_left": (True, True)}
-_SPELLINGS = {"centre": "center", "top-left": "top_left", "topleft": "top_left"}
 _SUBSAMPLINGS = {"4:4:4": (1, 1), "4:2:2": (1, 2), "4:2:0": (2, 2)}
-
-
-def _siting(name: str) -> tuple[bool, bool]:
-    return _SITINGS[choose(_SPELLINGS.get(name, name), _SITINGS, "siting")]
-
-
-class Coding(NamedTuple):
-    """How the planes hold a YCbCr space, whose own values are 8-bit codes over 255."""
-
-    space: ColorSpace
-    full_range: bool
-    dtype: torch.dtype
-    bits: int
-    shift: int
-
-    @staticmethod
-    def of(standard: str, full_range: bool, dtype: torch.dtype, bits: int | None, align: str) -> "Coding":
-        space = color_space(ycbcr_name(choose(standard, YCBCR_STANDARDS, "YCbCr standard"), full_range))
-        check_dtype(dtype, space)
-        room = 16 if dtype == torch.uint16 else 8
-        if bits is not None and not (isinstance(bits, int) and 8 <= bits <= room):
-            raise ValueError(f"Expected 8 bits, or up to 16 in uint16; got bits={bits!r} with {dtype}.")
-        high = choose(align, ("low", "high"), "alignment") == "high"
-        return Coding(space, bool(full_range), dtype, bits or room, room - (bits or room) if high else 0)
-
-    def line(self, chroma: bool) -> tuple[float, float]:
-        """The code for a value of the space is ``value * slope + offset``."""
-        if not self.full_range:
-            return 255 * 2.0 ** (self.bits - 8), 0.0
-        top = 2.0**self.bits - 1
-        return top, 2.0 ** (self.bits - 1) - top * 128 / 255 if chroma else 0.0
-
-    def read(self, stored: Channel, chroma: bool) -> Any:
-        if self.dtype != torch.uint16:
-            return stored
-        slope, offset = self.line(chroma)
-        return (stored * (65535 / 2**self.shift) - offset) / slope
-
-    def write(self, value: Channel, chroma: bool) -> Any:
-        if self.dtype != torch.uint16:
-            return value
-        slope, offset = self.line(chroma)
-        return clamp(floor(value * slope + (offset + 0.5)), 0.0, 2.0**self.bits - 1) * (2**self.shift / 65535)
-
-
-class _Along(NamedTuple):
-    """Chroma along one axis."""
-
-    factor: int
-    cosited: bool
-    reads: int = 2  # Samples to interpolate between.
-
-    def between(self, pixel: Channel, samples: Channel) -> tuple[Channel, Any]:
-        """The first chroma sample that a pixel reads, and the share of the second."""
-        if self.reads == 1:
-            return pixel, None
-        position = pixel * 0.5 if self.cosited else pixel * 0.5 - 0.25
-        first = within(floor(position), samples - 2)
-        return first, clamp(position - first, 0.0, 1.0)
-
-    def taps(self) -> list[tuple[int, float]]:
-        """The pixels that a chroma sample averages, from its first one."""
-        return (
-            [(0, 1.0)]
-            if self.factor == 1
-            else [(-1, 0.25), (0, 0.5), (1, 0.25)]
-            if self.cosited
-            else [(0, 0.5), (1, 0.5)]
-        )
-
-
-def _between(pixels: list[Color], share: Any) -> Color:
-    return pixels[0] if share is None else tuple([a + (b - a) * share for a, b in zip(*pixels, strict=True)])
-
-
-@memoize
-def _upsampler(coding: Coding, down: _Along, across: _Along) -> Formula:
-    def formula(luma: Color, *rest: Any) -> Color:
-        *planes, (x, y), rows, columns = rest
-        (top, below), (left, right) = down.between(y, rows), across.between(x, columns)
-        chroma = [
-            channel
-            for fetch in planes
-            for channel in _between(
-                [_between(fetch(top + i, left, across.reads), right) for i in range(down.reads)], below
-            )
-        ]
-        color = coding.space.to_base(coding.read(luma[0], False), *[coding.read(channel, True) for channel in chroma])
-        return tuple(map(moderate, color)) if coding.dtype == torch.uint8 else color
-
-    return formula
 
 
 def _rgb_space(rgb: SpaceLike) -> ColorSpace:
@@ -125,19 +34,35 @@ def _rgb_space(rgb: SpaceLike) -> ColorSpace:
     return found
 
 
-def open_planes(luma: torch.Tensor, chroma: list[torch.Tensor], coding: Coding, siting: str, kind: type) -> Picture:
-    """R'G'B' as floats, yet to be computed. The planes have a channel dimension, and `chroma` two channels in all."""
+def _plan_planes(
+    planner: Planner, coding: Coding, down: ChromaAxis, across: ChromaAxis, dtype: torch.dtype, *numbers: Slot
+) -> None:
+    size, chroma = numbers[:2], numbers[2:]
+    planner.apply(upsampler(coding, down, across), size, channels=3, images=chroma, grid=True, fetched=True)
+    planner.dtype = dtype
+    planner.may_overshoot()
+
+
+def open_planes(
+    luma: torch.Tensor,
+    chroma: list[torch.Tensor],
+    coding: Coding,
+    siting: str,
+    kind: type,
+    dtype: torch.dtype | None = None,
+) -> Picture:
+    """R'G'B', by default as floats, yet to be computed. The planes have a channel dimension; `chroma` has two."""
     axes = []
-    for side, samples, cosited in zip(luma.shape[-2:], chroma[0].shape[-2:], _siting(siting), strict=True):
+    for side, samples, cosited in zip(luma.shape[-2:], chroma[0].shape[-2:], siting_of(siting), strict=True):
         if samples != side and samples != (side + 1) // 2:
             raise ValueError(
                 f"Expected chroma of the luma's size, {list(luma.shape[-2:])}, or of half of it rounded up; "
                 f"got {list(chroma[0].shape[-2:])}. Cut off any padding."
             )
-        axes.append(_Along(1, False, 1) if samples == side or samples == 1 else _Along(2, cosited))
-    picture = Picture(luma, kind)
-    picture.apply(_upsampler(coding, *axes), chroma[0].shape[-2:], channels=3, images=chroma, grid=True, fetched=True)
-    picture.dtype = luma.dtype if luma.dtype.is_floating_point else torch.float32
+        axes.append(ChromaAxis(1, False, 1) if samples == side or samples == 1 else ChromaAxis(2, cosited))
+    picture = Picture(TensorSource(luma), kind)
+    picture.channels, picture.dtype = 3, dtype or (luma.dtype if luma.dtype.is_floating_point else torch.float32)
+    picture.add(_plan_planes, (coding, *axes, picture.dtype), (*chroma[0].shape[-2:], *chroma))
     return picture
 
 
@@ -192,7 +117,7 @@ def from_planes(
 
 @memoize
 def _splitter(
-    coding: Coding, space: ColorSpace, rgb: ColorSpace, down: _Along, across: _Along
+    coding: Coding, space: ColorSpace, rgb: ColorSpace, down: ChromaAxis, across: ChromaAxis
 ) -> tuple[Formula, Formula]:
     def ycbcr(pixel: Color) -> Color:
         return coding.space.from_base(*route(space, rgb)(*split_alpha(pixel)[0]))
@@ -235,7 +160,7 @@ def to_planes(
     pixels, name = check_image(image, space), str(subsampling)
     factors = _SUBSAMPLINGS[choose(name if ":" in name else ":".join(name), _SUBSAMPLINGS, "subsampling")]
     dtype = dtype or (pixels.dtype if bits is None else torch.uint8 if bits == 8 else torch.uint16)
-    axes = [_Along(factor, cosited) for factor, cosited in zip(factors, _siting(siting), strict=True)]
+    axes = [ChromaAxis(factor, cosited) for factor, cosited in zip(factors, siting_of(siting), strict=True)]
     luma, chroma = _splitter(Coding.of(standard, full_range, dtype, bits, align), space, rgb, *axes)
     planar, (height, width) = tuple(range(pixels.ndim)), pixels.shape[-2:]
     size = (height + factors[0] - 1) // factors[0], (width + factors[1] - 1) // factors[1]

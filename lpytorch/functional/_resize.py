@@ -9,18 +9,24 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch._names import RESIZE_MODES
-from lpytorch.backends.taps import Axis, resampling, room_for
+from lpytorch.compiler.program import unchanged
 from lpytorch.functional._checks import numbers_in, per_image
-from lpytorch.functional._interpolation import Interpolation, mode_name
+from lpytorch.functional._dispatch import takes_samples
+from lpytorch.functional._interpolation import NEAREST_MODES, Interpolation, mode_name
 from lpytorch.functional._light import begin_blend, end_blend, has_weights, prepare_blend, rings
 from lpytorch.functional._moves import add_crop
-from lpytorch.functional._pictures import Picture, run_step, takes_samples
-from lpytorch.passes.drawn import Live, later
-from lpytorch.passes.pipeline import check_size
-from lpytorch.passes.sampling import nearest
-from lpytorch.passes.windows import Span
+from lpytorch.functional._nearest import pillow_tables, resize_pick, table_pick
+from lpytorch.functional._opening import run_step
+from lpytorch.functional._pictures import Picture, check_size
+from lpytorch.passes.drawn import later
 from lpytorch.pixel import Channel, Color, Traced, clamp, rounded
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.samplers import picked
+from lpytorch.plan.slots import Slot
+from lpytorch.plan.taps import Axis, resampling, tap_count
+from lpytorch.plan.windows import Span
 from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.spaces.space import ColorSpace
 
 _INTEGERS: tuple[Any, ...] = (int, torch.SymInt, numbers.Integral)
 
@@ -28,6 +34,8 @@ _INTEGERS: tuple[Any, ...] = (int, torch.SymInt, numbers.Integral)
 def whole_numbers(values: Any, name: str) -> list[int]:
     """One or two positive integers, as a list."""
     found = numbers_in(values)
+    if 0 < len(found) < 3 and type(found[0]) is type(found[-1]) is int and found[0] > 0 and found[-1] > 0:
+        return found
     if not (1 <= len(found) <= 2 and all(isinstance(value, _INTEGERS) and value > 0 for value in found)):
         raise ValueError(f"Expected {name} as one or two positive integers, got {values!r}.")
     return [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in found]
@@ -57,48 +65,66 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
     return (long, short) if width <= height else (short, long)
 
 
+def _plan_filter(
+    planner: Planner, mode: str, antialias: bool, space: ColorSpace, weighted: bool, *numbers: Slot
+) -> None:
+    size, taps, box, overshoots = numbers[:2], numbers[2:4], numbers[4:], mode in ("bicubic", "lanczos")
+
+    def axis(span: Span, dim: int) -> Axis:
+        return resampling(mode, antialias, taps[dim], size[dim], span.low, span.size)
+
+    planner.make_room(for_filter=True, for_flips=mode != "box")  # Its two edges differ.
+    begin_blend(planner, prepare_blend(planner, space, weighted, overshoots and rings(space)))
+    planner.filter(axis, size[0], size[1], box)
+    end_blend(planner, space, weighted, overshoots and rings(space), overshoots)
+
+
+def _plan_nearest(planner: Planner, exact: bool, height: Slot, width: Slot, *box: Slot) -> None:
+    planner.sample(picked(resize_pick(exact), True, 0, unchanged), [width, height], height, width, box)
+
+
+def _plan_nearest_as_pillow(planner: Planner, height: Slot, width: Slot, *lines: Slot) -> None:
+    tables = pillow_tables(planner, height, width, lines)
+    planner.sample(picked(table_pick, True, 0, unchanged), [], height, width, fields=tables)
+
+
 def _add_resampling(
     picture: Picture,
     size: Sequence[int],
-    box: Sequence[Any] | None,
+    box: Sequence[Any],
     interpolation: Interpolation,
     antialias: bool | None,
     space: SpaceLike,
     alpha: str,
 ) -> None:
-    mode = "nearest" if picture.is_mask else mode_name(interpolation, RESIZE_MODES)
-    picks, (height, width) = mode in ("nearest", "nearest-exact"), size
-    space = picture.space_or_data(space, blends=not picks)
-    weighted, overshoots = has_weights(picture, space, alpha), mode in ("bicubic", "lanczos")
+    """`box` is empty, or has the (top, left, height, width) of each picture of a batch."""
+    mode, (height, width), rows, columns = mode_name(interpolation, RESIZE_MODES), size, picture.height, picture.width
+    picks = mode in NEAREST_MODES
+    space = picture.space_or_data(space, blends=not (picks or picture.is_mask))
+    weighted = has_weights(picture.channels, space, alpha)
     if mode == "lanczos" and not antialias:
         raise ValueError("Expected antialias=True with Lanczos interpolation. Set it, or choose bicubic.")
-    if box is None and height == picture.height and width == picture.width:
-        return
-    if picks:
-        picture.sample(nearest(mode == "nearest-exact"), [width, height], height, width, box)
+    if not box and height == rows and width == columns:
         return
     check_size(height, width)
-    longest = {-2: picture.height, -1: picture.width}
-    if box is not None and isinstance(box[0], Live):
-        longest = {dim: room_for(side) for dim, side in longest.items()}
-
-    def axis(span: Span, dim: int) -> Axis:  # As in Pillow, box and Hamming always antialias.
-        return resampling(
-            mode, bool(antialias) or mode in ("box", "hamming"), size[dim], span.low, span.size, longest[dim]
-        )
-
-    picture.make_room(for_filter=True, for_flips=mode != "box")  # Its two edges differ.
-    begin_blend(picture, prepare_blend(picture, space, weighted, overshoots and rings(space)))
-    picture.filter(axis, height, width, box)
-    end_blend(picture, space, weighted, overshoots and rings(space), overshoots)
+    picture.note_move("resize", (), height, width)
+    if picks and picture.picks_as_pillow and not box:
+        picture.add(_plan_nearest_as_pillow, (), (height, width, 0.0, columns / width, 0.0, rows / height))
+    elif picks or picture.is_mask:  # Beside a blended picture, a mask is resized as torchvision resizes it.
+        picture.add(_plan_nearest, (mode == "nearest-exact",), (height, width, *box))
+    else:
+        antialias = bool(antialias) or mode in ("box", "hamming")  # As in Pillow, these two always antialias.
+        taps = tap_count(mode, antialias, height, rows), tap_count(mode, antialias, width, columns)
+        picture.add(_plan_filter, (mode, antialias, space, weighted), (height, width, *taps, *box))
+    picture.height, picture.width = height, width
 
 
 def add_resize(picture: Picture, size: Any, max_size: int | None, *options: Any) -> None:
     """`options` are the interpolation, antialias, the space and the alpha mode."""
-    _add_resampling(picture, output_size(picture.height, picture.width, size, max_size), None, *options)
+    _add_resampling(picture, output_size(picture.height, picture.width, size, max_size), (), *options)
 
 
-@takes_samples(tv_functional.resize)
+@takes_samples(tv_functional.resize, moves=True)
 def resize(
     image: torch.Tensor,
     size: int | Sequence[int] | None,
@@ -129,27 +155,29 @@ def _box_inside(top: Channel, left: Channel, height: Channel, width: Channel, ro
 
 def add_resized_crop(picture: Picture, box: Sequence[Any], size: Any, *options: Any) -> None:
     """`box` is (top, left, height, width), and `options` are as in `add_resize`."""
+    top, left, height, width = box
+    if type(top) is type(left) is type(height) is type(width) is int and height > 0 and width > 0:
+        add_crop(picture, top, left, height, width)
+        add_resize(picture, size, None, *options)
+        return
     picture.space_or_data(options[2], blends=False)
     if not any([isinstance(value, (torch.Tensor, Traced)) for value in box]):  # noqa: C419
-        if not all([isinstance(value, _INTEGERS) for value in box[:2]]):  # noqa: C419
-            raise ValueError(f"Expected whole numbers for the crop's top and left, got {box[0]!r} and {box[1]!r}.")
-        corner = [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in box[:2]]
-        add_crop(picture, *corner, *whole_numbers(box[2:], "the crop's height and width"))
+        if not (isinstance(top, _INTEGERS) and isinstance(left, _INTEGERS)):
+            raise ValueError(f"Expected whole numbers for the crop's top and left, got {top!r} and {left!r}.")
+        top, left = [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in (top, left)]
+        add_crop(picture, top, left, *whole_numbers(box[2:], "the crop's height and width"))
         add_resize(picture, size, None, *options)
         return
     sides = whole_numbers(size, "size")
     if len(sides) != 2:
         raise ValueError(f"Expected size as (height, width) when each image has its own box, got {size!r}.")
     output_size(picture.height, picture.width, sides, None)
-    if isinstance(box[0], Live):  # It was drawn inside the picture.
-        _add_resampling(picture, sides, box, *options)
-        return
     names = ("top", "left", "height", "width")
-    given = [per_image(value, name, picture.original) for value, name in zip(box, names, strict=True)]
+    given = [per_image(value, name, picture) for value, name in zip(box, names, strict=True)]
     _add_resampling(picture, sides, later(_box_inside, 4, *given, picture.height, picture.width), *options)
 
 
-@takes_samples(tv_functional.resized_crop)
+@takes_samples(tv_functional.resized_crop, moves=True)
 def resized_crop(
     image: torch.Tensor,
     top: int | torch.Tensor,

@@ -1,10 +1,13 @@
 """Weighted sums over each picture of a batch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import torch
+
 from lpytorch._memo import memoize
+from lpytorch.backends.choice import is_on_host
 from lpytorch.functional._light import all_finite, split_alpha, to_linear
 from lpytorch.pixel import Color, Value, maximum, where
 from lpytorch.spaces.space import ColorSpace
@@ -46,3 +49,12 @@ def summer(features: Features, weighing: Weighing) -> Callable[..., Any]:
         return (*[value * weight for value in features(color, weighing.space)], weight)
 
     return formula
+
+
+def split_sums(sums: torch.Tensor, is_clip: bool, count: int) -> Sequence[Value]:
+    """The first `count` of a pass's sums, as settings for the next. The frames of a clip share their total."""
+    if is_clip:
+        sums = sums.sum(-2, keepdim=True)
+    elif sums.ndim == 1 and not sums.requires_grad and is_on_host(sums):
+        return sums.tolist()[:count]
+    return sums.unbind(-1)[:count]

@@ -1,1 +1,1 @@
-"""The operators that run over pictures, with their gradients, and the planner that joins steps into them."""
+"""Running a plan: the two kinds of pass, map and filter, with their gradients."""

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from lpytorch.backends.layout import dense_strides, dim_order
 from lpytorch.backends.torch_state import abstraction, needs_gradient
+from lpytorch.plan.layout import dense_strides, dim_order
 
 _VALUES = 2**20
 ALL_ROWS = slice(None)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import torch
 
+from lpytorch.backends.access import Target
 from lpytorch.backends.choice import Stage
-from lpytorch.backends.layout import batch_order, in_order, order_of
-from lpytorch.backends.plan import Target
 from lpytorch.pixel import Value
+from lpytorch.plan.layout import batch_order, in_order, order_of
 
 
 def tensors_in(values: Sequence[object]) -> list[torch.Tensor]:

@@ -4,7 +4,6 @@ Arithmetic on per-sample draws is recorded, not run. `settle` then computes all 
 torch would make one for each operator. Such settings have no gradient.
 """
 
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -97,7 +96,7 @@ class _Recording:
 
 
 def settle(values: Sequence[Any]) -> list[Any]:
-    """The values, with a tensor for each `Drawn` and a number for each `Live`."""
+    """The values, with a tensor for each `Drawn`."""
     waiting = list(dict.fromkeys([value for value in values if isinstance(value, Drawn) and value.value is None]))
     if waiting:
         recording = _Recording()
@@ -112,28 +111,4 @@ def settle(values: Sequence[Any]) -> list[Any]:
         results = map_pixels(formula, images, recording.numbers, working_dtype(*[table.dtype for table in tables]))
         for value, result in zip(waiting, results.unbind(), strict=True):
             value.value = result.reshape(shape)
-    return [value.value if isinstance(value, (Drawn, Live)) else value for value in values]
-
-
-_SPELLINGS = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "truediv": "({} / {})", "neg": "(-{})"}
-_SPELLINGS |= {"pow": "({} ** {})", "cos": "cos({})", "sin": "sin({})"}
-
-
-class _Known(float):
-    expression: str
-
-
-class Live(Traced):
-    """One number that was drawn for a call which is being recorded, and how a later call computes its own."""
-
-    def __init__(self, value: float, expression: str) -> None:
-        self.value = _Known(value)
-        self.value.expression = expression
-
-    def record(self, op: str, *args: Any) -> Any:
-        values = [arg.value if isinstance(arg, Live) else arg for arg in args]
-        words = [getattr(value, "expression", None) or f"({float(value)!r})" for value in values]
-        return Live((getattr(operator, op, None) or getattr(math, op))(*values), _SPELLINGS[op].format(*words))
-
-    def __pow__(self, exponent: float) -> Any:
-        return self.record("pow", self, exponent)
+    return [value.value if isinstance(value, Drawn) else value for value in values]

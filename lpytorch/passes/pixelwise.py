@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import torch
 
-from lpytorch.backends.choice import Backend, Stage, backend_for, catch_up
-from lpytorch.backends.plan import Target
+from lpytorch.backends.access import Target
+from lpytorch.backends.choice import Backend, Stage, backend_for
 from lpytorch.backends.reference import evaluate
 from lpytorch.backends.torch_state import abstraction, needs_gradient
 from lpytorch.compiler.program import Formula, Program
@@ -67,7 +67,6 @@ def run_map(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Re
                 sums, first
             )
 
-    catch_up()
     target, single = Target(target.size, target.order), Stage(program._replace(sums=None), images, parameters)
     result = backend.attempt(_with_gradient, backend, single, target) if backend is not None and learns else None
     if result is None:

@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.choice import Backend, Stage, backend_for, catch_up
-from lpytorch.backends.layout import order_of
-from lpytorch.backends.plan import Target
+from lpytorch.backends.access import Target
+from lpytorch.backends.choice import Backend, Stage, backend_for
 from lpytorch.backends.reference import apply_filter
-from lpytorch.backends.taps import Axis
 from lpytorch.backends.torch_state import abstraction, needs_gradient
 from lpytorch.compiler.program import Program, unchanged
 from lpytorch.compiler.storage import working_dtype
 from lpytorch.passes.batches import as_batch, batch_target, image_like, one_for_each, sums_like, tensors_in
 from lpytorch.passes.pixelwise import Results, run_map, save_inputs, saved_inputs
+from lpytorch.plan.layout import order_of
+from lpytorch.plan.taps import Axis
 
 _COPY = Program(unchanged, torch.float32)
 
@@ -43,7 +43,6 @@ def run_filter(
             return image_like(result, first, target), None if sums is None else sums_like(sums, first)
         backend = None
 
-    catch_up()
     linear, dtype = first, working_dtype(first.dtype, after.program.dtype or torch.float32)
     if before.program.formula is not unchanged or first.dtype != dtype:
         linear = run_map(before._replace(program=before.program._replace(dtype=dtype)), Target())[0]

@@ -32,7 +32,9 @@ def color_space(space: SpaceLike) -> ColorSpace:
 
 
 def space_or_data(space: SpaceLike) -> ColorSpace:
-    return DATA if isinstance(space, str) and space.lower() == "data" else color_space(space)
+    if isinstance(space, str):
+        return _BY_NAME.get(space) or (DATA if space.lower() == "data" else color_space(space))
+    return color_space(space)
 
 
 def _reduce(space: ColorSpace) -> tuple[Any, ...]:

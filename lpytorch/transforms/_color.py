@@ -19,12 +19,13 @@ from lpytorch.functional._checks import check_number, check_peak
 from lpytorch.functional._moves import add_permutation
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional.balance.correction import METHODS, add_balance, known_light
+from lpytorch.recipe import quick_draws
+from lpytorch.recipe.batch_draws import coins, uniforms
+from lpytorch.recipe.items import Batch, in_colors
+from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike, space_or_data
 from lpytorch.spaces.white import LOCUS_RANGES
-from lpytorch.transforms import _quick
-from lpytorch.transforms._base import ColorTransform, Params, PictureTransform
-from lpytorch.transforms._draws import coins, uniforms
-from lpytorch.transforms._samples import Batch, in_colors
+from lpytorch.transforms._base import ColorTransform, PictureTransform
 
 _JITTERS = ("brightness", "contrast", "saturation", "hue")
 _FACTORS = tuple([f"{name}_factor" for name in _JITTERS])
@@ -66,22 +67,19 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
         self.per_sample = per_sample
         self._set_gamut(space, peak)
 
-    def _draw_once(self, flat_inputs: list[Any]) -> Params:
-        if not _quick.is_possible():
-            return super()._draw_once(flat_inputs)
+    def _draw_once(self, inputs: list[Any]) -> Params:
+        if not quick_draws.is_possible():
+            return super()._draw_once(inputs)
         params: Params = {"fn_idx": torch.randperm(4)}
         for name, factor in zip(_JITTERS, _FACTORS, strict=True):
             bounds = getattr(self, name)
-            params[factor] = None if bounds is None else _quick.uniform(bounds[0], bounds[1])
+            params[factor] = None if bounds is None else quick_draws.uniform(bounds[0], bounds[1])
         return params
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
         ranges = {f"{name}_factor": getattr(self, name) for name in _JITTERS}
         drawn = iter(uniforms(batch, *[bounds for bounds in ranges.values() if bounds]))
         return {name: bounds and next(drawn) for name, bounds in ranges.items()}
-
-    def _live(self, params: Params) -> tuple[str, ...] | None:
-        return None if self._on_codes() else tuple([name for name in _FACTORS if params[name] is not None])
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_adjustments(picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS})
@@ -109,12 +107,12 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
         super().__init__(brightness, contrast, saturation, hue, p)
         self._set_gamut(space, peak)
 
-    def _draw_once(self, flat_inputs: list[Any]) -> Params:
-        return super()._draw_once(flat_inputs if self._on_codes() else [in_colors(item) for item in flat_inputs])
+    def _draw_once(self, inputs: list[Any]) -> Params:
+        return super()._draw_once(inputs if self._on_codes() else [in_colors(item) for item in inputs])
 
     def _add(self, picture: Picture, params: Params) -> None:
         settings, order = {name: params[f"{name}_factor"] for name in _JITTERS}, params["channel_permutation"]
-        picture.chance = object()
+        picture.optional_step = picture.optional_step or -1  # What it does depends on its coins.
         if any(value is not None for value in settings.values()):
             # Neutral values stand in for what was not drawn, so that two kernels serve all sixteen cases.
             for name, neutral in (("brightness", 1.0), ("saturation", 1.0), ("hue", 0.0)):
@@ -161,18 +159,15 @@ class RandomColorTemperature(_InGamut):
     def _ranges(self) -> list[Sequence[float]]:
         return [(1e6 / self.kelvin[1], 1e6 / self.kelvin[0]), self.tint]
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
         mireds, tint = uniforms(batch, *self._ranges())
         return {"kelvin": 1e6 / mireds, "tint": tint}
 
-    def _draw_once(self, flat_inputs: list[Any]) -> Params:
+    def _draw_once(self, inputs: list[Any]) -> Params:
         mireds, tint = (torch.empty(1, dtype=torch.float32, device="cpu").uniform_(*r).item() for r in self._ranges())
         # Rounding may have carried a draw just past a limit that numbers are checked against.
         drawn = {"kelvin": (1e6 / mireds, *self.kelvin), "tint": (tint, *self.tint)}
         return {name: min(max(value, low), high) for name, (value, low, high) in drawn.items()}
-
-    def _live(self, params: Params) -> tuple[str, ...]:
-        return "kelvin", "tint"
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_temperature(picture, params["kelvin"], params["tint"], self.locus, self.space, self.peak)
@@ -224,11 +219,8 @@ class RandomGrayscale(ColorTransform, v2.RandomGrayscale):
         self.per_sample = per_sample
         self._set_space(space)
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
         return {"chosen": coins(batch, self.p)}
-
-    def _live(self, params: Params) -> tuple[str, ...]:
-        return ()
 
     def _add(self, picture: Picture, params: Params) -> None:
         if picture.channels < 3:

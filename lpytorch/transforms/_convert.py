@@ -6,9 +6,10 @@ from lpytorch._names import choose
 from lpytorch.functional._checks import check_dtype
 from lpytorch.functional._convert import HUE_UNITS, add_conversion
 from lpytorch.functional._pictures import Picture
+from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.opponent import YCBCR_STANDARDS, ycbcr_name
-from lpytorch.transforms._base import Params, PictureTransform
+from lpytorch.transforms._base import PictureTransform
 
 
 class ConvertColor(PictureTransform):

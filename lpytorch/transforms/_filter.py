@@ -10,11 +10,13 @@ from torchvision.transforms import v2
 from lpytorch.functional._blur import add_blur, add_sharpness
 from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._mix import mix_with_previous
-from lpytorch.functional._pictures import Picture, open_colors
+from lpytorch.functional._opening import open_colors
+from lpytorch.functional._pictures import Picture
+from lpytorch.recipe.batch_draws import coins, uniforms
+from lpytorch.recipe.items import Batch
+from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
-from lpytorch.transforms._base import Params, Step
-from lpytorch.transforms._draws import coins, uniforms
-from lpytorch.transforms._samples import Batch
+from lpytorch.transforms._base import Transform
 from lpytorch.transforms._spatial import SpatialTransform
 
 
@@ -38,17 +40,14 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_once(self, flat_inputs: list[Any]) -> Params:
+    def _draw_once(self, inputs: list[Any]) -> Params:
         if torch.compiler.is_compiling():  # Reading the draw as a number would break the graph.
             low, high = self.sigma
             return {"sigma": low if low == high else torch.empty((), device="cpu").uniform_(low, high)}
-        return super()._draw_once(flat_inputs)
+        return super()._draw_once(inputs)
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
         return {"sigma": uniforms(batch, self.sigma)[0]}
-
-    def _live(self, params: Params) -> tuple[str, ...] | None:
-        return ("sigma",) if max(self.kernel_size) < 100 else None  # A sigma that is known trims a long kernel.
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_blur(picture, self.kernel_size, params["sigma"], self.space, self.alpha_mode)
@@ -77,7 +76,7 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
         self._set_light(space, alpha)
         self.peak = peak
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
         return {"factor": 1 + coins(batch, self.p) * (self.sharpness_factor - 1)}
 
     def _add(self, picture: Picture, params: Params) -> None:
@@ -111,7 +110,7 @@ class MixUp(SpatialTransform, v2.MixUp):
         self._set_light(space, alpha_mode)
 
     def forward(self, *inputs: Any) -> Any:
-        return super(Step, self).forward(*inputs)
+        return super(Transform, self).forward(*inputs)
 
     def transform(self, inpt: Any, params: Params) -> Any:
         return self._theirs(inpt, params) if inpt is params["labels"] else super().transform(inpt, params)

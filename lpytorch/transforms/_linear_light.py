@@ -4,17 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torchvision import tv_tensors
 
-from lpytorch.compiler.storage import working_dtype
-from lpytorch.functional._light import has_weights, hold, into_light
-from lpytorch.functional._pictures import Picture
-from lpytorch.spaces.catalog import DATA, SpaceLike
-from lpytorch.spaces.rgb import working_space
-from lpytorch.spaces.space import ColorSpace
-from lpytorch.transforms._run import WALKS, Run
-from lpytorch.transforms._samples import is_picture
+from lpytorch.functional._linear_light import add_decode, add_encode
+from lpytorch.recipe.items import is_picture
+from lpytorch.recipe.run import Run
+from lpytorch.recipe.step import is_plain
+from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.transforms._counterparts import RESAMPLERS, counterpart
 from lpytorch.transforms._spatial import SpatialTransform
+
+
+def _ours_on_data(member: Any) -> Any:
+    """On linear values, our resampling of data gives torchvision's pixels, and it can join the passes around it."""
+    if type(member) in RESAMPLERS and is_plain(member) and not torch.compiler.is_compiling():
+        return counterpart(member, RESAMPLERS[type(member)], "data")
+    return member
 
 
 class LinearLight(SpatialTransform):
@@ -35,33 +39,20 @@ class LinearLight(SpatialTransform):
         self.inner = transform
         self._set_light(space, alpha)
 
-    def _fuses(self, picture: Picture) -> bool:
-        return False
-
-    def forward(self, *inputs: Any) -> Any:
-        run = Run(inputs)
-        self._walk(run, False)
-        return run.sample()
-
     def _walk(self, run: Run, per_sample: bool) -> None:
         self.check_inputs(run.items)
-        run.describing(self)
-        places, owed = run.places(), []
+        places, encodings = run.roles()[0], []
         for place in places:
             picture = run.open_colors(place)
-            space = picture.space_or_data(self.space)
+            picture.optional_step = run.optional_step
+            picture.space_or_data(self.space)
             self._check_range(picture)
-            owed.append((space, picture.dtype, picture.kind if picture.is_pil else None, picture.is_rgb))
-            into_light(picture, space, has_weights(picture, space, self.alpha_mode))
-            picture.held = None
-            picture.set_dtype(working_dtype(picture.dtype))
-            if picture.is_pil:
-                picture.kind = tv_tensors.Image
+            encodings.append(add_decode(picture, self.space, self.alpha_mode))
         count, labels = len(run.items), [item for place, item in enumerate(run.items) if place not in places]
 
-        outer, run.in_light = run.in_light, True
+        outer, run.substitute = run.substitute, _ours_on_data
         run.visit(self.inner, per_sample)
-        run.in_light = outer
+        run.substitute = outer
 
         if places and len(run.items) != count:  # As from FiveCrop: every new picture is encoded like the first.
             places = [
@@ -69,20 +60,7 @@ class LinearLight(SpatialTransform):
                 for place, item in enumerate(run.items)
                 if is_picture(item) and len(item.shape) >= 3 and not any(item is label for label in labels)
             ]
-            owed = owed[:1] * len(places)
-        run.describing(self)
-        for place, debt in zip(places, owed, strict=True):
-            self._encode(run.open_colors(place), *debt)
-
-    def _encode(self, picture: Picture, space: ColorSpace, dtype: torch.dtype, pil: type | None, is_rgb: bool) -> None:
-        picture.space_or_data("data" if space is DATA else working_space(space))
-        picture.clip()
-        picture.encode()
-        hold(picture, space, has_weights(picture, space, self.alpha_mode))
-        picture.set_dtype(dtype)
-        picture.may_overshoot()
-        if pil is not None:
-            picture.kind, picture.is_rgb = pil, is_rgb
-
-
-WALKS[LinearLight] = LinearLight._walk
+            encodings = encodings[:1] * len(places)
+        for place, encoding in zip(places, encodings, strict=True):
+            add_encode(run.open_colors(place), encoding, self.alpha_mode)
+        run.forget_roles()

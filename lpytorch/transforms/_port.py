@@ -8,11 +8,11 @@ import torch
 import torchvision.transforms as v1
 from torchvision.transforms import v2
 
+from lpytorch.recipe.step import is_plain
 from lpytorch.spaces.catalog import DATA, SpaceLike, space_or_data
 from lpytorch.transforms import _auto_augment, _color, _filter, _moves
-from lpytorch.transforms._base import is_plain
 from lpytorch.transforms._compose import Compose, RandomApply
-from lpytorch.transforms._twins import RESAMPLERS, by_their_class, twin
+from lpytorch.transforms._counterparts import RESAMPLERS, by_their_class, counterpart
 
 _COLORS = by_their_class(_color.ColorJitter, _color.Grayscale, _color.RandomGrayscale, _color.RandomPhotometricDistort)
 _OTHERS = RESAMPLERS | by_their_class(
@@ -87,7 +87,7 @@ def from_torchvision(transform: Any, *, space: SpaceLike = "srgb") -> Any:
     found = _in_v2_terms(transform)
     kind = type(found)
     if kind in known:
-        return twin(found, known[kind], space)
+        return counterpart(found, known[kind], space)
     if kind not in (
         v2.Compose,
         Compose,

@@ -1,6 +1,5 @@
 """Resizing transforms."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,16 +11,14 @@ from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._interpolation import Interpolation
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._resize import add_resize, add_resized_crop
+from lpytorch.recipe import quick_draws
+from lpytorch.recipe.batch_draws import boxes
+from lpytorch.recipe.items import Batch, size_of
+from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
-from lpytorch.transforms import _quick
-from lpytorch.transforms._base import Params
-from lpytorch.transforms._draws import boxes
-from lpytorch.transforms._samples import Batch
 from lpytorch.transforms._spatial import SpatialTransform, as_mode
 
 _BOX = ("top", "left", "height", "width")
-_PICKING = (InterpolationMode.NEAREST, InterpolationMode.NEAREST_EXACT, "nearest", "nearest-exact")
-_as_list = functools.lru_cache(maxsize=64)(torch.Tensor.tolist)  # For a tensor that is never changed.
 
 
 class _Resizing(SpatialTransform):
@@ -84,30 +81,32 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
-        rows, columns = v2.query_size(flat_inputs)
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
+        rows, columns = size_of(inputs)
         drawn = boxes(batch, (rows, columns), self.scale, self.ratio, self._largest(rows, columns))
         return dict(zip(_BOX, drawn, strict=True))
+
+    @property
+    def _log_ratio(self) -> torch.Tensor:
+        """torchvision derives it from `ratio` once. Here an edit of `ratio` takes effect."""
+        return torch.tensor(self.ratio, device="cpu").log()
+
+    @_log_ratio.setter
+    def _log_ratio(self, derived: torch.Tensor) -> None:
+        pass
 
     def _largest(self, rows: int, columns: int) -> tuple[int, int]:
         return min(rows, round(columns / min(self.ratio))), min(columns, round(rows * max(self.ratio)))
 
-    def _draw_once(self, flat_inputs: list[Any]) -> Params:
-        if not _quick.is_possible():
-            return super()._draw_once(flat_inputs)
-        rows, columns = _quick.size_of(flat_inputs)
-        box = _quick.resized_crop(rows, columns, self.scale, _as_list(self._log_ratio))
+    def _draw_once(self, inputs: list[Any]) -> Params:
+        if not quick_draws.is_possible():
+            return super()._draw_once(inputs)
+        rows, columns = size_of(inputs)
+        box = quick_draws.resized_crop(rows, columns, self.scale, self.ratio)
         if box is None:
             height, width = self._largest(rows, columns)
             box = (rows - height) // 2, (columns - width) // 2, height, width
         return dict(zip(_BOX, box, strict=True))
-
-    def _takes_any_size(self) -> bool:
-        return self.interpolation not in _PICKING
-
-    def _live(self, params: Params) -> tuple[str, ...] | None:
-        height, width = params["height"], params["width"]
-        return None if (height, width) == tuple(self.size) or not (height and width) else _BOX
 
     def _add(self, picture: Picture, params: Params) -> None:
         box = params["top"], params["left"], params["height"], params["width"]

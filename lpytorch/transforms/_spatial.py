@@ -1,9 +1,7 @@
 """What the transforms that average pixels share."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import PIL.Image
 from torchvision.transforms import InterpolationMode
 
 from lpytorch.functional._interpolation import Interpolation, mode_name
@@ -17,15 +15,6 @@ Fills = Fill | dict[type | str, Fill]
 
 def as_mode(interpolation: Interpolation, allowed: Sequence[str]) -> InterpolationMode:
     return InterpolationMode(mode_name(interpolation, allowed))
-
-
-def fill_for(fills: Any, kind: type) -> Fill:
-    """A fill, or torchvision's dictionary of them by type."""
-    if isinstance(fills, dict):
-        family = PIL.Image.Image if issubclass(kind, PIL.Image.Image) else kind
-        fills = fills.get(kind, fills.get(family, fills.get("others")))
-    fill: Fill = fills
-    return fill
 
 
 class SpatialTransform(PictureTransform):

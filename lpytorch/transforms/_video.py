@@ -6,13 +6,15 @@ import torch
 from torchvision.transforms import v2
 
 from lpytorch.functional._checks import check_dtype
-from lpytorch.functional._planes import Coding, as_plane, open_planes
+from lpytorch.functional._planes import as_plane, open_planes
+from lpytorch.recipe.items import refuse_arrays
+from lpytorch.recipe.run import Run
+from lpytorch.recipe.step import Step
+from lpytorch.sources.planes import Coding
 from lpytorch.spaces.rgb import SRGB
-from lpytorch.transforms._run import WALKS, Run
-from lpytorch.transforms._samples import refuse_arrays
 
 
-class NV12ToRGB(v2.Transform):
+class NV12ToRGB(Step, v2.Transform):
     """[..., H·3/2, W] frames in NV12, or in P010 if they are uint16, to [..., 3, H, W]; see `LF.from_planes`.
 
     At the head of a `Compose`, the steps that follow read the planes themselves, so no full-size RGB frame is made.
@@ -31,11 +33,11 @@ class NV12ToRGB(v2.Transform):
     def forward(self, *inputs: Any) -> Any:
         run = Run(inputs)
         self._walk(run, False)
-        return run.sample()
+        return run.whole()
 
     def _walk(self, run: Run, per_sample: bool) -> None:
         refuse_arrays(run.items)
-        for place in run.places():
+        for place in run.roles()[0]:
             given = run.close(place, "NV12ToRGB reads a whole frame")
             frame = as_plane(given, "an NV12 frame")
             rows, width = frame.shape[-2:]
@@ -49,12 +51,4 @@ class NV12ToRGB(v2.Transform):
             coding = Coding.of(
                 self.standard, self.full_range, frame.dtype, 10 if frame.dtype == torch.uint16 else None, "high"
             )
-            picture = open_planes(frame[..., :height, :], [chroma], coding, "left", type(given))
-            picture.dtype = self.dtype or picture.dtype
-            picture.may_overshoot()
-            run.describing(self)
-            run.replace(place, picture)
-            picture.note()
-
-
-WALKS[NV12ToRGB] = NV12ToRGB._walk
+            run.put(place, open_planes(frame[..., :height, :], [chroma], coding, "left", type(given), self.dtype))

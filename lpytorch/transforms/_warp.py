@@ -8,20 +8,27 @@ import torch
 from torchvision.transforms import InterpolationMode, v2
 
 from lpytorch.functional._blur import gaussian_blur
+from lpytorch.functional._checks import numbers_in
+from lpytorch.functional._choices import restore_unless
 from lpytorch.functional._interpolation import WARP_MODES, Interpolation
-from lpytorch.functional._moves import restore_unless, snapshot
 from lpytorch.functional._pictures import Picture
-from lpytorch.functional._warp import Sampling, add_affine, add_elastic, add_perspective, add_rotation
+from lpytorch.functional._sampling import Sampling
+from lpytorch.functional._warp import add_affine, add_elastic, add_perspective, add_rotation
 from lpytorch.pixel import rounded
+from lpytorch.recipe.batch_draws import coins, uniforms, whole_numbers_below
+from lpytorch.recipe.items import Batch, blank, is_picture, size_of, stand_ins
+from lpytorch.recipe.move_steps import fill_for
+from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
-from lpytorch.transforms._base import Params
-from lpytorch.transforms._draws import coins, uniforms, whole_numbers_below
-from lpytorch.transforms._samples import Batch, is_picture
-from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode, fill_for
+from lpytorch.transforms._base import Filled
+from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode
 
 
-class _Warp(SpatialTransform):
+class _Warp(Filled, SpatialTransform):
     _moves = True
+
+    def _fuses(self, picture: Picture) -> bool:
+        return not picture.is_mask or len(numbers_in(fill_for(self.fill, picture.kind))) == 1
 
     def _options(self, picture: Picture) -> Sampling:
         return Sampling(self.interpolation, fill_for(self.fill, picture.kind), self.space, self.alpha_mode)
@@ -54,11 +61,8 @@ class RandomRotation(_Warp, v2.RandomRotation):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
         return {"angle": uniforms(batch, self.degrees)[0]}
-
-    def _live(self, params: Params) -> tuple[str, ...] | None:
-        return None if self.expand or params["angle"] % 90 == 0 else ("angle",)
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_rotation(picture, params["angle"], self.expand, self.center, self._options(picture))
@@ -89,17 +93,13 @@ class RandomAffine(_Warp, v2.RandomAffine):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
-        sides, shears = v2.query_size(flat_inputs)[::-1], [*(self.shear or ()), 0, 0, 0, 0]
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
+        sides, shears = size_of(inputs)[::-1], [*(self.shear or ()), 0, 0, 0, 0]
         reaches = [(-share * side, share * side) for share, side in zip(self.translate or (0, 0), sides, strict=True)]
         angle, x, y, scale, *shear = uniforms(
             batch, self.degrees, *reaches, self.scale or (1, 1), shears[:2], shears[2:4]
         )
         return {"angle": angle, "translate": (rounded(x), rounded(y)), "scale": scale, "shear": shear}
-
-    def _live(self, params: Params) -> tuple[str, ...] | None:
-        moves = params["angle"] or any(params["translate"]) or params["scale"] != 1 or any(params["shear"])
-        return ("angle", "translate", "scale", "shear") if moves else None
 
     def _add(self, picture: Picture, params: Params) -> None:
         geometry = params["angle"], params["translate"], params["scale"], params["shear"]
@@ -132,8 +132,8 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
-        height, width = v2.query_size(flat_inputs)
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
+        height, width = size_of(inputs)
         insets = whole_numbers_below(
             batch, [int(self.distortion_scale * (side // 2)) + 1 for side in (width, height)] * 4
         )
@@ -145,7 +145,7 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
         if "chosen" not in params:
             add_perspective(picture, None, None, params["coefficients"], self._options(picture))
             return
-        before = snapshot(picture)
+        before = picture.copy()
         add_perspective(picture, params["start"], params["end"], None, self._options(picture))
         restore_unless(picture, before, params["chosen"])
 
@@ -166,6 +166,8 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
     >>> lp.ElasticTransform(alpha=20.0, sigma=2.0)(torch.rand(3, 32, 32)).shape
     torch.Size([3, 32, 32])
     """
+
+    _draw_sees_annotations = True
 
     def __init__(
         self,
@@ -192,15 +194,18 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
         ]
         return torch.stack(fields, -1)
 
-    def _draw_once(self, flat_inputs: list[Any]) -> Params:
-        if not all(map(is_picture, flat_inputs)):  # Annotations move exactly as in torchvision only with its rounding.
-            return super()._draw_once(flat_inputs)
+    def _draw_once(self, inputs: list[Any]) -> Params:
+        if not all(map(is_picture, inputs)):  # Annotations move exactly as in torchvision only with its rounding.
+            return super()._draw_once(inputs)
         # Its releases scale the noise differently, so the installed one draws it.
-        noise = v2.ElasticTransform(self.alpha, sigma=0.0).make_params(flat_inputs)["displacement"]
+        noise = v2.ElasticTransform(self.alpha, sigma=0.0).make_params(stand_ins(inputs))["displacement"]
         return {"displacement": self._smoothed(noise)}
 
-    def _draw_each(self, flat_inputs: list[Any], batch: Batch) -> Params:
-        height, width = v2.query_size(flat_inputs)
+    def _draw_stand_in(self, inputs: list[Any]) -> Params:
+        return {"displacement": blank((1, *size_of(inputs), 2))}
+
+    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
+        height, width = size_of(inputs)
         sides = (height, width) if _elastic_sides_are_swapped() else (width, height)
         noise = torch.empty(2, batch.count, height, width, dtype=torch.float32, device=batch.device).uniform_(-1, 1)
         fields = [field * (reach / side) for field, reach, side in zip(noise, self.alpha, sides, strict=True)]

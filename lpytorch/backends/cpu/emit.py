@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from llvmlite import ir
 
+from lpytorch.backends.access import Access, Steps
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import fetches, native
 from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, NARROW, Array, Function, Number, Variable, vector_of
 from lpytorch.backends.cpu.operands import Operand
-from lpytorch.backends.plan import Access, Steps
 from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
 
@@ -62,6 +62,7 @@ _INSTRUCTIONS: dict[str, Callable[..., Any]] = {
     "truediv": Function.fdiv,
     "rough_ratio": Function.fdiv,
     "neg": Function.fneg,
+    "single": lambda f, x: x,
     "abs": lambda f, x: f.intrinsic("fabs", x),
     "sqrt": lambda f, x: f.intrinsic("sqrt", x),
     "floor": _floor,

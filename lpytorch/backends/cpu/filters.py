@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import torch
 
+from lpytorch.backends.access import Access, Steps, Target, formats, is_wide, output_view, traced, views_of
 from lpytorch.backends.addresses import View, readable
 from lpytorch.backends.choice import Stage, Written
 from lpytorch.backends.cpu import lines
 from lpytorch.backends.cpu.builder import LANES
-from lpytorch.backends.cpu.emit import Parameters, row_function
+from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, filter_tiles, spread_tiles
 from lpytorch.backends.cpu.jobs import CPU, Job, add_record, loop_address, output_for, run_job
 from lpytorch.backends.cpu.tap_tables import LEADING_VALUES, AxisJob, table_bytes
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
-from lpytorch.backends.layout import dim_order, is_transposed
-from lpytorch.backends.plan import Access, Steps, Target, formats, is_wide, output_view, traced, views_of
-from lpytorch.backends.taps import Axis, across_first, room_for
 from lpytorch.compiler.program import Format, Formula, Program
+from lpytorch.plan.layout import dim_order, is_transposed
+from lpytorch.plan.taps import Axis, across_first
 
 # A wide picture is cut into strips to keep the ring of rows below this many bytes. Strips narrow enough for the
 # first-level cache were slower, since they break up the reading of the source.
@@ -64,7 +64,7 @@ def _axis_job(axis: _Shape, starts: int, weights: int) -> AxisJob:
 def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int) -> tuple[Scratch, int, int]:
     """Where the buffers for tiles of this size start, the slots of the ring, and the most columns that a tile reads."""
     # A resampling moves on by less than its taps for each output, unless it skips samples.
-    room = room_for(across.source)
+    room = across.source
     advance = width if across.mirrored else room + across.span
     if not across.mirrored and width < across.size:
         advance = min(advance, width * max(across.taps, -(-room // across.size)))
@@ -149,9 +149,6 @@ def _prepare(stages: Any, down: Any, across: Any, tall: bool, target: Target, th
     values = down.values + across.values
     tables = [*_axis_tables(down, across, transposed), (first, values), (second, values + before_count)]
     job = Job(loop_address(filter_tiles), words, threads, threads * buffers.end, inputs + outputs, tables)
-    if len(sources) == 1 and not (transposed or across.mirrored or before.grid):
-        side = _AXES + AxisJob._fields.index("source")
-        job = job._replace(source_words=(first + len(Parameters._fields), side, side + len(AxisJob._fields)))
     return job, output
 
 

@@ -2,19 +2,18 @@
 
 import functools
 import itertools
-import threading
 from array import array
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
+from lpytorch.backends.access import Steps
 from lpytorch.backends.addresses import View, readable
 from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.memory import allocate, scratch
 from lpytorch.backends.cpu.threads import run_loop
 from lpytorch.backends.cpu.tiles import Tiling
-from lpytorch.backends.plan import Steps
 from lpytorch.pixel import Value
 
 CPU = torch.device("cpu")
@@ -32,16 +31,6 @@ class Job(NamedTuple):
     scratch_bytes: int
     tensors: Sequence[int]  # The words that hold the addresses of the inputs, then of the outputs.
     tables: Sequence[tuple[int, int]]  # The words that hold a `Parameters`, and the first value that each points to.
-    writes: bool = True  # Whether the last tensor is an output.
-    # For a resampling, which can take any source of the same `room_for`: the words of its `Steps`, height and width.
-    source_words: tuple[int, int, int] | None = None
-
-    def for_source(self, source: torch.Tensor) -> "Job":
-        assert self.source_words is not None
-        (steps, down, across), words, (_, height, width) = self.source_words, self.words[:], source.shape
-        words[steps : steps + len(Steps._fields)] = array("q", (0, *source.stride(), height, width))
-        words[down], words[across] = height, width
-        return Job(self.loop, words, *self[2:])
 
     @property
     def sums(self) -> tuple[int, int]:
@@ -60,15 +49,6 @@ class Job(NamedTuple):
             partial = array("d", bytes(8 * words[_IMAGES] * words[_PARTS] * words[_SUMS]))
             words[_PARTIAL_SUMS], words[_TOTALS] = partial.buffer_info()[0], totals
         run_loop(self.loop, words.buffer_info()[0], self.threads)
-
-
-class _Listener(threading.local):
-    """Told of each job that this thread runs: (job, tensors, values, totals)."""
-
-    note: Callable[..., None] | None = None
-
-
-listener = _Listener()
 
 
 @functools.cache
@@ -98,6 +78,4 @@ def run_job(job: Job, tensors: Sequence[torch.Tensor], values: Sequence[Value], 
         table[column::step] = array("f", readable(values[column], CPU).tolist())  # type: ignore[arg-type]
     totals = allocate(torch.float32, job.sums, (job.sums[1], 1)) if job.sums[1] else None
     job.start([tensor.data_ptr() for tensor in tensors], table, step, 0 if totals is None else totals.data_ptr())
-    if listener.note is not None:
-        listener.note(job, tensors, values, totals)
     return totals

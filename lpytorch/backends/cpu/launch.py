@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from lpytorch.backends.access import Plan, Target, plan, views_of
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.choice import CannotRun, Stage, Written
 from lpytorch.backends.cpu import native
@@ -14,16 +15,12 @@ from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filters import filter_image, spread
 from lpytorch.backends.cpu.jobs import CPU, Job, add_record, loop_address, output_for, run_job
 from lpytorch.backends.cpu.map_loop import map_tiles
-from lpytorch.backends.cpu.script import Script
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
-from lpytorch.backends.plan import Plan, Target, plan, views_of
 from lpytorch.compiler.program import Program
 
 __all__ = [
-    "Script",
     "adds_in_order",
-    "catch_up",
     "filter_image",
     "next_picture",
     "run",
@@ -51,11 +48,8 @@ def adds_in_order() -> bool:
     return True
 
 
-def catch_up() -> None:
+def next_picture() -> None:
     """Nothing ever waits."""
-
-
-next_picture = catch_up
 
 
 def _tile(planned: Plan) -> tuple[int, int]:
@@ -78,7 +72,7 @@ def _prepare(program: Program, views: Any, parameters: int, target: Target, most
     words = array("q", [*tiling, row_function(traced, planned.access)])
     table, tensors = add_record(words, planned.steps)
     count = thread_count(images * rows * width * len(traced.nodes), most_threads)
-    return Job(loop_address(map_tiles), words, count, 0, tensors, [(table, 0)], bool(traced.outputs)), planned
+    return Job(loop_address(map_tiles), words, count, 0, tensors, [(table, 0)]), planned
 
 
 def run(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Written:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from llvmlite import ir
 
+from lpytorch.backends.access import Layout
 from lpytorch.backends.cpu.builder import BYTE, F32, I32, Function, Number, vector_of
-from lpytorch.backends.plan import Layout
 
 _I16 = ir.IntType(16)
 CACHE_LINE = 64

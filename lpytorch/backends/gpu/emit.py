@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from lpytorch.backends.plan import Access
+from lpytorch.backends.access import Access
 from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Format, Trace
 
@@ -23,6 +23,7 @@ _EXPRESSIONS = {
     "sqrt": "tl.sqrt_rn({})",
     "rough_ratio": "{} / {}",
     "neg": "{} * -1.0",
+    "single": "{}",
     "abs": "tl.abs({})",
     "floor": "tl.floor({})",
     "lt": "{} < {}",

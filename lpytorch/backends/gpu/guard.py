@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from lpytorch.backends.access import Target
 from lpytorch.backends.choice import Stage
-from lpytorch.backends.plan import Target
 from lpytorch.backends.reference import apply_filter, evaluate
-from lpytorch.backends.taps import blur, resampling
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.program import Program, unchanged
 from lpytorch.pixel import Channel, Color, angle, cos, exp, hypot, power, ratio, sin, where
+from lpytorch.plan.taps import blur, resampling
 
 
 def _probe(pixel: Color, gain: Channel) -> Color:
@@ -54,7 +54,7 @@ def check(
             _compare(name, got, wanted)
 
         axes, copy = (
-            (resampling("bicubic", True, 2, 0, 3, 3), blur(3, 1.0, 0, 5, torch.float32)),
+            (resampling("bicubic", True, 6, 2, 0, 3), blur(1, 1.0, 0, 5, torch.float32)),
             Program(unchanged, torch.float32),
         )
         filtered = apply_filter(image, *axes)

@@ -7,8 +7,8 @@ import functools
 
 import torch
 
+from lpytorch.backends.access import Access
 from lpytorch.backends.gpu.emit import Kernel, Printer
-from lpytorch.backends.plan import Access
 from lpytorch.compiler.program import Format, Trace
 
 TILE = (16, 32)  # Rows and columns for a program of four warps.

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 import triton
 
+from lpytorch.backends.access import Access, Steps, Target, formats, is_wide, output_view, plan, traced, views_of
 from lpytorch.backends.addresses import View, readable
 from lpytorch.backends.choice import CannotRun, Stage, Written
 from lpytorch.backends.gpu import guard, kernels
-from lpytorch.backends.gpu.launcher import catch_up, compile_ahead, is_joining, launch, next_picture, together
-from lpytorch.backends.layout import dense_strides
-from lpytorch.backends.plan import Access, Steps, Target, formats, is_wide, output_view, plan, traced, views_of
-from lpytorch.backends.taps import Axis, across_first
+from lpytorch.backends.gpu.launcher import compile_ahead, is_joining, launch, next_picture, together
 from lpytorch.compiler.program import Format, Program, Trace
 from lpytorch.pixel import Value
+from lpytorch.plan.layout import dense_strides
+from lpytorch.plan.taps import Axis, across_first
 
-__all__ = ["adds_in_order", "catch_up", "filter_image", "next_picture", "run", "spread", "start", "together"]
+__all__ = ["adds_in_order", "filter_image", "next_picture", "run", "spread", "start", "together"]
 
 _verdicts: dict[torch.device, str | None] = {}
 

@@ -14,7 +14,7 @@ import torch
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files.exif import Exif
 from lpytorch.cli.profiles import PROFILE, Coding, coding_of, to_tensor, to_vips
-from lpytorch.functional._pil import color_mode, from_pil
+from lpytorch.sources.pil import color_mode, from_pil
 from lpytorch.spaces.catalog import SpaceLike
 
 MAX_PIXELS = 500_000_000

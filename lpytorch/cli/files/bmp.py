@@ -6,7 +6,7 @@ import torch
 
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files.base import PillowFile
-from lpytorch.functional._pil import to_pil
+from lpytorch.sources.pil import to_pil
 
 _V4_HEADER = 108
 

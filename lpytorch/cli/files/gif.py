@@ -5,7 +5,7 @@ import PIL.Image
 import torch
 
 from lpytorch.cli.files.base import PillowFile
-from lpytorch.functional._pil import to_pil
+from lpytorch.sources.pil import to_pil
 
 
 class Gif(PillowFile):

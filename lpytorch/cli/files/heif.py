@@ -8,7 +8,7 @@ import torch
 
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files.base import PillowFile
-from lpytorch.functional._pil import to_pil
+from lpytorch.sources.pil import to_pil
 
 # Code points of ITU-T H.273 that mean sRGB or say nothing, which is what Pillow writes.
 _PLAIN_PRIMARIES, _PLAIN_CURVES = (1, 2), (1, 2, 6, 13)

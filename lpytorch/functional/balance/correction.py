@@ -4,23 +4,28 @@ After T. A. Kolesnikova, K. Y. Zhuk and A. M. Sinotin, "Research correction colo
 space".
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torchvision import tv_tensors
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula
 from lpytorch.functional._checks import check_mask, check_peak, per_image
-from lpytorch.functional._light import add_in_light, in_linear_light, space_now, to_linear
-from lpytorch.functional._pictures import Picture, open_colors, run_step, takes_samples
+from lpytorch.functional._dispatch import takes_samples
+from lpytorch.functional._light import in_linear_light, plan_in_light, space_now, to_linear
+from lpytorch.functional._opening import open_colors, run_step
+from lpytorch.functional._pictures import Picture
+from lpytorch.functional._statistics import Weighing, split_sums, summer
 from lpytorch.functional.balance import estimators
 from lpytorch.functional.balance.auto import auto
 from lpytorch.functional.balance.camera import camera
 from lpytorch.functional.balance.estimators import Scene, unit_light
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.cie import LAB
 from lpytorch.spaces.lpy import clip_color, fit_gamut, split_luminance
@@ -94,13 +99,6 @@ def _corrector(correct: Callable[..., Color], rgb: LinearRGBSpace, peak: float) 
     return in_linear_light(lambda color, *settings: correct(rgb, peak, color, *settings), rgb)
 
 
-def _scene(picture: Picture, mask: torch.Tensor | None, space: ColorSpace, peak: float) -> Scene:
-    now = space_now(picture, space)
-    masks = [] if mask is None else [check_mask(mask, picture.current("a mask is read beside the picture"))]
-    is_clip = issubclass(picture.kind, tv_tensors.Video) and len(picture.shape) > 3
-    return Scene(picture, masks, now, is_clip, check_peak(peak, space))
-
-
 def estimate_illuminant(
     image: torch.Tensor,
     method: str = "lpy",
@@ -119,7 +117,9 @@ def estimate_illuminant(
     tensor([1.1839, 0.9865, 0.5919])
     """
     picture = open_colors(image)
-    scene = _scene(picture, mask, picture.color_space(space), peak)
+    space = picture.color_space(space)
+    masks = [] if mask is None else [check_mask(mask, picture)]
+    scene = Scene(picture.pixels(), masks, space, picture.is_clip, check_peak(peak, space))
     light = METHODS[choose(method, METHODS, "method")](scene)
     return torch.cat(unit_light(light.split(1, -1), working_space(scene.space)), -1)
 
@@ -136,24 +136,45 @@ def known_light(illuminant: Any) -> Sequence[Any]:
     )
 
 
+# The methods that need only sums, which the pass before can find as it writes: their features, and how many count.
+_FROM_SUMS = {"lpy": (to_linear, 3), "gray_world": (to_linear, 3), "lab": (_lab_features, 5)}
+_SHIFTS = {"lpy": _shift_lpy, "lab": _shift_lab}
+_WHOLE_PICTURE = "gray balance needs the colour of the whole picture"
+
+
+def _estimated(pixels: torch.Tensor, method: str, options: tuple[Any, ...], *masks: torch.Tensor) -> Sequence[Value]:
+    scene, (features, count) = Scene(pixels, list(masks), *options), _FROM_SUMS.get(method, (None, 3))
+    found = METHODS[method](scene) if features is None else scene.sums(features)
+    return split_sums(found.unsqueeze(-2) if scene.is_clip else found, False, count)
+
+
+def _plan_balance(
+    planner: Planner, method: str, space: ColorSpace, peak: float, is_clip: bool, strength: Slot, *masks: Slot
+) -> None:
+    now, (features, count) = space_now(planner, space), _FROM_SUMS.get(method, (None, 3))
+    if features is None or masks:
+        pixels, options = planner.current(_WHOLE_PICTURE), (now, is_clip, peak, planner.finite)
+        light = planner.call(_estimated, count, pixels, method, options, *masks, shown=True)
+    else:
+        sums = planner.sums(summer(features, Weighing(now, not planner.finite, math.inf)), _WHOLE_PICTURE)
+        light = planner.call(split_sums, count, sums, is_clip, count)
+    correct = _corrector(_SHIFTS.get(method, _scale_channels), working_space(space), peak)
+    plan_in_light(planner, space, correct, strength, *light)
+
+
 def add_balance(
     picture: Picture, method: str, strength: Value, mask: Any, illuminant: Any, space: SpaceLike, peak: float
 ) -> None:
     method, space = choose(method, METHODS, "method"), picture.color_space(space)
-    scene = _scene(picture, mask, space, peak)
-    correct: Callable[..., Color] = _scale_channels
-    settings: Sequence[Value]
-    if illuminant is not None:
-        if mask is not None:
-            raise ValueError("Expected a mask to estimate the light from, or a known illuminant; got both. Drop one.")
-        settings = [per_image(channel, "illuminant", picture.original) for channel in known_light(illuminant)]
-    else:
-        features = _lab_features if method == "lab" else to_linear if method in ("lpy", "gray_world") else None
-        found = METHODS[method](scene) if features is None else scene.sums(features, for_kernels=True)
-        settings = list((found.unsqueeze(-2) if scene.is_clip else found).unbind(-1))[: 5 if method == "lab" else 3]
-        correct = _shift_lab if method == "lab" else _shift_lpy if method == "lpy" else correct
-    strength = per_image(strength, "strength", picture.original, low=0)
-    add_in_light(picture, space, _corrector(correct, working_space(space), scene.peak), [strength, *settings])
+    masks, peak = [] if mask is None else [check_mask(mask, picture)], check_peak(peak, space)
+    strength = per_image(strength, "strength", picture, low=0)
+    if illuminant is None:
+        picture.add(_plan_balance, (method, space, peak, picture.is_clip), (strength, *masks))
+        return
+    if masks:
+        raise ValueError("Expected a mask to estimate the light from, or a known illuminant; got both. Drop one.")
+    light = [per_image(channel, "illuminant", picture) for channel in known_light(illuminant)]
+    picture.add(plan_in_light, (space, _corrector(_scale_channels, working_space(space), peak)), (strength, *light))
 
 
 @takes_samples()

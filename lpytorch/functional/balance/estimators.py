@@ -7,17 +7,15 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 
 from lpytorch._memo import memoize
-from lpytorch.backends.choice import catch_up
-from lpytorch.backends.layout import larger_size
 from lpytorch.compiler.program import Formula
 from lpytorch.compiler.storage import working_dtype
-from lpytorch.functional._blur import add_plain_blur
+from lpytorch.functional._blur import gaussian_of_values
 from lpytorch.functional._light import to_linear
 from lpytorch.functional._statistics import CLIPPED, Features, Weighing, summer
 from lpytorch.passes.bands import ALL_ROWS, bands
-from lpytorch.passes.pipeline import Pipeline
 from lpytorch.passes.pixelwise import map_pixels, sum_pixels
 from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sqrt, where
+from lpytorch.plan.layout import larger_size
 from lpytorch.spaces.rgb import LinearRGBSpace, working_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.steps import dot
@@ -29,7 +27,6 @@ NeighbourFeatures: TypeAlias = Callable[[Sequence[Color], ColorSpace], Color]
 _POISON = -1e9
 # Estimators that look at neighbours take every n-th pixel of a larger picture, to bound their memory.
 _LONGEST_SIDE = 1024
-_REASON = "gray balance needs the colour of the whole picture"
 
 
 class Scene(NamedTuple):
@@ -38,32 +35,29 @@ class Scene(NamedTuple):
     With `is_clip`, the last leading dimension holds frames that share one estimate.
     """
 
-    pipe: Pipeline
+    pixels: torch.Tensor
     masks: list[torch.Tensor]
     space: ColorSpace
     is_clip: bool
     peak: float
+    finite: bool = False  # Whether the pixels are known to hold no NaN, though they may be floats.
 
     @property
     def images(self) -> list[torch.Tensor]:
-        pixels = self.pipe.current(_REASON)
-        catch_up()
-        return [pixels, *self.masks]
+        return [self.pixels, *self.masks]
 
     def pool(self, sums: torch.Tensor) -> torch.Tensor:
         return sums.sum(-2) if self.is_clip else sums
 
     def _weighing(self, skip_clipped: bool) -> Weighing:
         clips = skip_clipped and self.peak < math.inf  # torch.compile cannot multiply by infinity.
-        return Weighing(self.space, not self.pipe.finite, CLIPPED * self.peak if clips else math.inf)
+        return Weighing(
+            self.space, self.pixels.is_floating_point() and not self.finite, CLIPPED * self.peak if clips else math.inf
+        )
 
-    def sums(self, features: Features, skip_clipped: bool = False, for_kernels: bool = False) -> torch.Tensor:
+    def sums(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
         """[..., features + 1]: the weighted sums, then the total weight."""
-        formula = summer(features, self._weighing(skip_clipped))
-        sums = sum_pixels(formula, self.images) if self.masks else self.pipe.sums(formula, _REASON)
-        if self.is_clip or not for_kernels:
-            catch_up()
-        return self.pool(sums)
+        return self.pool(sum_pixels(summer(features, self._weighing(skip_clipped)), self.images))
 
     def means(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
         return _means(self.sums(features, skip_clipped))
@@ -76,10 +70,10 @@ class Scene(NamedTuple):
 
     def part(self, rows: slice, columns: slice = ALL_ROWS) -> "Scene":
         image, *masks = [image[..., rows, columns] for image in self.images]
-        return Scene(Pipeline(image), masks, self.space, self.is_clip, self.peak)
+        return self._replace(pixels=image, masks=masks)
 
     def thinned(self) -> "Scene":
-        height, width = self.pipe.height, self.pipe.width
+        height, width = self.pixels.shape[-2:]
         if height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
             return self
         step = (larger_size(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
@@ -93,7 +87,7 @@ class Scene(NamedTuple):
         linear = map_pixels(
             _weighed(_scaled, weighing, len(images)), images, [gain if self.is_clip else gain[..., 0]], dtype
         )
-        return Scene(Pipeline(linear), [], working_space(self.space), self.is_clip, 1.0)
+        return Scene(linear, [], working_space(self.space), self.is_clip, 1.0)
 
     def total(self, finish: Callable[..., Color], settings: Sequence[torch.Tensor]) -> torch.Tensor:
         """The sums of ``finish(linear colour, weight, *settings)``, in which clipped pixels weigh 0."""
@@ -147,13 +141,6 @@ def _root(means: torch.Tensor, order: int) -> torch.Tensor:
     return torch.where(means > 1e-30, means.clamp(min=1e-30) ** (1 / order), 0.0)
 
 
-def _blurred(planes: torch.Tensor, count: int, sigma: float) -> torch.Tensor:
-    pipe = Pipeline(planes)
-    if pipe.height and pipe.width:
-        add_plain_blur(pipe, (count, count), (sigma, sigma))
-    return pipe.result()
-
-
 def _or_mean(estimate: torch.Tensor, evidence: torch.Tensor, scene: Scene) -> torch.Tensor:
     """A flat scene, such as a gray card, has no local contrast. Its mean colour is then all there is to go by."""
     return torch.where(evidence[..., None], estimate, scene.means(to_linear, skip_clipped=True))
@@ -203,7 +190,7 @@ def gray_edge(scene: Scene) -> torch.Tensor:
     J. van de Weijer, T. Gevers and A. Gijsenij, "Edge-based color constancy".
     """
     scene = scene.thinned()
-    smooth = _blurred(scene.map(_with_poison), 7, 1.0)
+    smooth = gaussian_of_values(scene.map(_with_poison), 7, 1.0)
     neighbours = [smooth[..., 1:-1, :-2], smooth[..., 1:-1, 2:], smooth[..., :-2, 1:-1], smooth[..., 2:, 1:-1]]
     estimate = _root(_means(scene.pool(sum_pixels(_edge_powers, neighbours))), 5)
     return _or_mean(estimate, estimate.amax(-1) > 1e-3, scene)
@@ -235,6 +222,8 @@ def gray_pixel(scene: Scene) -> torch.Tensor:
     """
     scene = scene.thinned()
     logarithms = scene.map(_logarithms)
-    energies = map_pixels(_contrast_energies, [logarithms, _blurred(logarithms, 3, math.inf)], (), logarithms.dtype)
-    votes = scene.pool(sum_pixels(_gray_votes, [logarithms, _blurred(energies, 5, math.inf)]))
+    energies = map_pixels(
+        _contrast_energies, [logarithms, gaussian_of_values(logarithms, 3, math.inf)], (), logarithms.dtype
+    )
+    votes = scene.pool(sum_pixels(_gray_votes, [logarithms, gaussian_of_values(energies, 5, math.inf)]))
     return _or_mean(_means(votes), votes[..., 3] > 1e-10, scene)

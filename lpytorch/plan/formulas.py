@@ -1,0 +1,74 @@
+"""Formulas that follow each other, joined into one."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from lpytorch._memo import memoize
+from lpytorch.compiler.program import Formula, unchanged
+from lpytorch.pixel import Color
+from lpytorch.plan.slots import Slot
+
+# A formula of the pixel so far; how many other images it takes; whether it takes (x, y); how many parameters it takes.
+Link: TypeAlias = tuple[Formula, int, bool, int]
+
+
+@memoize
+def joined(links: tuple[Link, ...]) -> Formula:
+    """It takes the first pixel, all other images, (x, y) if any link does, and all parameters."""
+    if len(links) < 2:
+        return links[0][0] if links else unchanged
+    image_count, grid_count = sum([link[1] for link in links]), int(any([link[2] for link in links]))  # noqa: C419
+
+    def formula(pixel: Color, *rest: Any) -> Color:
+        images, grid, values = (
+            rest[:image_count],
+            rest[image_count : image_count + grid_count],
+            rest[image_count + grid_count :],
+        )
+        for function, taken, placed, count in links:
+            pixel = function(pixel, *images[:taken], *(grid if placed else ()), *values[:count])
+            images, values = images[taken:], values[count:]
+        return pixel
+
+    return formula
+
+
+class Formulas:
+    """The formulas on one side of a pass's resampling, with their arguments."""
+
+    def __init__(self) -> None:
+        self.links: list[Link] = []
+        self.images: list[Slot] = []
+        self.parameters: list[Any] = []
+        self.fetched: tuple[int, ...] = ()  # Counting the first pixel's image as 0.
+        self.grid = False
+
+    def add(self, formula: Formula, parameters: Sequence[Any], images: Sequence[Slot], grid: bool) -> None:
+        self.links.append((formula, len(images), grid, len(parameters)))
+        self.images += images
+        self.parameters += parameters
+        self.grid = self.grid or grid
+
+    def then(self, later: "Formulas") -> "Formulas":
+        """These and those, as a new list."""
+        both = Formulas()
+        both.links, both.images = self.links + later.links, self.images + later.images
+        both.parameters, both.grid = self.parameters + later.parameters, self.grid or later.grid
+        both.fetched = (*self.fetched, *[place + len(self.images) for place in later.fetched])
+        return both
+
+    def as_link(self) -> Link:
+        return self.formula(), len(self.images), self.grid, len(self.parameters)
+
+    @property
+    def portable(self) -> bool:
+        """Whether they can be computed for any pixel that a sampler asks for."""
+        return len(self.fetched) == len(self.images)
+
+    @property
+    def pinned(self) -> bool:
+        """Whether they depend on where a pixel is, so that a later window cannot simply be taken first."""
+        return self.grid or len(self.images) > 0
+
+    def formula(self) -> Formula:
+        return joined(tuple(self.links))

@@ -1,0 +1,68 @@
+"""Memory layouts: telling them apart, and giving a result the layout of its input."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import torch
+
+# A tensor's dimensions, from outermost in memory to innermost.
+Order: TypeAlias = tuple[int, ...]
+
+
+def dim_order(shape: Sequence[int], strides: Sequence[int]) -> Order:
+    """Planar and interleaved win where sizes of 1 leave doubt."""
+    rank = len(shape)
+    if list(strides) == sorted(strides, reverse=True):
+        return tuple(range(rank))
+    if rank == 3 and strides[1] >= strides[2] > strides[0] > 0 and shape[0] > 1 and shape[2] > 1:  # A decoder's.
+        return (1, 2, 0)
+    telling = [d for d in range(rank) if shape[d] > 1 and strides[d] > 0]
+    for order in (tuple(range(rank)), _interleaved(rank)):
+        steps = [strides[d] for d in order if d in telling]
+        if all(outer >= inner for outer, inner in itertools.pairwise(steps)):
+            return order
+    ranked = iter(sorted(telling, key=lambda d: -strides[d]))
+    return tuple([next(ranked) if d in telling else d for d in range(rank)])
+
+
+def _interleaved(rank: int) -> Order:
+    return (*range(rank - 3), rank - 2, rank - 1, rank - 3)
+
+
+def order_of(image: torch.Tensor) -> Order:
+    # Ranking symbolic strides would tie a compiled graph to one size.
+    if torch.compiler.is_compiling() or type(image.numel()) is not int:
+        mixed = image.shape[-3] > 1 and image.stride(-3) == 1
+        return _interleaved(image.ndim) if mixed else tuple(range(image.ndim))
+    return dim_order(image.shape, image.stride())
+
+
+def batch_order(order: Order) -> Order:
+    """The order to compute in once the leading dimensions have been merged into one."""
+    merged = len(order) - 4
+    return order if merged <= 0 else (0, *[d - merged for d in order if d > merged])
+
+
+def dense_strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]:
+    strides, step = [0] * len(shape), 1
+    for dim in reversed(order):
+        strides[dim] = step
+        step *= shape[dim]
+    return tuple(strides)
+
+
+def larger_size(a: int, b: int) -> int:
+    """`max` would tie an export to one order of symbolic sizes; torch 2.9 cannot compile `sym_max` of plain ones."""
+    size: int = max(a, b) if isinstance(a, int) and isinstance(b, int) else torch.sym_max(a, b)
+    return size
+
+
+def is_transposed(order: Order) -> bool:
+    """Whether memory runs down columns."""
+    return order.index(len(order) - 1) < order.index(len(order) - 2)
+
+
+def in_order(result: torch.Tensor, order: Order) -> torch.Tensor:
+    """`result` with its dimensions in this order in memory; copied only if they are not yet."""
+    return result.permute(order).contiguous().permute([order.index(d) for d in range(len(order))])

@@ -1,0 +1,153 @@
+"""Warps, pads and nearest resizes: formulas that read a picture at computed positions.
+
+A sampler is called with a `Reader`, the output pixel's x and y, any field, and its settings. It gives a pixel. Since it
+is a formula like any other, the same kernels run it and find its gradient.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from lpytorch._memo import memoize
+from lpytorch.compiler.program import Fetch, Formula, within
+from lpytorch.pixel import Channel, Color, floor, maximum, where
+from lpytorch.plan.formulas import Link
+from lpytorch.plan.taps import FILTER_SHAPES
+from lpytorch.plan.windows import Span
+
+Sampler: TypeAlias = Callable[..., Color]
+
+
+class Reader(NamedTuple):
+    """A window of a picture, and the formula that each pixel passes through as it is read."""
+
+    fetch: Fetch
+    down: Span
+    across: Span
+    before: Callable[[Color, Color], Color]  # It takes the pixel and its (x, y) in the whole picture.
+
+    def _read(self, row: Channel, column: Channel, count: int) -> list[Color]:
+        return [self.before(pixel, (column + shift, row)) for shift, pixel in enumerate(self.fetch(row, column, count))]
+
+    def run(self, row: Channel, column: Channel, count: int) -> list[Color]:
+        """Neighbours as they lie in memory, counted from the window's corner there."""
+        return self._read(self.down.low + row, self.across.low + column, count)
+
+    def at(self, row: Channel, column: Channel) -> Color:
+        return self._read(self.down.at(row), self.across.at(column), 1)[0]
+
+
+@memoize
+def windowed(sampler: Sampler, fields: int, before: Link) -> Formula:
+    """A sampler as the first step of a pass. Any images that `before` takes are fetched."""
+    first, fetches, placed, count = before
+
+    def formula(fetch: Fetch, *rest: Any) -> Color:
+        images = fetches + fields
+        (x, y), values = rest[images], rest[images + 1 :]
+        down, across, *inner = [Span(*values[i : i + 3]) for i in range(0, 12, 3)]
+
+        def read(pixel: Color, place: Color) -> Color:
+            return first(pixel, *rest[:fetches], *[place][:placed], *values[12 : 12 + count])
+
+        field = [channel for picture in rest[fetches:images] for channel in picture]
+        return sampler(Reader(fetch, inner[0], inner[1], read), across.at(x), down.at(y), *field, *values[12 + count :])
+
+    return formula
+
+
+def copied(source: Reader, x: Channel, y: Channel) -> Color:
+    return source.at(y, x)
+
+
+def _over(inside: Channel, pixel: Color, fill: Sequence[Channel]) -> Color:
+    """One fill value serves every channel."""
+    return tuple([where(inside, channel, fill[c % len(fill)]) for c, channel in enumerate(pixel)])
+
+
+def _inside(source: Reader, x: Channel, y: Channel) -> Channel:
+    return (x >= 0) & (x < source.across.size) & (y >= 0) & (y < source.down.size)  # type: ignore[no-any-return]
+
+
+def _folded(index: Channel, size: Channel, mode: str) -> Channel:
+    if mode in ("constant", "edge"):
+        return within(index, size - 1)
+    edge = 0.5 if mode == "symmetric" else 0.0  # How far beyond the last sample the mirror stands.
+    period = maximum(2 * (size - 1 + 2 * edge), 1.0)
+    return abs(index + edge - period * floor((index + edge) / period + 0.5)) - edge
+
+
+@memoize
+def padded(mode: str) -> Sampler:
+    def sampler(source: Reader, x: Channel, y: Channel, left: Channel, top: Channel, *fill: Channel) -> Color:
+        x, y = x - left, y - top
+        pixel = source.at(_folded(y, source.down.size, mode), _folded(x, source.across.size, mode))
+        return _over(_inside(source, x, y), pixel, fill) if mode == "constant" else pixel
+
+    return sampler
+
+
+@memoize
+def picked(pick: Callable[..., Color], finite: bool, fills: int, decode: Formula) -> Sampler:
+    """Nearest sampling. ``pick(x, y, columns, rows, *settings)`` gives the column and the row of the source to copy.
+
+    The sampler's last settings are `fills` values for `decode` to take. Without any, every pick lies inside the source.
+    """
+
+    def sampler(source: Reader, x: Channel, y: Channel, *values: Channel) -> Color:
+        count = len(values) - fills
+        column, row = pick(x, y, source.across.size, source.down.size, *values[:count])
+        if not fills:
+            return source.at(row, column)
+        pixel = _over(_inside(source, column, row), source.at(row, column), decode(values[count:]))
+        return pixel if finite else _over(column + row == column + row, pixel, [column + row])
+
+    return sampler
+
+
+def _neighbours(position: Channel, span: Span, mode: str, count: int) -> tuple[Channel, list[tuple[Channel, Channel]]]:
+    """Along one axis: the first of `count` samples inside the picture, and for each, whether it is out of reach and its
+    weight. The reach is half open, so that a whole position has the gradient to its right. NaN is in reach.
+    """
+    width, shape = FILTER_SHAPES[mode, False]
+    pixel = position * span.step + (span.size - 1) * 0.5
+    first, taps = within(floor(pixel) - (width // 2 - 1), span.size - count), []
+    for shift in range(count):
+        distance = pixel - first - shift
+        beyond = (distance < -width / 2) | (distance >= width / 2)
+        taps.append((beyond, where(beyond, 0.0, shape(where(beyond, 0.0, where(distance < 0, -distance, distance))))))
+    return first, taps
+
+
+def _blend(pixels: Sequence[Color], taps: list[tuple[Channel, Channel]], finite: bool) -> Color:
+    terms = [
+        [(value if finite else where(beyond, 0.0, value)) * weight for value in pixel]
+        for pixel, (beyond, weight) in zip(pixels, taps, strict=True)
+    ]
+    return tuple([sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)])
+
+
+@memoize
+def warped(
+    position: Callable[..., Color], mode: str, taps: tuple[int, int], finite: bool, fills: int, decode: Formula
+) -> Sampler:
+    """Its settings are the mapping's, the output's width and height, and `fills` values for `decode` to take.
+
+    ``position(x, y, *field, *settings)`` takes an output position to a source position, in pixels from the middle.
+    A picture with fewer samples than the filter has that many `taps`.
+    """
+
+    def sampler(source: Reader, x: Channel, y: Channel, *values: Channel) -> Color:
+        *settings, width, height = values[: len(values) - fills]
+        x, y = position(x - (width - 1) * 0.5, y - (height - 1) * 0.5, *settings)
+        fill = decode(values[len(values) - fills :]) if fills else ()
+
+        # Sampling the picture less the fill, over zeros, counts the coverage of an edge pixel once.
+        def over_fill(pixel: Color, sign: float) -> Color:
+            return tuple([value + fill[c % len(fill)] * sign for c, value in enumerate(pixel)]) if fill else pixel
+
+        top, down = _neighbours(y, source.down, mode, taps[0])
+        left, across = _neighbours(x, source.across, mode, taps[1])
+        rows = [[over_fill(pixel, -1) for pixel in source.run(top + i, left, taps[1])] for i in range(taps[0])]
+        return over_fill(_blend([_blend(row, across, finite) for row in rows], down, finite), 1)
+
+    return sampler

@@ -1,0 +1,166 @@
+"""Boxes and keypoints follow a picture's moves by a little arithmetic, which gives torchvision's numbers.
+
+torchvision takes as long for a few boxes as we take for the whole picture. What is rare is left to it: rotated boxes,
+whose clamping is defined only by its code, elastic fields, a canvas that grows with a rotation, and tensors that are
+on another device or need a gradient.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torchvision import tv_tensors
+
+from lpytorch.backends.torch_state import abstraction
+from lpytorch.functional._pictures import Move
+from lpytorch.spaces.steps import cofactors
+
+_FORMATS = tv_tensors.BoundingBoxFormat
+_FLOATS = (torch.float32, torch.float64)
+_FOLLOWED = frozenset(("crop", "pad", "flip", "resize", "affine", "perspective"))
+
+
+def forward_matrix(move: Move, size: Sequence[int]) -> list[list[float]]:
+    """From a point of the source, which has this size, to its place after a warp. Both count from the corner."""
+    numbers = list(move.numbers)
+    if move.name != "perspective":  # Its numbers count from the middle.
+        for first, side in ((0, size[1]), (3, size[0])):
+            numbers[first + 2] += (side - numbers[first] * move.size[1] - numbers[first + 1] * move.size[0]) / 2
+        numbers += [0.0, 0.0, 1.0]
+    minors = cofactors([numbers[:3], numbers[3:6], numbers[6:]])
+    return [[row[column] / minors[2][2] for row in minors] for column in range(3)]
+
+
+class Points:
+    """Open keypoints. `values` is never written to, since at first it shares the caller's memory."""
+
+    def __init__(self, given: Any, values: np.ndarray) -> None:
+        self.given, self.values, self.size, self.changed = given, values, tuple(given.canvas_size), False
+
+    def follow(self, moves: Sequence[Move]) -> bool:
+        """Take all the moves, or none if one is left to torchvision."""
+        for move in moves:
+            if move.name not in _FOLLOWED:
+                return False
+        for move in moves:
+            if move.name == "flip":
+                self.values = self._flipped(-1 - move.numbers[0])
+            elif move.name == "resize":
+                real = np.float64 if torch.get_default_dtype() is torch.float64 else np.float32
+                ratios = np.array([move.size[1] / self.size[1], move.size[0] / self.size[0]], real)
+                self.values = (
+                    (self._pairs(self._as_floats()) * ratios).astype(self.values.dtype).reshape(self.values.shape)
+                )
+            elif move.name in ("crop", "pad"):
+                self.values = self._shifted(move)
+            else:
+                self.values = self._warped(move).astype(self.values.dtype)
+            self.size, self.changed = move.size, True
+        return True
+
+    @staticmethod
+    def _pairs(values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, 2)
+
+    def _as_floats(self) -> np.ndarray:
+        return self.values if self.values.dtype.kind == "f" else self.values.astype(np.float32)
+
+    def _flipped(self, axis: int) -> np.ndarray:
+        """`axis` is 0 for x. A keypoint names a pixel, so the last one takes the place of the first."""
+        values = self.values.copy()
+        values[..., axis] = self.size[1 - axis] - 1 - values[..., axis]
+        return values
+
+    def _shifted(self, move: Move) -> np.ndarray:
+        return np.subtract(self.values, np.array(move.numbers[::-1], self.values.dtype))
+
+    def _projected(self, points: np.ndarray, move: Move) -> np.ndarray:
+        """The product is torch's, whose rounding depends on the processor."""
+        matrix = torch.from_numpy(np.array(forward_matrix(move, self.size), points.dtype))
+        rows = torch.from_numpy(np.concatenate([points, np.ones((len(points), 1), points.dtype)], 1))
+        placed = rows @ matrix[:2].T
+        return (placed / (rows @ matrix[[2, 2]].T) if move.name == "perspective" else placed).numpy()
+
+    def _warped(self, move: Move) -> np.ndarray:
+        return self._projected(self._pairs(self._as_floats()), move).reshape(self.values.shape)
+
+    def finish(self) -> Any:
+        if not self.changed:
+            return self.given
+        return tv_tensors.wrap(torch.from_numpy(self.values), like=self.given, canvas_size=self.size)
+
+
+class Boxes(Points):
+    """Open boxes that are not rotated."""
+
+    def corners(self, values: np.ndarray) -> np.ndarray:
+        """As XYXY."""
+        if self.given.format is _FORMATS.XYXY:
+            return values
+        first = values[:, :2] if self.given.format is _FORMATS.XYWH else values[:, :2] - values[:, 2:] / 2
+        return np.concatenate([first, first + values[:, 2:]], 1)
+
+    def _from_corners(self, corners: np.ndarray) -> np.ndarray:
+        if self.given.format is _FORMATS.XYXY:
+            return corners
+        first, sides = corners[:, :2], corners[:, 2:] - corners[:, :2]
+        return np.concatenate([first if self.given.format is _FORMATS.XYWH else (first * 2 + sides) / 2, sides], 1)
+
+    def _clamped(self, corners: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        """For upright boxes, the hard and the soft mode are the same."""
+        if self.given.clamping_mode is None:
+            return corners
+        clamped: np.ndarray = np.minimum(np.maximum(corners, 0), np.array(size[::-1] * 2, corners.dtype))
+        return clamped
+
+    def _flipped(self, axis: int) -> np.ndarray:
+        given, values, side = self.values, self.values.copy(), self.size[1 - axis]
+        if self.given.format is _FORMATS.XYXY:
+            values[:, axis], values[:, axis + 2] = side - given[:, axis + 2], side - given[:, axis]
+        else:
+            values[:, axis] = side - (
+                given[:, axis] + given[:, axis + 2] if self.given.format is _FORMATS.XYWH else given[:, axis]
+            )
+        return values
+
+    def _shifted(self, move: Move) -> np.ndarray:
+        top, left = move.numbers
+        shift = (left, top, left, top) if self.given.format is _FORMATS.XYXY else (left, top, 0, 0)
+        values = self.values - np.array(shift, self.values.dtype)
+        return (
+            values
+            if self.given.clamping_mode is None
+            else self._from_corners(self._clamped(self.corners(values), move.size))
+        )
+
+    def _warped(self, move: Move) -> np.ndarray:
+        around = self._pairs(self.corners(self._as_floats())[:, [0, 1, 2, 1, 2, 3, 0, 3]])
+        points = self._projected(around, move).reshape(-1, 4, 2)
+        return self._from_corners(self._clamped(np.concatenate([points.min(1), points.max(1)], 1), move.size))
+
+    def are_sane(self, least_side: float, least_area: float) -> np.ndarray:
+        """Which boxes `SanitizeBoundingBoxes` keeps: those that lie on the canvas and are large enough."""
+        corners = self.corners(self.values)
+        widths, heights = corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]
+        inside = ((corners >= 0) & (corners <= self.size[::-1] * 2)).all(1)
+        sane: np.ndarray = inside & (np.minimum(widths, heights) >= least_side) & (widths * heights >= least_area)
+        return sane
+
+
+def open_coordinates(item: Any) -> Points | None:
+    """None for what is left to torchvision."""
+    kind = type(item)
+    if kind is tv_tensors.BoundingBoxes:
+        if tv_tensors.is_rotated_bounding_format(item.format):
+            return None
+    elif kind is not tv_tensors.KeyPoints:
+        return None
+    values = item.as_subclass(torch.Tensor)
+    if abstraction((values,)) or not values.is_cpu or values.requires_grad or values.is_neg():
+        return None
+    if kind is tv_tensors.KeyPoints:
+        return Points(item, values.numpy()) if values.dtype in (*_FLOATS, torch.int32, torch.int64) else None
+    # Halving a whole number has rules of its own.
+    whole = values.dtype in (torch.int32, torch.int64) and item.format is not _FORMATS.CXCYWH
+    return Boxes(item, values.numpy()) if values.ndim == 2 and (whole or values.dtype in _FLOATS) else None

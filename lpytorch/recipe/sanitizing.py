@@ -1,0 +1,71 @@
+"""`SanitizeBoundingBoxes` in a recipe. It does not look at the picture, so the picture's pass goes on."""
+
+from typing import Any
+
+import torch
+from torchvision import tv_tensors
+
+from lpytorch.functional._checks import plain
+from lpytorch.functional._labels import Masks
+from lpytorch.functional._pictures import Picture
+from lpytorch.recipe.coordinates import Boxes, Points, open_coordinates
+from lpytorch.recipe.items import like
+from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.step import Step
+
+_REASON = "SanitizeBoundingBoxes drops some masks"
+
+
+def _as_given(item: Any) -> Any:
+    """A getter only picks labels out of the sample, so it can be shown the items as they came in."""
+    return item.given if isinstance(item, (Picture, Points)) and item.given is not None else item
+
+
+def _on_upright_boxes(member: Any, sample: Sample) -> bool:
+    """False, with nothing changed, for what is left to torchvision: its errors included."""
+    items = sample.items
+    shown = [_as_given(item) for item in items]
+    places = [place for place, item in enumerate(shown) if isinstance(item, tv_tensors.BoundingBoxes)]
+    boxes = items[places[0]] if len(places) == 1 else None
+    boxes = boxes if isinstance(boxes, Boxes) else open_coordinates(boxes)
+    if not isinstance(boxes, Boxes):
+        return False
+    count, labels = len(boxes.values), member._labels_getter(sample.rebuild(shown))
+    labels = labels if isinstance(labels, (list, tuple)) else () if labels is None else (labels,)
+    if not all(type(label) is torch.Tensor and label.shape[:1] == (count,) for label in labels):
+        return False
+    is_label = [any(item is label for label in labels) for item in shown]
+    if any(flag and isinstance(item, Picture) for flag, item in zip(is_label, items, strict=True)):
+        return False
+
+    sane = boxes.are_sane(member.min_size, member.min_area)
+    items[places[0]] = boxes
+    if not sane.all():
+        boxes.values, boxes.changed, kept = boxes.values[sane], True, torch.from_numpy(sane)
+        for place, item in enumerate(items):
+            if isinstance(item, (Masks, tv_tensors.Mask)) and _first_side(item) == count:
+                masks = sample.close(place, _REASON)
+                items[place] = like(plain(masks)[kept], masks)
+            elif is_label[place]:
+                items[place] = item[kept]
+    return True
+
+
+def _first_side(masks: Any) -> int:
+    return int(masks.height if isinstance(masks, Masks) and len(masks.shape) == 3 else masks.shape[0])
+
+
+class Sanitizing(Step):
+    def _walk(self: Any, run: Any, per_sample: bool) -> None:
+        if _on_upright_boxes(self, run):
+            return
+        # torchvision gets the sample with a stand-in for each open picture.
+        pictures = {place: run.items[place] for place in run.roles()[0] if isinstance(run.items[place], Picture)}
+        for place, picture in pictures.items():
+            run.items[place] = torch.empty(picture.shape, dtype=picture.dtype, device="meta").as_subclass(
+                tv_tensors.Image
+            )
+        sample = run.whole(_REASON)
+        run.keep(self(*sample) if run.many else self(sample))
+        for place, picture in pictures.items():
+            run.items[place] = picture

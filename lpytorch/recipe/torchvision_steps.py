@@ -1,0 +1,115 @@
+"""How a recipe joins torchvision's own transforms with ours. These classes have no instances."""
+
+from typing import Any
+
+import torch
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from lpytorch.compiler.storage import TOP_CODES
+from lpytorch.functional._dtypes import add_dtype, add_normalize, add_planar_layout
+from lpytorch.functional._pictures import Picture
+from lpytorch.recipe import containers, move_steps
+from lpytorch.recipe.sanitizing import Sanitizing
+from lpytorch.recipe.step import Params, Step
+
+_FLOATS = (torch.float16, torch.bfloat16, torch.float32)
+
+
+def _wanted_dtype(member: Any, picture: Picture) -> tuple[Any, bool]:
+    dtype = member.dtype
+    if isinstance(dtype, dict):
+        dtype = dtype.get(picture.kind, dtype.get("others"))
+    return dtype, getattr(member, "scale", True)
+
+
+class _ToDtype(Step):
+    def _fuses(self, picture: Picture) -> bool:
+        dtype, scale = _wanted_dtype(self, picture)
+        bins = dtype == torch.uint8 and scale and picture.dtype in _FLOATS
+        return not picture.is_pil and (dtype == picture.dtype or dtype in _FLOATS or bins)
+
+    def _describe(self, picture: Picture, params: Params) -> None:
+        add_dtype(picture, *_wanted_dtype(self, picture))
+
+    def _edits_annotations(self: Any) -> bool:
+        return isinstance(self.dtype, dict) or type(self) is v2.ConvertImageDtype
+
+
+class _Normalize(Step):
+    def _fuses(self: Any, picture: Picture) -> bool:
+        fits = len(self.mean) == len(self.std) and len(self.mean) in (1, picture.channels) and all(self.std)
+        is_float = picture.dtype not in TOP_CODES and not picture.is_pil
+        return fits and is_float and not (self.inplace and not picture.ops)
+
+    def _describe(self: Any, picture: Picture, params: Params) -> None:
+        add_normalize(picture, self.mean, self.std)
+
+
+class _ToImage(Step):
+    _changes_types = True
+
+    def _describe(self, picture: Picture, params: Params) -> None:
+        if not issubclass(picture.kind, tv_tensors.TVTensor):
+            picture.kind = tv_tensors.Image
+
+
+class _ToPureTensor(_ToImage):
+    def _describe(self, picture: Picture, params: Params) -> None:
+        if not picture.is_pil:
+            picture.kind, picture.like = torch.Tensor, None
+
+    def _edits_annotations(self) -> bool:
+        return True
+
+
+class _PILToTensor(_ToImage):
+    def _describe(self, picture: Picture, params: Params) -> None:
+        if picture.is_pil:
+            picture.kind = torch.Tensor
+
+
+class _ToTensor(_ToImage):
+    def _fuses(self, picture: Picture) -> bool:
+        return not picture.is_pil or (picture.dtype == torch.uint8 and torch.get_default_dtype() in _FLOATS)
+
+    def _describe(self, picture: Picture, params: Params) -> None:
+        if picture.is_pil:
+            picture.kind = torch.Tensor
+            add_dtype(picture, torch.get_default_dtype(), scale=True)
+            add_planar_layout(picture)
+
+
+class _OnAnnotations(Step):
+    """It leaves pictures alone, so it need not end their pass."""
+
+    def _edits_annotations(self) -> bool:
+        return True
+
+
+STEPS: dict[type, type[Step]] = {
+    v2.Compose: containers.InTurn,
+    v2.RandomApply: containers.Sometimes,
+    v2.RandomChoice: containers.OneOf,
+    v2.RandomOrder: containers.Shuffled,
+    v2.RandomHorizontalFlip: move_steps.HorizontalFlip,
+    v2.RandomVerticalFlip: move_steps.VerticalFlip,
+    v2.RandomCrop: move_steps.Crop,
+    v2.RandomErasing: move_steps.Erasing,
+    v2.RandomZoomOut: move_steps.ZoomOut,
+    v2.CenterCrop: move_steps.CenterCrop,
+    v2.Pad: move_steps.Pad,
+    v2.ToDtype: _ToDtype,
+    v2.ConvertImageDtype: _ToDtype,
+    v2.Normalize: _Normalize,
+    v2.ToImage: _ToImage,
+    v2.ToPureTensor: _ToPureTensor,
+    v2.PILToTensor: _PILToTensor,
+    v2.ToTensor: _ToTensor,
+    v2.Identity: Step,
+    v2.SanitizeBoundingBoxes: Sanitizing,
+    v2.ClampBoundingBoxes: _OnAnnotations,
+    v2.ClampKeyPoints: _OnAnnotations,
+    v2.ConvertBoundingBoxFormat: _OnAnnotations,
+    v2.SetClampingMode: _OnAnnotations,
+}

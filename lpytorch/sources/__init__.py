@@ -1,0 +1,1 @@
+"""Where pixels come from: tensors, PIL images and video planes."""
