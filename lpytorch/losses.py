@@ -76,6 +76,7 @@ class LpyLoss(_ColorLoss):
             measured_in="lpy",
             space=self.space,
             reduction=self.reduction,
+            caller=type(self).__name__,
             settings=(*self.weights, self.floor, self.eps),
         )
 
@@ -103,4 +104,5 @@ class DeltaELoss(_ColorLoss):
             measured_in=measured_in,
             space=self.space,
             reduction=self.reduction,
+            caller=type(self).__name__,
         )

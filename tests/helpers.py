@@ -19,6 +19,10 @@ NAMES = [space.name for space in SPACES]
 FLOATS = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 
 
+# A fourth channel of noise does not look like alpha, and rightly gets a warning.
+random_alpha = pytest.mark.filterwarnings("ignore:.* reads the last of . channels as alpha")
+
+
 def pixel(*values, dtype=torch.float32):
     return torch.tensor(values, dtype=dtype).view(-1, 1, 1)
 

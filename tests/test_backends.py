@@ -1,6 +1,7 @@
 """Choosing a back end, and the CPU back end's threads and cache."""
 
 import concurrent.futures
+import os
 import re
 import threading
 
@@ -161,3 +162,37 @@ def test_the_distributed_example_learns_in_step(tmp_path):
     first, second = re.findall(r"loss (\S+) -> (\S+), weights sum to (\S+)", done.stdout)
     assert first == second
     assert float(first[1]) < 0.7 * float(first[0])
+
+
+NAMELESS = """
+import os, pwd, sys
+for name in ("HOME", "USER", "LOGNAME", "LNAME", "USERNAME", "XDG_CACHE_HOME"):
+    os.environ.pop(name, None)
+def no_entry(user):
+    raise KeyError(user)
+pwd.getpwuid = no_entry
+import torch, lpytorch as lp
+from lpytorch.cli.main import main
+lp.Resize(2)(torch.rand(3, 4, 4))
+sys.exit(main(["info"]))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX users")
+def test_a_user_without_a_name_or_a_home(tmp_path):
+    done = run_python("-W", "error::RuntimeWarning", "-c", NAMELESS, LPYTORCH_CACHE_DIR=None, TMPDIR=tmp_path)
+    assert str(tmp_path) in done.stdout
+    assert list(tmp_path.glob("lpytorch-*/cpu_*"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+def test_the_cache_folder_is_expanded_and_a_shared_one_is_reported_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("LPYTORCH_CACHE_DIR", "~/kernels")
+    monkeypatch.setattr(cache, "_reported", set())
+    cache.cached("first", lambda: b"code")
+    assert (tmp_path / "kernels" / "first").exists()
+    (tmp_path / "kernels").chmod(0o770)
+    with pytest.warns(RuntimeWarning, match="other users can write.*LPYTORCH_CACHE_DIR") as caught:
+        assert [cache.cached(name, lambda: b"new") for name in ("first", "second")] == [b"new"] * 2
+    assert len(caught) == 1

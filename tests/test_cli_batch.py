@@ -1,9 +1,11 @@
 """The command over folders."""
 
 import os
+import struct
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
 import PIL.Image
 import pytest
@@ -165,3 +167,77 @@ for number, path in enumerate(sys.argv[2:]):
     assert "750 written" in output
     assert after_many - after_few < 40  # Megabytes. Keeping the pixels would take 125.
     assert after_huge - after_few < 1500
+
+
+@pytest.mark.parametrize(
+    ("variables", "count"),
+    [
+        ({"RANK": 0, "WORLD_SIZE": 4}, 1),
+        ({"WORLD_SIZE": 4}, 4),
+        ({"RANK": 3}, 4),
+        ({"RANK": 5, "WORLD_SIZE": 4}, 4),
+        ({"RANK": "", "WORLD_SIZE": "x"}, 4),
+    ],
+)
+def test_stray_variables_lose_no_file_silently(variables, count, tmp_path, monkeypatch, capsys):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, str(value))
+    assert balance(fill(tmp_path / "in", [f"{i}.png" for i in range(4)]), "-o", tmp_path / "out") == 0
+    assert len(contents(tmp_path / "out")) == count
+    assert ("only its share, 1 of 4 files" in capsys.readouterr().err) == (count == 1)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+def test_outputs_keep_their_inputs_permissions(tmp_path):
+    modes, folder = {"private.png": 0o600, "shared.png": 0o664}, fill(tmp_path / "in", ["private.png", "shared.png"])
+    for name, mode in modes.items():
+        (folder / name).chmod(mode)
+    assert balance(folder, "-o", tmp_path / "out", "--preview") == 0
+    found = {path.name: path.stat().st_mode & 0o777 for path in (tmp_path / "out").iterdir()}
+    assert found == {**modes, "lpytorch-preview.png": 0o600}
+
+
+@pytest.mark.parametrize(
+    ("name", "target", "error", "cause"),
+    [
+        ("a.png", "lpytorch.cli.main._edit", OSError("libtorch_cpu.so: failed to map segment"), "failed to map"),
+        (
+            "a.png",
+            "lpytorch.cli.files.base.to_tensor",
+            pyvips.Error("vips_tracked", "out of memory -- size == 9 GB"),
+            "not enough memory",
+        ),
+        ("a.bmp", "lpytorch.cli.files.base.from_pil", MemoryError(), "not enough memory"),
+        ("a.png", "lpytorch.cli.worker.write_atomically", OSError(28, "No space left on device"), "No space left"),
+    ],
+)
+def test_a_failure_is_given_its_true_cause(name, target, error, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(target, Mock(side_effect=error))
+    assert balance(fill(tmp_path / "in", [name]), "-o", tmp_path / "out") == 1
+    message = capsys.readouterr().err
+    assert cause in message
+    assert not any(word in message for word in ("damaged", "extra"))
+
+
+@pytest.mark.parametrize("subsampling", [1, 2])
+def test_a_ycbcr_tiff_keeps_its_colours_and_gains_no_alpha(subsampling, tmp_path):
+    luma, *chroma = PIL.Image.new("RGB", (1, 1), (200, 100, 50)).convert("YCbCr").getpixel((0, 0))
+    data = bytes([luma] * subsampling**2 + chroma) * (16 // subsampling) ** 2
+    tags = {
+        256: [16],
+        257: [16],
+        258: [8],
+        259: [1],
+        262: [6],
+        273: [8],
+        277: [3],
+        278: [16],
+        279: [len(data)],
+        530: [subsampling] * 2,
+    }
+    entries = [struct.pack("<HHIHH", tag, 3, len(values), *[*values, 0][:2]) for tag, values in tags.items()]
+    directory = struct.pack("<H", len(tags)) + b"".join(entries) + bytes(4)
+    (tmp_path / "a.tif").write_bytes(b"II*\0" + struct.pack("<I", 8 + len(data)) + data + directory)
+    assert main(["resize", str(tmp_path / "a.tif"), "-o", str(tmp_path / "out"), "--size", "8"]) == 0
+    with PIL.Image.open(tmp_path / "out" / "a.tif") as image:
+        assert (image.mode, image.getpixel((4, 4))) == ("RGB", pytest.approx((200, 100, 50), abs=2))

@@ -19,6 +19,7 @@ from tests.helpers import (
     awkward_colors,
     interleaved,
     picture,
+    random_alpha,
     reference,
     row,
     spans,
@@ -98,6 +99,7 @@ def test_conversions_pass_gradcheck(space):
 
 
 @everything
+@random_alpha
 def test_operations_pass_gradcheck(name):
     image = picture(4, 8, 9, dtype=torch.float64).requires_grad_()
     assert torch.autograd.gradcheck(EVERYTHING[name], image, fast_mode=True)
@@ -256,6 +258,7 @@ def test_any_layout_gives_the_same_values_and_is_kept(name, backend, device):
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, *FLOATS[:3]], ids=str)
 @pytest.mark.sweep
+@random_alpha
 def test_interleaved_memory_in_every_dtype_and_width(channels, dtype, fused, device):
     for width in (1, 15, 16, 37) if fused == "cpu" else (37,):  # Around the width of the CPU's vectors.
         image = picture(2, channels, 3, width, dtype=dtype, device=device)
@@ -298,6 +301,7 @@ def test_an_opaque_red_disc_on_transparent_green_stays_red(name, backend, device
 
 @operations
 @pytest.mark.sweep
+@random_alpha
 def test_one_channel_is_gray_and_two_are_gray_and_alpha(name, backend, device):
     image = picture(2, 8, 9, device=device)
     expected = LF.rgb_to_grayscale(OPERATIONS[name](image[[0, 0, 0, 1]]))

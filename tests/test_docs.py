@@ -66,6 +66,8 @@ def test_notebooks_run_and_hold_their_pictures(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     stored = pictures(notebook)
     assert path.stat().st_size < 1_500_000
+    strict = "import warnings, lpytorch._warnings as ours; warnings.simplefilter('error', ours.InputWarning)"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(strict))
     assert pictures(nbclient.execute(notebook, cwd=path.parent, timeout=300)) == stored > 0
 
 

@@ -13,7 +13,7 @@ from torchvision.transforms.v2 import functional as TF
 import lpytorch as lp
 from examples.photos import photo
 from lpytorch import functional as LF
-from tests.helpers import interleaved, picture, reference, value_and_gradient
+from tests.helpers import interleaved, picture, random_alpha, reference, value_and_gradient
 
 LINEAR = {"space": "linear_srgb"}
 CHECKERBOARD = ((torch.arange(16)[:, None] + torch.arange(16)) % 2 * 255).to(torch.uint8).expand(3, 16, 16)
@@ -224,6 +224,7 @@ def test_no_ring_is_darker_than_on_codes(name, channels, backend, device):
     assert LF.convert(plain, "linear_srgb", "srgb", dtype=torch.uint8).min() < on_codes.min() - 10
 
 
+@random_alpha
 def test_guarding_rings_adds_no_bright_specks_where_alpha_is_nearly_zero():
     image = torch.cat([photo()[:, ::4, ::4] / 255, picture(1, 128, 128)])
     light = LF.convert(LF.resize(image, 500, "lanczos"), "srgb", "linear_srgb")

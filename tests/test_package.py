@@ -13,6 +13,7 @@ from tests.helpers import ROOT, run_python
 LAYERS = [
     "_memo",
     "_names",
+    "_warnings",
     "pixel",
     "spaces",
     "compiler",

@@ -21,7 +21,7 @@ from lpytorch import functional as LF
 from lpytorch.passes import run as running
 from lpytorch.plan import planner
 from lpytorch.sources.pil import PilSource
-from tests.helpers import annotations, picture, reference, refuse, seeded, type_name
+from tests.helpers import annotations, picture, random_alpha, reference, refuse, seeded, type_name
 from tests.test_recipes import TO_FLOAT, in_turn, random_chain, random_step
 
 
@@ -116,6 +116,7 @@ OPENINGS = {
 }
 
 
+@random_alpha
 @pytest.mark.parametrize("channels", [1, 3, 4])
 @pytest.mark.parametrize("name", OPENINGS)
 def test_one_plan_is_right_for_every_size(name, channels):
@@ -130,7 +131,7 @@ def test_one_plan_is_right_for_every_size(name, channels):
 
 @pytest.mark.parametrize("seed", range(300, 330))
 def test_nothing_outside_a_plans_window_is_needed(seed, monkeypatch):
-    recipe, image = random_chain(seed), TF.to_pil_image(picture(3, 60, 70, dtype=torch.uint8))
+    recipe, image = random_chain(seed, rounds=False), TF.to_pil_image(picture(3, 60, 70, dtype=torch.uint8))
     recipe.transforms[:0] = [v2.ToImage(), *[[lp.RandomCrop(40)], [lp.Resize(50), lp.RandomCrop(25)], []][seed % 3]]
 
     def spoiled_outside(source, window, read=PilSource.read):

@@ -17,7 +17,16 @@ import lpytorch as lp
 from benchmarks.recipes import MEAN, STD, steps
 from lpytorch.backends.cpu import native
 from lpytorch.passes import run as running
-from tests.helpers import annotations, interleaved, picture, reference, run_python, seeded, value_and_gradient
+from tests.helpers import (
+    annotations,
+    interleaved,
+    picture,
+    random_alpha,
+    reference,
+    run_python,
+    seeded,
+    value_and_gradient,
+)
 
 TO_FLOAT = v2.ToDtype(torch.float32, scale=True)
 
@@ -118,6 +127,7 @@ def test_a_uint8_chain_is_the_same_chain_on_floats(seed):
     assert_close(seeded(recipe, seed)(image), seeded(in_turn(recipe), seed)(image / 255), rtol=0, atol=5e-4)
 
 
+@random_alpha
 def test_integers_are_still_clipped_between_steps(backend, device):
     edges = (picture(4, 9, 9, device=device) > 0.5).to(torch.uint8) * 255
     first, second = lp.Resize(20, "bicubic"), lp.GaussianBlur(5, 1.0)
@@ -167,6 +177,7 @@ def test_linear_light_joins_the_steps_that_it_knows(passes):
     assert torch.equal(found, lp.Compose([lp.Resize(20), v2.CenterCrop(16)])(image))
 
 
+@pytest.mark.filterwarnings("ignore:ConvertColor expected")  # Repeated conversions leave the gamut far behind.
 def test_coin_flips_do_not_multiply_the_kernels(monkeypatch):
     spaces = [lp.rgb_space("coins", [(0.6, 0.3), (0.3, 0.6), (0.1, 0.1)], curve=2 + i / 10) for i in range(8)]
     recipe = lp.Compose([lp.RandomApply([lp.ConvertColor(space, "srgb")]) for space in spaces])
@@ -356,3 +367,61 @@ def test_a_recipe_compiles_to_one_graph(device):
     )
     torch.compiler.reset()
     assert_close(torch.compile(recipe, backend="eager", fullgraph=True)(image), recipe(image))
+
+
+def stored_value_step(draw):
+    fill = draw.choice([-1, 0.5, 2.0, [0.1, -3, 300], float("nan")])
+    blended = 0.25 if fill != fill else fill
+    return draw.choice(
+        [
+            lambda: v2.Pad(2, fill),
+            lambda: lp.RandomCrop(12, 4, pad_if_needed=True, fill=fill),
+            lambda: lp.RandomRotation(30, "nearest", fill=fill),
+            lambda: lp.RandomRotation(30, fill=blended, space="data"),
+            lambda: lp.RandomErasing(1.0, value=fill),
+            lambda: lp.Resize((draw.randint(9, 20), 14), space="data"),
+            lambda: lp.Resize((11, draw.randint(9, 20)), "nearest"),
+            lambda: v2.RandomHorizontalFlip(1.0),
+        ]
+    )()
+
+
+@pytest.mark.parametrize("seed", range(500, 540))
+def test_any_fill_after_a_change_of_dtype(seed, backend, device):
+    draw = random.Random(seed)
+    recipe = lp.Compose(
+        [v2.ToDtype(torch.float32, scale=draw.random() < 0.8), *[stored_value_step(draw) for _ in range(3)]]
+    )
+    image = picture(3, 14, 16, dtype=draw.choice([torch.uint8, torch.uint8, torch.float16]), device=device)
+    assert_close(
+        seeded(recipe, seed)(image), seeded(in_turn(recipe), seed)(image), rtol=1e-4, atol=2e-3, equal_nan=True
+    )
+
+
+@pytest.mark.parametrize("fill", [-1, 0.5, float("nan")])
+def test_a_float_fill_is_not_stored_as_a_code(fill, backend, device):
+    recipe = lp.Compose([TO_FLOAT, v2.Pad(2, fill), lp.Resize(6)])
+    assert_close(
+        recipe(picture(3, 4, 4, dtype=torch.uint8, device=device))[0, 0, 0].item(),
+        float(fill),
+        rtol=0,
+        atol=1e-5,
+        equal_nan=True,
+    )
+
+
+@pytest.mark.parametrize("mode", ["nearest", "bilinear"])
+def test_a_fill_that_an_integer_cannot_hold_is_clipped_before_the_next_step(mode):
+    image, members = (
+        picture(3, 14, 16, dtype=torch.uint8),
+        [lp.RandomRotation((30, 30), mode, fill=400), lp.GaussianBlur(5, 1.0)],
+    )
+    assert_close(lp.Compose(members)(image), v2.Compose(members)(image), rtol=0, atol=1)
+
+
+def test_a_narrower_dtype_in_the_middle_rounds():
+    members, image = (
+        [v2.ToDtype(torch.bfloat16), v2.RandomHorizontalFlip(1), v2.ToDtype(torch.float32)],
+        picture(3, 4, 4),
+    )
+    assert torch.equal(lp.Compose(members)(image), image.bfloat16().flip(-1).float())

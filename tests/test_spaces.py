@@ -199,6 +199,7 @@ def test_hue_outside_one_turn_wraps():
     assert_close(ours([(-240, 1, 1), (480, 1, 1)], "srgb", "hsv"), np.array([(0.0, 1, 0), (0, 1, 0)]))
 
 
+@pytest.mark.filterwarnings("ignore:convert expected floats")
 def test_integers_clip_and_round(backend, device):
     values = torch.tensor([[[-3.0, 0.4 / 255, 0.6 / 255, 1.0, 7.0, math.nan]]], device=device)
     assert LF.convert(values.half(), "srgb", "srgb", dtype=torch.uint8).flatten().tolist() == [0, 0, 1, 255, 255, 0]

@@ -99,6 +99,7 @@ def test_other_ranges_do_not_warn():
 
 @rgb
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "L", "LA", "P", "1", "CMYK"])
+@pytest.mark.filterwarnings("ignore:.* blends a palette image")
 def test_pil_images_come_back_as_pil(transform, mode):
     image = TF.to_pil_image(picture(4 if "A" in mode else 3, 16, 18, dtype=torch.uint8)).convert(mode)
     expected = seeded(transform)(TF.pil_to_tensor(image.convert({"P": "RGB", "1": "L", "CMYK": "RGB"}.get(mode, mode))))
@@ -107,6 +108,7 @@ def test_pil_images_come_back_as_pil(transform, mode):
     assert torch.equal(TF.pil_to_tensor(found), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.* blends a palette image")
 def test_pil_depth_transparency_and_conversions():
     deep = PIL.Image.fromarray(np.full((4, 4), 40000, np.uint16))
     assert np.array(lp.Resize(2)(deep)).tolist() == [[40000] * 2] * 2

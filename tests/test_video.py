@@ -158,7 +158,8 @@ def test_neutral_settings_keep_light_above_white(name):
 def test_peak_is_where_light_ends():
     light = pixel(6, 3, 1.5)
     assert_close(LF.adjust_exposure(light, -1, peak=math.inf, **LINEAR), light / 2)
-    assert_close(LF.adjust_exposure(light, -1, **LINEAR), pixel(1, 1, 1))
+    with pytest.warns(UserWarning, match="peak=math.inf"):
+        assert_close(LF.adjust_exposure(light, -1, **LINEAR), pixel(1, 1, 1))
     assert_close(LF.clip_to_gamut(light, peak=4, **LINEAR), LF.clip_to_gamut(light / 4, **LINEAR) * 4)
     scene = picture(3, 20, 20) * pixel(1.3, 0.9, 0.6)
     for method in ("white_patch", "shades_of_gray", "auto"):

@@ -1,4 +1,4 @@
-"""The per-user folder of compiled code. Any trouble with it costs a compilation and nothing else."""
+"""The per-user folder of compiled code. Any trouble with it costs a compilation and one warning."""
 
 import contextlib
 import hashlib
@@ -11,13 +11,27 @@ from pathlib import Path
 
 import platformdirs
 
+from lpytorch._warnings import warn
+
 # Beyond this, the code that was used longest ago is removed. A kernel takes 3 to 30 kB.
 _MOST_BYTES = 32 * 2**20
 _OURS = re.compile(r"cpu_([0-9a-f]{32}|\w{8}\.part)")
+_reported: set[str | None] = set()
+
+
+def _can_be_made(folder: Path) -> bool:
+    nearest = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
+    return folder.is_absolute() and (nearest == folder or os.access(nearest, os.W_OK))
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("LPYTORCH_CACHE_DIR") or platformdirs.user_cache_dir("lpytorch"))
+    """Many containers have no home folder, or a read-only one. There it is among the temporary files."""
+    if given := os.environ.get("LPYTORCH_CACHE_DIR"):
+        return Path(os.path.expanduser(given))
+    with contextlib.suppress(RuntimeError, KeyError, OSError):
+        if _can_be_made(folder := Path(platformdirs.user_cache_dir("lpytorch"))):
+            return folder
+    return Path(tempfile.gettempdir(), f"lpytorch-{os.getuid() if hasattr(os, 'getuid') else 'cache'}")
 
 
 def digest(*parts: object) -> str:
@@ -29,9 +43,19 @@ def _private_folder() -> Path:
     folder = cache_folder()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+    if hasattr(os, "getuid") and (status.st_uid not in (0, os.getuid()) or status.st_mode & 0o022):
         raise PermissionError(f"other users can write to {folder}")
     return folder
+
+
+def _report(error: OSError) -> None:
+    if (folder := os.environ.get("LPYTORCH_CACHE_DIR")) not in _reported:
+        _reported.add(folder)
+        warn(
+            f"lpytorch cannot keep compiled code ({error}), so every start compiles it again. Set LPYTORCH_CACHE_DIR "
+            "to a folder that you, and only you, can write to.",
+            RuntimeWarning,
+        )
 
 
 def _read(name: str) -> bytes | None:
@@ -58,7 +82,8 @@ def _write(name: str, content: bytes) -> None:
 
 def _prune() -> None:
     """The folder may be one that the user keeps other files in, so only our own names are looked at."""
-    entries = [(entry.stat(), entry.path) for entry in os.scandir(_private_folder()) if _OURS.fullmatch(entry.name)]
+    with os.scandir(_private_folder()) as listing:
+        entries = [(entry.stat(), entry.path) for entry in listing if _OURS.fullmatch(entry.name)]
     total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         total += status.st_size
@@ -87,7 +112,10 @@ def cached(name: str, build: Callable[[], bytes]) -> bytes:
             content = _read(name)
             if content is None:
                 content = build()
-                with contextlib.suppress(OSError):
+                try:
                     _write(name, content)
+                except OSError as error:
+                    _report(error)
+                with contextlib.suppress(OSError):  # Another process may be pruning too.
                     _prune()
     return content

@@ -12,16 +12,25 @@ from pathlib import Path
 from typing import Any
 
 from lpytorch.cli.discovery import Discovery, Job, identity
-from lpytorch.cli.errors import FORMATS, FileProblem
+from lpytorch.cli.errors import FORMATS, FileProblem, cause_of
 
 # Files in flight: one being read, one computed and one written, or more where there are cores for their codecs.
 _WORKERS = min(max(3, (os.cpu_count() or 1) // 2), 8)
 
 
+def _rank_and_ranks() -> tuple[int, int]:
+    """Variables that do not name a share, as when only one of the two is left over from another job, are ignored."""
+    try:
+        rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    except (KeyError, ValueError):
+        return 0, 1
+    return (rank, ranks) if 0 <= rank < ranks else (0, 1)
+
+
 @contextlib.contextmanager
 def _share() -> Iterator[tuple[int, int]]:
     """This process's rank and the number of ranks. `torchrun` kills all ranks when one fails, so they end together."""
-    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    rank, ranks = _rank_and_ranks()
     together = ranks > 1 and "TORCHELASTIC_RUN_ID" in os.environ
     if together:
         import torch.distributed
@@ -64,7 +73,7 @@ class Batch:
                 job, future = running.popleft()
                 if error := future.exception():
                     failed.add(job)
-                    self._fail(job.source, error, tqdm.write)
+                    self._fail(job.source, cause_of(error), tqdm.write)
                 elif lost := future.result():
                     tqdm.write(f"lpytorch: {job.source}: written without {'; '.join(lost)}", sys.stderr)
                 progress.update()
@@ -88,8 +97,8 @@ class Batch:
                 raise FileProblem("a picture has the preview's name. Rename it, or leave out --preview")
             write_preview(list(jobs), path)
             print(f"preview: {path}")
-        except (FileProblem, OSError) as error:
-            self._fail(path, error)
+        except (FileProblem, OSError, MemoryError) as error:
+            self._fail(path, cause_of(error))
 
     def run(self, inputs: Sequence[Path], preview: bool) -> int:
         with _share() as (rank, ranks):
@@ -102,6 +111,12 @@ class Batch:
                 print(f"lpytorch: passed over files that are not {FORMATS}: {kinds}", file=sys.stderr)
 
             mine = found.jobs[rank::ranks]
+            if ranks > 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
+                print(
+                    f"lpytorch: RANK={rank} and WORLD_SIZE={ranks} are set, so this process takes only its share, "
+                    f"{len(mine)} of {len(found.jobs)} files. Unset them to take all.",
+                    file=sys.stderr,
+                )
             todo = [job for job in mine if self.overwrite or not os.path.isfile(job.target)]
             failed = self._process_all(todo, quiet=rank > 0) if todo else set()
             if preview and len(failed) < len(mine):

@@ -46,7 +46,9 @@ def _device(text: str) -> str:
     import torch
 
     try:
-        device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if text == "cuda" else text)
+        device = torch.device(
+            f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if text == "cuda" and "RANK" in os.environ else text
+        )
         torch.zeros(1, device=device).cpu()
     except Exception as error:  # Each missing device has its own exception.
         cause = str(error).partition("\n")[0]
@@ -136,8 +138,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     batch = Batch(lambda: _edit(options), options.output, options.device, options.overwrite, round(options.quality))
     try:
         return batch.run(options.inputs, options.preview)
-    except (ImportError, OSError) as error:  # As when pyvips finds no libvips.
-        return _needs_extra(error)
+    except (ImportError, OSError, MemoryError) as error:
+        if re.search("libvips|pyvips|tifffile|tqdm", str(error)) and "memory" not in str(error):
+            return _needs_extra(error)  # As when pyvips finds no libvips.
+        print(f"lpytorch: could not go on: {type(error).__name__}: {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("lpytorch: interrupted. Run the same command again to go on.", file=sys.stderr)
         return 130

@@ -32,9 +32,8 @@ def edit_file(job: Job, edit: Edit, device: str, quality: int) -> list[str]:
         coding, values = file.coding(), file.read()
         stored, spare = values[: len(values) - file.spare], values[len(values) - file.spare :]
         result = coding.edited(stored, edited)
-        write_atomically(
-            job.target, file.encode(torch.cat([result, edited(spare, "data")]) if file.spare else result, quality)
-        )
+        data = file.encode(torch.cat([result, edited(spare, "data")]) if file.spare else result, quality)
+        write_atomically(job.target, data, [job.source])
     except pyvips.Error as error:
         raise FileProblem(describe(error)) from None
     return file.lost
@@ -42,6 +41,6 @@ def edit_file(job: Job, edit: Edit, device: str, quality: int) -> list[str]:
 
 def write_preview(jobs: list[Job], path: Path) -> None:
     try:
-        write_atomically(path, sheet(jobs))
+        write_atomically(path, sheet(jobs), [job.source for job in jobs])
     except pyvips.Error as error:
         raise FileProblem(describe(error)) from None

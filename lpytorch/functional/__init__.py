@@ -32,7 +32,6 @@ from torchvision.transforms.v2.functional import (
     permute_channels,
     pil_to_tensor,
     posterize,
-    register_kernel,
     sanitize_bounding_boxes,
     solarize,
     ten_crop,
@@ -58,6 +57,7 @@ from lpytorch.functional._adjust import (
 from lpytorch.functional._blur import adjust_sharpness, gaussian_blur
 from lpytorch.functional._convert import convert
 from lpytorch.functional._difference import delta_e
+from lpytorch.functional._dispatch import register_kernel
 from lpytorch.functional._planes import from_planes, to_planes
 from lpytorch.functional._resize import resize, resized_crop
 from lpytorch.functional._warp import affine, elastic, perspective, rotate, undistort

@@ -11,6 +11,7 @@ from lpytorch.compiler.storage import working_dtype
 from lpytorch.functional._checks import check_image, check_mask
 from lpytorch.functional._distances import DISTANCES
 from lpytorch.functional._light import all_finite, split_alpha
+from lpytorch.functional._plausible import Expectation, check_function_input
 from lpytorch.passes.pixelwise import map_pixels, sum_loss, sum_pixels
 from lpytorch.pixel import Channel, Color, maximum, ratio, sqrt, where, with_gradient
 from lpytorch.spaces.catalog import SpaceLike, color_space
@@ -91,10 +92,21 @@ def compare(
     space: SpaceLike,
     reduction: str,
     settings: Sequence[float] = (),
+    caller: str | None = None,
 ) -> torch.Tensor:
-    """The distance between two pictures held in `space`. Alpha plays no part."""
+    """The distance between two pictures held in `space`. Alpha plays no part.
+
+    With the `caller`'s name, it warns about values that are plainly in another range.
+    """
     space, reduction = color_space(space), choose(reduction, REDUCTIONS, "reduction")
     images = _pair(first, second, space)
+    if caller is not None and not torch.compiler.is_compiling():
+        expected = Expectation(
+            space, too_low="It looks like -1..1 or normalised: pass both as (x + 1) / 2, or before Normalize"
+        )
+        # A network's early output may be anything.
+        for image in [image for image in images if not image.requires_grad] or images:
+            check_function_input(caller, image, expected)
     floats = [image.dtype for image in images if image.is_floating_point()] or [torch.float32]
     dtype = floats[0] if floats[0] == floats[-1] else working_dtype(*floats)
     if mask is not None:
@@ -124,4 +136,6 @@ def delta_e(a: torch.Tensor, b: torch.Tensor, *, formula: str = "ciede2000", spa
     21.01
     """
     measured_in, distance = DISTANCES[choose(formula, DISTANCES, "formula")]
-    return compare(a, b, None, distance=distance, measured_in=measured_in, space=space, reduction="none")
+    return compare(
+        a, b, None, distance=distance, measured_in=measured_in, space=space, reduction="none", caller="delta_e"
+    )

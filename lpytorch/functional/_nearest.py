@@ -32,14 +32,12 @@ def resize_pick(exact: bool) -> Pick:
 
 
 @memoize
-def position_pick(position: Callable[..., Color], as_pillow: bool) -> Pick:
-    """For any warp. Its settings are the mapping's, then the output's width and height. Pillow rounds ties up."""
+def position_pick(position: Callable[..., Color]) -> Pick:
+    """For a warp that torchvision lacks. Its settings are the mapping's, then the output's width and height."""
 
     def pick(x: Channel, y: Channel, columns: Channel, rows: Channel, *values: Channel) -> Color:
         *settings, width, height = values
         x, y = position(x - (width - 1) * 0.5, y - (height - 1) * 0.5, *settings)
-        if as_pillow:
-            return floor(x + columns * 0.5), floor(y + rows * 0.5)
         return rounded(x + (columns - 1) * 0.5), rounded(y + (rows - 1) * 0.5)
 
     return pick
@@ -84,28 +82,35 @@ def elastic_pick(
     )
 
 
-# Pillow steps along each axis in float64 if the axes are independent, and otherwise in 16.16 fixed point.
+# Pillow computes an affine warp in 16.16 fixed point. If the axes are independent it adds up steps in float64, and for
+# a perspective it divides in float64. Kernels have no float64, so those two are tables.
 
 
 def table_pick(x: Channel, y: Channel, columns: Channel, rows: Channel, column: Channel, row: Channel) -> Color:
     return column, row
 
 
-def _stepped(start: float, step: float, count: int) -> torch.Tensor:
+def _stepped(start: float, step: float, count: int) -> np.ndarray:
     steps = np.full(count, step, np.float64)
     steps[0] = start + step * 0.5
-    return torch.from_numpy(np.floor(np.add.accumulate(steps)).astype(np.float32))
+    return np.add.accumulate(steps)
 
 
-def _tables(source: torch.Tensor, height: int, width: int, *lines: float) -> list[torch.Tensor]:
-    shape = (*source.shape[:-3], 1, height, width)
-    columns, rows = _stepped(lines[0], lines[1], width), _stepped(lines[2], lines[3], height)[:, None]
-    return [table.to(source.device).expand(shape) for table in (columns, rows)]
+def _tables(source: torch.Tensor, height: int, width: int, *numbers: float) -> list[torch.Tensor]:
+    if len(numbers) == 4:
+        places = [_stepped(numbers[0], numbers[1], width), _stepped(numbers[2], numbers[3], height)[:, None]]
+    else:
+        x, y = np.arange(width) + 0.5, np.arange(height)[:, None] + 0.5
+        across, down, depth = [numbers[i] * x + numbers[i + 1] * y + numbers[i + 2] for i in (0, 3, 6)]
+        with np.errstate(all="ignore"):
+            places = [np.nan_to_num(place / depth, nan=-1).clip(-1, 2**24) for place in (across, down)]
+    tables = [torch.from_numpy(np.floor(place).astype(np.float32)).to(source.device) for place in places]
+    return [table.expand(*source.shape[:-3], 1, height, width) for table in tables]
 
 
-def pillow_tables(planner: Planner, height: Slot, width: Slot, lines: Sequence[Slot]) -> list[Slot]:
-    """The fields for `table_pick`. `lines` are the source position of the edge and the step: across, then down."""
-    return planner.call(_tables, 2, planner.source, height, width, *lines)
+def pillow_tables(planner: Planner, height: Slot, width: Slot, numbers: Sequence[Slot]) -> list[Slot]:
+    """The fields for `table_pick`. `numbers` are a 3×3 matrix, or an edge and a step: across, then down."""
+    return planner.call(_tables, 2, planner.source, height, width, *numbers)
 
 
 def fixed_point_digits(row: Sequence[float]) -> list[int]:

@@ -13,6 +13,8 @@ from lpytorch.functional._checks import check_image, check_tensor, plain
 from lpytorch.functional._convert import add_conversion
 from lpytorch.functional._light import split_alpha
 from lpytorch.functional._pictures import Picture
+from lpytorch.functional._plausible import Expectation, check_function_input
+from lpytorch.functional._plausible_planes import check_plane_codes
 from lpytorch.passes.pixelwise import run_map
 from lpytorch.pixel import Color
 from lpytorch.plan.planner import Planner
@@ -110,7 +112,9 @@ def from_planes(
     ):
         forms = ", ".join(f"{list(plane.shape)} {plane.dtype} on {plane.device}" for plane in (y, cb, cr))
         raise ValueError(f"Expected planes of one dtype, device and batch, and cb and cr of one size; got {forms}.")
-    picture = open_planes(luma, chroma, Coding.of(standard, full_range, luma.dtype, bits, align), siting, torch.Tensor)
+    coding = Coding.of(standard, full_range, luma.dtype, bits, align)
+    picture = open_planes(luma, chroma, coding, siting, torch.Tensor)
+    check_plane_codes("from_planes", luma, bits, coding.shift)
     add_conversion(picture, _rgb_space(rgb), rgb if space is None else space, dtype, "degrees")
     return picture.result()
 
@@ -162,6 +166,8 @@ def to_planes(
     dtype = dtype or (pixels.dtype if bits is None else torch.uint8 if bits == 8 else torch.uint16)
     axes = [ChromaAxis(factor, cosited) for factor, cosited in zip(factors, siting_of(siting), strict=True)]
     luma, chroma = _splitter(Coding.of(standard, full_range, dtype, bits, align), space, rgb, *axes)
+    if not torch.compiler.is_compiling():
+        check_function_input("to_planes", pixels, Expectation(space))
     planar, (height, width) = tuple(range(pixels.ndim)), pixels.shape[-2:]
     size = (height + factors[0] - 1) // factors[0], (width + factors[1] - 1) // factors[1]
     y = run_map(Stage(Program(luma, dtype), [pixels], ()), Target(order=planar))[0]

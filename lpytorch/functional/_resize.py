@@ -156,11 +156,12 @@ def _box_inside(top: Channel, left: Channel, height: Channel, width: Channel, ro
 def add_resized_crop(picture: Picture, box: Sequence[Any], size: Any, *options: Any) -> None:
     """`box` is (top, left, height, width), and `options` are as in `add_resize`."""
     top, left, height, width = box
+    if picture.channels > 4:  # After the crop, [H, W, C] could no longer be told from data.
+        picture.space_or_data(options[2], blends=False)
     if type(top) is type(left) is type(height) is type(width) is int and height > 0 and width > 0:
         add_crop(picture, top, left, height, width)
         add_resize(picture, size, None, *options)
         return
-    picture.space_or_data(options[2], blends=False)
     if not any([isinstance(value, (torch.Tensor, Traced)) for value in box]):  # noqa: C419
         if not (isinstance(top, _INTEGERS) and isinstance(left, _INTEGERS)):
             raise ValueError(f"Expected whole numbers for the crop's top and left, got {top!r} and {left!r}.")

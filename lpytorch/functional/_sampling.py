@@ -78,8 +78,10 @@ def _plan_picking(planner: Planner, pick: _nearest.Pick, layout: _Layout, *numbe
 def _pick_for(picture: Picture, mapping: Mapping, height: int, width: int) -> tuple[_nearest.Pick, Sequence[Any]]:
     """The formula that picks the nearest pixel, and its settings."""
     settings: Sequence[Any] = mapping.settings
-    as_pillow = picture.picks_as_pillow and mapping.field is None  # torchvision warps along a field as a tensor.
-    if as_pillow and mapping.pick is _nearest.affine_pick and not tensors_in(settings):
+    as_pillow = picture.picks_as_pillow and not tensors_in(settings)
+    if as_pillow and mapping.pick is _nearest.perspective_pick:
+        return _nearest.table_pick, settings[2:]
+    if as_pillow and mapping.pick is _nearest.affine_pick:
         rows = [
             (a, b, c + (side - a * width - b * height) / 2)  # Pillow counts from the corner.
             for (a, b, c), side in ((settings[:3], picture.width), (settings[3:], picture.height))
@@ -89,8 +91,8 @@ def _pick_for(picture: Picture, mapping: Mapping, height: int, width: int) -> tu
         reach = max([abs(a) * width + abs(b) * height + abs(c) for a, b, c in rows])
         if max(reach / 2, height, width) < _nearest.LONGEST_FIXED_POINT_SIDE:
             return _nearest.fixed_point_pick, [digit for row in rows for digit in _nearest.fixed_point_digits(row)]
-    own = None if as_pillow else mapping.pick
-    return own or _nearest.position_pick(mapping.formula, as_pillow), (*settings, width, height)
+        return _nearest.table_pick, (*rows[0], *rows[1], 0.0, 0.0, 1.0)
+    return mapping.pick or _nearest.position_pick(mapping.formula), (*settings, width, height)
 
 
 class _Blending(NamedTuple):

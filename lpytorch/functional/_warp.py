@@ -100,7 +100,8 @@ def add_rotation(picture: Picture, angle: Any, expand: bool, center: Any, option
                 "Expected numbers for angle and center with expand=True, since they set the output's size."
             )
         # Asking torchvision keeps the size equal to the canvas of the boxes which it rotates.
-        nothing = torch.empty(0, 1, picture.height, picture.width, device="cpu", dtype=torch.float32)
+        device = picture.device if picture.device.type == "meta" else "cpu"
+        nothing = torch.empty(0, 1, picture.height, picture.width, device=device, dtype=torch.float32)
         size = tv_functional.rotate(nothing, angle, expand=True, center=center).shape[-2:]
     mapping = affine_mapping(picture, -angle, center=center, size=size)
     picture.note_move("expand" if expand else "affine", mapping.settings, *(size or (picture.height, picture.width)))

@@ -152,9 +152,10 @@ class Run(Sample):
         """For a member that cannot draw for each item of a batch: give it the items in turn."""
 
         def on_item(items: list[Any]) -> list[Any]:
-            run = Run([items])
+            whole = self.rebuild(items)
+            run = Run(whole if self.many else [whole])
             visit(run)
-            found: list[Any] = run.whole()
-            return found
+            run.whole()
+            return run.items
 
         each.in_turn(self, batch, on_item, name)

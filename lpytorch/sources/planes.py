@@ -10,7 +10,7 @@ from lpytorch.compiler.program import Formula, within
 from lpytorch.compiler.storage import IMAGE_DTYPES
 from lpytorch.pixel import Channel, Color, clamp, floor, moderate
 from lpytorch.spaces.catalog import color_space
-from lpytorch.spaces.opponent import YCBCR_STANDARDS, ycbcr_name
+from lpytorch.spaces.opponent import is_full_range, ycbcr_name, ycbcr_standard
 from lpytorch.spaces.space import ColorSpace
 
 # Down and across: whether a chroma sample lies on the first of its two pixels, or else between them.
@@ -33,14 +33,15 @@ class Coding(NamedTuple):
 
     @staticmethod
     def of(standard: str, full_range: bool, dtype: torch.dtype, bits: int | None, align: str) -> "Coding":
-        space = color_space(ycbcr_name(choose(standard, YCBCR_STANDARDS, "YCbCr standard"), full_range))
+        full_range = is_full_range(full_range)
+        space = color_space(ycbcr_name(ycbcr_standard(standard), full_range))
         if dtype not in IMAGE_DTYPES:
             raise TypeError(f"Expected planes of uint8, uint16 or a float dtype, got {dtype}. Convert them with .to().")
         room = 16 if dtype == torch.uint16 else 8
         if bits is not None and not (isinstance(bits, int) and 8 <= bits <= room):
             raise ValueError(f"Expected 8 bits, or up to 16 in uint16; got bits={bits!r} with {dtype}.")
         high = choose(align, ("low", "high"), "alignment") == "high"
-        return Coding(space, bool(full_range), dtype, bits or room, room - (bits or room) if high else 0)
+        return Coding(space, full_range, dtype, bits or room, room - (bits or room) if high else 0)
 
     def line(self, chroma: bool) -> tuple[float, float]:
         """The code for a value of the space is ``value * slope + offset``."""

@@ -4,8 +4,12 @@ After Kh. B. Predko, M. R. Kryk and M. V. Shovheniuk, "Equation of chromatic coo
 """
 
 import math
+import numbers
 from collections.abc import Sequence
+from typing import Any
 
+from lpytorch._names import choose
+from lpytorch._warnings import warn_once
 from lpytorch.spaces.rgb import SRGB
 from lpytorch.spaces.space import ChannelSpec, ColorSpace
 from lpytorch.spaces.steps import Chain, Matrix, Shift
@@ -33,6 +37,32 @@ def matrix_space(name: str, base: ColorSpace, matrix: Matrix, names: Sequence[st
 
 def ycbcr_name(standard: str, full_range: bool) -> str:
     return f"ycbcr{standard.removeprefix('bt')}{'_full' if full_range else ''}"
+
+
+# FFmpeg's and PyAV's names.
+_STANDARD_ALIASES = {"bt470bg": "bt601", "smpte170m": "bt601", "itu601": "bt601", "itu709": "bt709"}
+_STANDARD_ALIASES |= {"bt2020nc": "bt2020", "bt2020_ncl": "bt2020"}
+_RANGES = dict.fromkeys(("tv", "mpeg", "limited", "studio", "false"), False) | dict.fromkeys(
+    ("pc", "jpeg", "full", "true"), True
+)
+
+
+def ycbcr_standard(name: str) -> str:
+    return choose(_STANDARD_ALIASES.get(str(name).lower(), name), YCBCR_STANDARDS, "YCbCr standard")
+
+
+def is_full_range(given: Any) -> bool:
+    name = getattr(given, "name", given)  # An enum's.
+    if isinstance(name, str) and name.lower() in _RANGES:
+        return _RANGES[name.lower()]
+    if isinstance(given, str) or (isinstance(given, numbers.Integral) and not isinstance(given, bool) and given == 1):
+        reading = "full" if given else "studio"
+        warn_once(
+            ("full_range", given),
+            f'full_range={given!r} is read as {reading} range. Pass True or False, or "pc" or "tv". '
+            "In FFmpeg's color_range, 1 means studio range and 2 full range.",
+        )
+    return bool(given)
 
 
 def _ycbcr(standard: str, full_range: bool) -> ColorSpace:

@@ -1,6 +1,7 @@
 """What all transforms share. It uses only `v2.Transform`'s public hooks."""
 
 import enum
+import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -8,16 +9,21 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torchvision.transforms import v2
 
+from lpytorch._warnings import warn
+from lpytorch.backends.peeking import can_peek
+from lpytorch.backends.torch_state import unobserved
 from lpytorch.functional._checks import check_tensor
+from lpytorch.functional._dispatch import users_kernel
 from lpytorch.functional._labels import open_masks
 from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture, run_step
 from lpytorch.functional._pictures import Picture
-from lpytorch.functional._plausible import can_look, check_range
+from lpytorch.functional._plausible import PALETTE, Expectation, is_worth_checking, problem_with
 from lpytorch.passes.drawn import settle
 from lpytorch.recipe.items import batch_of, is_picture, picture_places, refuse_arrays, stand_ins
 from lpytorch.recipe.per_sample import follow
 from lpytorch.recipe.run import Run
 from lpytorch.recipe.step import Params, Step, is_as_written
+from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
 
 
@@ -26,6 +32,8 @@ class Transform(Step, v2.Transform):
 
     Listed before a torchvision transform among the bases, it keeps that transform's arguments, draws and geometry.
     """
+
+    _functions: tuple[Any, ...] = ()  # Those of torchvision that its class calls, for which a user may have a kernel.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -70,6 +78,8 @@ class Transform(Step, v2.Transform):
         return super().forward(*inputs)
 
     def transform(self, inpt: Any, params: Params) -> Any:
+        if any(users_kernel(function, type(inpt)) for function in self._functions):
+            return self._theirs(inpt, params)
         return self._picture(inpt, params) if is_picture(inpt) else self._annotation(inpt, params)
 
     def _picture(self, image: Any, params: Params) -> Any:
@@ -108,10 +118,7 @@ class PictureTransform(Transform):
     """A step that knows what its pictures hold."""
 
     space: SpaceLike
-    _range_checked = False
-    # A first float picture beyond these bounds is probably normalised, or in 0..255.
-    _plausible = (-0.5, 8.0)
-    _minds_peak = True
+    _range_checked = 0  # A bit for each kind of picture of which it has looked at the first.
     _takes_data = False
 
     def _set_space(self, space: SpaceLike) -> None:
@@ -128,12 +135,27 @@ class PictureTransform(Transform):
         self._check_range(picture)
         self._add(picture, params)
 
+    def _expectation(self) -> Expectation:
+        return Expectation(space_or_data(self._input_space()), getattr(self, "peak", math.inf))
+
     def _check_range(self, picture: Picture) -> None:
-        if torch.compiler.is_compiling() or self._range_checked or not picture.dtype.is_floating_point:
+        """Warn if the first float, gray or palette picture is plainly not what the options say."""
+        if picture.is_mask or (picture.in_range and picture.channels > 2) or torch.compiler.is_compiling():
             return
-        if not picture.is_mask and can_look(picture):
-            self._range_checked = True
-            check_range(self, picture, space_or_data(self._input_space()))
+        is_palette = getattr(getattr(picture, "image", None), "mode", "") in ("P", "PA")
+        kind = 1 << (0 if is_palette else min(picture.channels, 5) + 5 * picture.dtype.is_floating_point)
+        if kind & self._range_checked or (
+            isinstance(picture.source, TensorSource) and not can_peek(picture.source.pixels)
+        ):
+            return
+        self._range_checked, expected, problem = self._range_checked | kind, self._expectation(), None
+        if is_palette:
+            problem = PALETTE if expected.blends_by_default else None
+        elif is_worth_checking(picture.dtype, picture.channels, expected):
+            with unobserved(), torch.no_grad():
+                problem = problem_with(picture.pixels(), expected)
+        if problem is not None:
+            warn(f"{type(self).__name__} {problem}".replace("alpha=", f"{getattr(self, '_alpha_option', 'alpha')}="))
 
     def check_inputs(self, flat_inputs: list[Any]) -> None:
         refuse_arrays(flat_inputs)

@@ -18,6 +18,7 @@ from lpytorch.functional._adjust import (
 from lpytorch.functional._checks import check_number, check_peak
 from lpytorch.functional._moves import add_permutation
 from lpytorch.functional._pictures import Picture
+from lpytorch.functional._plausible import Expectation
 from lpytorch.functional.balance.correction import METHODS, add_balance, known_light
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import coins, uniforms
@@ -29,6 +30,7 @@ from lpytorch.transforms._base import ColorTransform, PictureTransform
 
 _JITTERS = ("brightness", "contrast", "saturation", "hue")
 _FACTORS = tuple([f"{name}_factor" for name in _JITTERS])
+_JITTER_FUNCTIONS = tuple([getattr(v2.functional, f"adjust_{name}") for name in _JITTERS])
 
 
 class _InGamut(PictureTransform):
@@ -51,6 +53,8 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
     >>> lp.ColorJitter(brightness=(0.5, 0.5))(torch.full((1, 1, 1), 200, dtype=torch.uint8))
     tensor([[[99]]], dtype=torch.uint8)
     """
+
+    _functions = _JITTER_FUNCTIONS
 
     def __init__(
         self,
@@ -92,6 +96,8 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
     >>> lp.RandomPhotometricDistort(p=1.0)(torch.rand(3, 8, 8)).shape
     torch.Size([3, 8, 8])
     """
+
+    _functions = _JITTER_FUNCTIONS
 
     def __init__(
         self,
@@ -180,11 +186,12 @@ class ClipToGamut(_InGamut):
     tensor([1., 1., 1.])
     """
 
-    _plausible = (-math.inf, PictureTransform._plausible[1])
-
     def __init__(self, *, space: SpaceLike = "srgb", peak: float = 1.0) -> None:
         super().__init__()
         self._set_gamut(space, peak)
+
+    def _expectation(self) -> Expectation:
+        return super()._expectation()._replace(lowest=-math.inf)
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_gamut_clip(picture, self.space, self.peak)
@@ -196,6 +203,8 @@ class Grayscale(ColorTransform, v2.Grayscale):
     >>> lp.Grayscale()(torch.tensor([0, 255, 0], dtype=torch.uint8).view(3, 1, 1))
     tensor([[[220]]], dtype=torch.uint8)
     """
+
+    _functions = (v2.functional.rgb_to_grayscale,)
 
     def __init__(self, num_output_channels: int = 1, *, space: SpaceLike = "srgb") -> None:
         super().__init__(num_output_channels)
@@ -212,6 +221,7 @@ class RandomGrayscale(ColorTransform, v2.RandomGrayscale):
     tensor([220, 220, 220], dtype=torch.uint8)
     """
 
+    _functions = (v2.functional.rgb_to_grayscale,)
     _flips_coin = True
 
     def __init__(self, p: float = 0.1, *, per_sample: bool = False, space: SpaceLike = "srgb") -> None:

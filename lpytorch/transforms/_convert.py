@@ -8,7 +8,7 @@ from lpytorch.functional._convert import HUE_UNITS, add_conversion
 from lpytorch.functional._pictures import Picture
 from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike, color_space
-from lpytorch.spaces.opponent import YCBCR_STANDARDS, ycbcr_name
+from lpytorch.spaces.opponent import is_full_range, ycbcr_name, ycbcr_standard
 from lpytorch.transforms._base import PictureTransform
 
 
@@ -38,7 +38,7 @@ class ConvertColor(PictureTransform):
 
 
 def _ycbcr(standard: str, full_range: bool) -> str:
-    return ycbcr_name(choose(standard, YCBCR_STANDARDS, "YCbCr standard"), full_range)
+    return ycbcr_name(ycbcr_standard(standard), is_full_range(full_range))
 
 
 class RGBToLpy(ConvertColor):

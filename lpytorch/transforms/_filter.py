@@ -27,6 +27,8 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
     tensor([[[188, 188, 188, 188]]], dtype=torch.uint8)
     """
 
+    _functions = (v2.functional.gaussian_blur,)
+
     def __init__(
         self,
         kernel_size: int | Sequence[int],
@@ -60,6 +62,7 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
     torch.Size([3, 8, 8])
     """
 
+    _functions = (v2.functional.adjust_sharpness,)
     _flips_coin = True
     peak = 1.0
 

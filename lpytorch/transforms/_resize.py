@@ -23,6 +23,7 @@ _BOX = ("top", "left", "height", "width")
 
 class _Resizing(SpatialTransform):
     _moves = True
+    _functions: tuple[Any, ...] = (v2.functional.resize,)
 
     def _options(self) -> tuple[Any, ...]:
         return self.interpolation, self.antialias, self.space, self.alpha_mode
@@ -63,6 +64,8 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
     >>> lp.RandomResizedCrop(32, per_sample=True)(torch.rand(8, 3, 64, 48)).shape
     torch.Size([8, 3, 32, 32])
     """
+
+    _functions = (v2.functional.resized_crop,)
 
     def __init__(
         self,

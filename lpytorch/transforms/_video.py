@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torchvision.transforms import v2
 
+from lpytorch.backends.peeking import can_peek
 from lpytorch.functional._checks import check_dtype
 from lpytorch.functional._planes import as_plane, open_planes
+from lpytorch.functional._plausible_planes import check_interleaved_chroma, check_plane_codes
 from lpytorch.recipe.items import refuse_arrays
 from lpytorch.recipe.run import Run
 from lpytorch.recipe.step import Step
@@ -24,9 +26,11 @@ class NV12ToRGB(Step, v2.Transform):
     tensor([254,   0,   0], dtype=torch.uint8)
     """
 
+    _checked = False  # Whether it has looked at its first frame.
+
     def __init__(self, standard: str = "bt709", full_range: bool = False, *, dtype: torch.dtype | None = None) -> None:
         super().__init__()
-        Coding.of(standard, full_range, torch.uint8, None, "high")
+        full_range = Coding.of(standard, full_range, torch.uint8, None, "high").full_range
         check_dtype(dtype or torch.float32, SRGB)
         self.standard, self.full_range, self.dtype = standard, full_range, dtype
 
@@ -51,4 +55,8 @@ class NV12ToRGB(Step, v2.Transform):
             coding = Coding.of(
                 self.standard, self.full_range, frame.dtype, 10 if frame.dtype == torch.uint16 else None, "high"
             )
+            if not torch.compiler.is_compiling() and not self._checked and can_peek(frame):
+                self._checked = True
+                check_plane_codes("NV12ToRGB", frame[..., :height, :], coding.bits, coding.shift)
+                check_interleaved_chroma("NV12ToRGB", frame[..., height:, :])
             run.put(place, open_planes(frame[..., :height, :], [chroma], coding, "left", type(given), self.dtype))

@@ -41,6 +41,8 @@ class RandomRotation(_Warp, v2.RandomRotation):
     torch.Size([4, 3, 16, 16])
     """
 
+    _functions = (v2.functional.rotate,)
+
     def __init__(
         self,
         degrees: float | Sequence[float],
@@ -74,6 +76,8 @@ class RandomAffine(_Warp, v2.RandomAffine):
     >>> lp.RandomAffine(10, translate=(0.1, 0.1), scale=(0.8, 1.2))(torch.rand(3, 16, 16)).shape
     torch.Size([3, 16, 16])
     """
+
+    _functions = (v2.functional.affine,)
 
     def __init__(
         self,
@@ -115,6 +119,7 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
     torch.Size([3, 16, 16])
     """
 
+    _functions = (v2.functional.perspective,)
     _flips_coin = True
 
     def __init__(
@@ -167,6 +172,7 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
     torch.Size([3, 32, 32])
     """
 
+    _functions = (v2.functional.elastic,)
     _draw_sees_annotations = True
 
     def __init__(
@@ -187,7 +193,7 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
     def _smoothed(self, noise: torch.Tensor) -> torch.Tensor:
         """Blur [N, H, W, 2] as torchvision does, with a separable kernel in place of its dense one."""
         fields = [
-            gaussian_blur(field[:, None], int(8 * sigma + 1) | 1, self.sigma, space="linear_srgb")[:, 0]
+            gaussian_blur(field[:, None], int(8 * sigma + 1) | 1, self.sigma, space="data")[:, 0]
             if sigma > 0
             else field
             for field, sigma in zip(noise.unbind(-1), self.sigma, strict=True)

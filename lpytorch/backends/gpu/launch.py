@@ -1,5 +1,6 @@
 """The Triton back end's entry points: each checks the device once, and lines up a kernel's arguments."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import triton
 
 from lpytorch.backends.access import Access, Steps, Target, formats, is_wide, output_view, plan, traced, views_of
 from lpytorch.backends.addresses import View, readable
+from lpytorch.backends.cache import cache_folder
 from lpytorch.backends.choice import CannotRun, Stage, Written
 from lpytorch.backends.gpu import guard, kernels
 from lpytorch.backends.gpu.launcher import compile_ahead, is_joining, launch, next_picture, together
@@ -26,6 +28,13 @@ def start(device: torch.device) -> None:
         raise CannotRun(
             f"it takes CUDA tensors, and these are on {device}. TRITON_INTERPRET=1 lets it take CPU tensors"
         )
+    _give_triton_a_cache()
+
+
+def _give_triton_a_cache() -> None:
+    """Triton keeps its kernels in the home folder, which many containers lack."""
+    if not ({"TRITON_CACHE_DIR", "TRITON_HOME"} & os.environ.keys() or os.access(os.path.expanduser("~"), os.W_OK)):
+        triton.knobs.cache.dir = str(cache_folder() / "triton")
 
 
 def adds_in_order() -> bool:

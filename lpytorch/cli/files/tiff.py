@@ -8,18 +8,22 @@ import pyvips
 import tifffile
 import torch
 
+from lpytorch import functional as LF
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files import geotiff
 from lpytorch.cli.files.base import SEVERAL, VipsFile, describe
 from lpytorch.cli.files.directories import Entry, Layout
 from lpytorch.cli.files.exif import GPS, INTEROPERABILITY, PHOTO, SIZE_TAGS, Exif
+from lpytorch.compiler.storage import TOP_CODES, rearrange
+from lpytorch.spaces.builders import luma_chroma_space
 
 # Tags that say how the pixels are stored. The new file has its own.
 _STORAGE = {*range(254, 267), 273, *range(277, 282), 284, 288, 289, 292, 293, 317, 320, *range(322, 326), 330}
 _STORAGE |= {*range(338, 342), 347, *range(512, 522), *range(529, 533), 32997, 32998, 50674}
 _DESCRIPTION, _XMP, _MAKER_NOTE, _LAYERS, _DNG_VERSION = 270, 700, 37500, 37724, 50706
 _COLOR_BANDS = {0: 1, 1: 1, 2: 3, 3: 3, 5: 4, 6: 3}  # By photometric interpretation.
-_OLD_JPEG, _UNSPECIFIED, _ALPHA = 6, 0, 2
+_OLD_JPEG, _JPEG, _UNSPECIFIED, _ALPHA = 6, 7, 0, 2
+_YCBCR, _LUMA_WEIGHTS, _BLACK_AND_WHITE = 6, 529, 532
 
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # Its remarks do not name the file.
 
@@ -65,6 +69,32 @@ class Tiff(VipsFile):
     def color_bands(self) -> int:
         by_tags = _COLOR_BANDS.get(self.page.photometric, 0)
         return by_tags if self.spare else by_tags and super().color_bands()
+
+    def read(self) -> torch.Tensor:
+        """libvips turns YCbCr into RGB only under JPEG, or into RGBA if it is subsampled. Otherwise it leaves it."""
+        stored = super().read()
+        if self.page.photometric != _YCBCR or self.page.compression == _JPEG:
+            return stored
+        if len(stored) > self.page.samplesperpixel:
+            return stored[:3]
+        return stored if tuple(self.page.subsampling or (2, 2)) != (1, 1) else self._to_rgb(stored)
+
+    def _to_rgb(self, stored: torch.Tensor) -> torch.Tensor:
+        def fractions(tag: int, default: list[float]) -> list[float]:
+            pairs = self.page.tags.valueof(tag, ())
+            return [above / (below or 1) for above, below in zip(pairs[::2], pairs[1::2], strict=True)] or default
+
+        top = TOP_CODES.get(stored.dtype)
+        if top is None:
+            raise FileProblem("it holds YCbCr as floating-point values. Export it as RGB")
+        half, (kr, _, kb) = (top + 1) // 2, fractions(_LUMA_WEIGHTS, [0.299, 0.587, 0.114])
+        zeros, tops = (
+            torch.tensor(fractions(_BLACK_AND_WHITE, [0, top, half, top, half, top])).view(3, 2, 1, 1).unbind(1)
+        )
+        reach = torch.tensor([1, (half - 1) / top, (half - 1) / top]).view(3, 1, 1)
+        space = luma_chroma_space("tiff", kr, kb, ((0, 0.5 / (1 - kb)), (0.5 / (1 - kr), 0)))
+        colors = LF.convert((stored[:3].float() - zeros) / (tops - zeros) * reach, space, "srgb", dtype=stored.dtype)
+        return rearrange(lambda *parts: torch.cat(parts), colors, stored[3:])
 
     def unreadable(self, error: pyvips.Error) -> FileProblem:
         page, cause = self.page, describe(error)

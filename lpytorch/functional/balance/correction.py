@@ -18,6 +18,7 @@ from lpytorch.functional._dispatch import takes_samples
 from lpytorch.functional._light import in_linear_light, plan_in_light, space_now, to_linear
 from lpytorch.functional._opening import open_colors, run_step
 from lpytorch.functional._pictures import Picture
+from lpytorch.functional._plausible import Expectation, check_function_input
 from lpytorch.functional._statistics import Weighing, split_sums, summer
 from lpytorch.functional.balance import estimators
 from lpytorch.functional.balance.auto import auto
@@ -120,6 +121,10 @@ def estimate_illuminant(
     space = picture.color_space(space)
     masks = [] if mask is None else [check_mask(mask, picture)]
     scene = Scene(picture.pixels(), masks, space, picture.is_clip, check_peak(peak, space))
+    if not torch.compiler.is_compiling():
+        check_function_input(
+            "estimate_illuminant", scene.pixels, Expectation(space, math.inf if method == "camera" else peak)
+        )
     light = METHODS[choose(method, METHODS, "method")](scene)
     return torch.cat(unit_light(light.split(1, -1), working_space(scene.space)), -1)
 
