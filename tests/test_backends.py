@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends import cache
-from lpytorch.backends.cpu import emit, launch, threads
+from lpytorch.backends.cpu import emit, threads
 from lpytorch.passes import pixelwise, separable
 from tests.helpers import LOSSES, OPERATIONS, picture, refuse, run_python, torchrun, value_and_gradient
 
@@ -114,7 +114,6 @@ def test_threads_change_no_bit(team, monkeypatch):
     if not team:
         monkeypatch.setattr(threads, "_start_team", None)
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1000)
-    launch._prepare.cache_clear()
     image = picture(3, 300, 500)
     functions = [OPERATIONS[name] for name in ("balance_lpy", "blur", "hue")] + [lambda x: LF.resize(x, 111)]
     alone = [value_and_gradient(function, image) for function in functions]

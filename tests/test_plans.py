@@ -164,13 +164,7 @@ def test_a_policy_needs_no_kernel_for_each_pair_of_operations(policy, monkeypatc
     programs, original = set(), running._run_pass
 
     def noted(task, values, out):
-        programs.add(
-            (
-                task.formulas and task.formulas.program,
-                task.filter and task.filter.before.program,
-                values[task.source].dtype,
-            )
-        )
+        programs.add((task.work, values[task.images[0]].dtype))
         return original(task, values, out)
 
     monkeypatch.setattr(running, "_run_pass", noted)
@@ -305,7 +299,7 @@ class Largest(TorchDispatchMode):
 def test_explain_touches_no_pixel(members, monkeypatch):
     image = torch.zeros(3, 1, 1, dtype=torch.uint8).expand(3, 10_000, 10_000)
     mask = [] if any("Aug" in type_name(member) for member in members) else [tv_tensors.Mask(image[0])]
-    monkeypatch.setattr(running, "_run_task", refuse)
+    monkeypatch.setattr(running, "run_task", refuse)
     monkeypatch.setattr(PilSource, "read", refuse)
     for given in (image, TF.to_pil_image(image[:, :300, :400])):
         with Largest() as largest:

@@ -37,7 +37,6 @@ def exercise():
 @pytest.fixture
 def sources(monkeypatch):
     """A function from a processor to the IR of the kernels that `exercise` needs."""
-    caches = (emit.row_function, launch._prepare, filters._prepare, jobs.loop_address)
     wanted = []
     for module, name, write in ((emit, "row_function", emit.row_source), (jobs, "loop_address", None)):
         original = getattr(module, name)
@@ -48,8 +47,7 @@ def sources(monkeypatch):
 
         for user in (launch, filters):
             monkeypatch.setattr(user, name, record)
-    for cached in caches[1:3]:
-        cached.cache_clear()
+    filters._job_start.cache_clear()
     exercise()
     return lambda processor: {write(processor) for write in wanted}
 

@@ -15,41 +15,36 @@ A tensor can be more than a pointer, sizes and strides:
 | Overlapping or zero strides, offsets, names, pinned, shared, inference mode | Harmless, since inputs are only read |
 """
 
-import functools
-from typing import NamedTuple
+import operator
+from typing import TypeAlias
 
 import torch
 
-
-class View(NamedTuple):
-    """A tensor without its data."""
-
-    dtype: torch.dtype
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
+# A tensor that can be read through its address; that address; its dtype, shape and strides; and its last offset.
+Located: TypeAlias = tuple[torch.Tensor, int, torch.dtype, torch.Size, tuple[int, ...], int]
 
 
-@functools.lru_cache(maxsize=4096)
-def extent(shape: tuple[int, ...], strides: tuple[int, ...]) -> int:
-    """The elements from a tensor's first to its last."""
-    return 1 + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
-
-
-def readable(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+def locate(tensor: torch.Tensor, device: torch.device) -> Located:
     """A tensor with the same values, whose memory holds them as its strides say. It must not be empty."""
     if tensor.device != device:
         raise RuntimeError(f"Expected all tensors on {device}, got one on {tensor.device}. Move it with .to().")
-    size, address = tensor.element_size(), tensor.data_ptr()
+    address, dtype, shape, strides = tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
     if not address and getattr(tensor, "_is_zerotensor", bool)():
-        return torch.zeros((), dtype=tensor.dtype, device=device).expand(tensor.shape)
-    needed, storage = (tensor.storage_offset() + extent(tensor.shape, tensor.stride())) * size, tensor.untyped_storage()
+        return locate(torch.zeros((), dtype=dtype, device=device).expand(shape), device)
+    last, storage = sum(map(operator.mul, shape, strides)) - sum(strides), tensor.untyped_storage()
+    needed = (tensor.storage_offset() + last + 1) * dtype.itemsize
     if not address or needed > storage.nbytes():
         raise RuntimeError(
             f"Expected a tensor whose storage holds its {needed} bytes, got one of {storage.nbytes()}. "
             "Its storage was resized or freed; restore it first."
         )
-    if address % size:
-        moved = torch.empty(0, dtype=tensor.dtype, device=device)
-        moved.set_(storage.clone(), tensor.storage_offset(), tensor.shape, tensor.stride())
-        return -moved if tensor.is_neg() else moved
-    return tensor.resolve_neg() if tensor.is_neg() else tensor
+    if address % dtype.itemsize:
+        moved = torch.empty(0, dtype=dtype, device=device).set_(
+            storage.clone(), tensor.storage_offset(), shape, strides
+        )
+        return locate(-moved if tensor.is_neg() else moved, device)
+    return locate(tensor.resolve_neg(), device) if tensor.is_neg() else (tensor, address, dtype, shape, strides, last)
+
+
+def readable(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    return locate(tensor, device)[0]

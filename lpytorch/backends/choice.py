@@ -18,6 +18,7 @@ from lpytorch.backends.torch_state import UNKNOWN_TORCH, abstraction
 from lpytorch.compiler.program import Program, Untraceable
 from lpytorch.pixel import Value
 from lpytorch.plan.taps import Axis
+from lpytorch.plan.work import Work
 
 _NAMES = {"reference": "reference", "cpu": "cpu", "triton": "triton", "numba": "cpu"}
 _MODULES = {"cpu": "lpytorch.backends.cpu.launch", "triton": "lpytorch.backends.gpu.launch"}
@@ -26,6 +27,8 @@ _CPU = torch.device("cpu")
 _Result = TypeVar("_Result")
 # The output images, and the sums as [images, sums].
 Written: TypeAlias = tuple[list[torch.Tensor], torch.Tensor | None]
+# The arguments of one `launch`.
+Request: TypeAlias = tuple[Work, Sequence[torch.Tensor], Sequence[Value], Target, torch.Tensor | None]
 
 
 class CannotRun(RuntimeError):
@@ -46,25 +49,24 @@ class Kernels(Protocol):
     def start(self, device: torch.device) -> None:
         """Get ready for a device, or raise."""
 
-    def run(self, stage: Stage, target: Target, out: torch.Tensor | None = None) -> Written:
-        """Run a program over every pixel."""
-
-    def filter_image(
-        self, before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
+    def launch(
+        self,
+        work: Work,
+        images: Sequence[torch.Tensor],
+        numbers: Sequence[Value],
+        target: Target,
+        out: torch.Tensor | None = None,
     ) -> Written:
-        """Run a program, filter its results along both axes, and run another."""
+        """Run a program over every pixel, or over every pixel of a filter's result."""
+
+    def launch_all(self, requests: Sequence[Request]) -> list[Written]:
+        """Many launches that need nothing from each other. Each is one row of a table."""
 
     def spread(self, gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
         """The transpose of a filter, from planar float32 to planar float32 of the source's size."""
 
     def adds_in_order(self) -> bool:
         """Whether `spread` and the gradient of a fetch give the same bits on every run."""
-
-    def together(self) -> contextlib.AbstractContextManager[None]:
-        """Launches made inside may wait, to be joined with like ones, until the end."""
-
-    def next_picture(self) -> None:
-        """The launches that follow need none of those before."""
 
 
 class _Choice(threading.local):
@@ -142,18 +144,6 @@ def _load(name: str, by_name: bool, device: torch.device) -> Backend | str:
     return Backend(name, kernels, by_name)
 
 
-def _obstacle(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None, longest: int) -> str | None:
-    reason = abstraction(tensors)
-    if reason is not None:
-        return reason
-    for tensor in tensors:
-        if tensor.dtype is torch.float64:
-            dtype = torch.float64
-    if dtype is torch.float64 or longest > LONGEST_SIDE:
-        return "kernels compute in float32, and this call needs float64"
-    return None
-
-
 def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = None, longest: int = 0) -> Backend | None:
     """The kernels for these tensors and this output dtype, or None for the reference.
 
@@ -164,7 +154,13 @@ def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = Non
     name = chosen or _BY_DEVICE.get("cpu" if first.is_cpu else device.type, "reference")
     if name == "reference":
         return None
-    reason = _obstacle(tensors, dtype, longest)
+    reason = abstraction(tensors)
+    if reason is None:
+        for tensor in tensors:
+            if tensor.dtype is torch.float64:
+                dtype = torch.float64
+        if dtype is torch.float64 or longest > LONGEST_SIDE:
+            reason = "kernels compute in float32, and this call needs float64"
     if reason is not None:
         if chosen is not None or reason == UNKNOWN_TORCH:
             _give_up(name, reason, chosen is not None)
@@ -178,14 +174,6 @@ def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = Non
     return loaded
 
 
-@contextlib.contextmanager
-def together(example: torch.Tensor) -> Iterator[Callable[[], None]]:
-    """Let the launches for many pictures like this one be joined. It gives a function to call before each picture."""
-    found = backend_for([example])
-    with contextlib.nullcontext() if found is None else found.kernels.together():
-        yield (lambda: None) if found is None else found.kernels.next_picture
-
-
 def default_backend(device: torch.device) -> str:
     """Say which back end float32 tensors on this device get."""
     name = _chosen() or _BY_DEVICE.get(device.type, "reference")
@@ -196,3 +184,13 @@ def default_backend(device: torch.device) -> str:
 def is_on_host(tensor: torch.Tensor) -> bool:
     """Whether the CPU's kernels wrote this tensor, so that reading it as Python numbers waits for nothing."""
     return abstraction((tensor,)) is None and tensor.is_cpu and (_chosen() or _BY_DEVICE["cpu"]) == "cpu"
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """For arithmetic on CPU tensors that is not the caller's work, whichever back end was chosen for that."""
+    previous, _choice.name = _choice.name, "reference" if isinstance(_load("cpu", False, _CPU), str) else "cpu"
+    try:
+        yield
+    finally:
+        _choice.name = previous

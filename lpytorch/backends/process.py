@@ -2,10 +2,6 @@
 
 import os
 
-_forks: list[None] = []
+forks: list[None] = []  # Empty unless this process is a fork.
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _forks.append(None))
-
-
-def is_forked() -> bool:
-    return len(_forks) > 0
+    os.register_at_fork(after_in_child=lambda: forks.append(None))

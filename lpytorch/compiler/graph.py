@@ -21,7 +21,8 @@ class Node(NamedTuple):
 class Graph:
     """Nodes in the order they were made. An operation that is asked for twice is recorded once."""
 
-    def __init__(self) -> None:
+    def __init__(self, tables: bool = False) -> None:
+        self.tables = tables
         self.nodes: list[Node] = []
         self._indices: dict[Node, int] = {}
         # For nodes that hold the value of an 8-bit code: that code.
@@ -72,6 +73,8 @@ class Symbol(Traced):
         if op != "through_curve":
             return graph.add(op, *args)
         function = args[0]
+        if self.index in graph.codes and graph.tables:
+            return graph.add("lookup", graph.codes[self.index], value=function)
         if self.index in graph.codes and (fitted := from_code(function, graph.codes[self.index])) is not None:
             return fitted
         if self.index in graph.moderate and (fitted := from_moderate(function, self)) is not None:

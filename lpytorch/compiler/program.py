@@ -84,6 +84,11 @@ class Trace:
     scattered: dict[int, int]
     scatters: tuple[Scatter, ...]
 
+    @property
+    def is_placed(self) -> bool:
+        """Whether it depends on where a pixel is."""
+        return any(node.op in ("x", "y") for node in self.nodes.values())
+
     def following(self, varies: Callable[[Node], bool]) -> set[int]:
         """The nodes that `varies` picks, and all that are computed from them."""
         found: set[int] = set()
@@ -121,9 +126,9 @@ class _Source:
 
 
 @functools.lru_cache(maxsize=1024)
-def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int) -> Trace:
-    """Trace and lower a program."""
-    graph = Graph()
+def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, tables: bool = False) -> Trace:
+    """Trace and lower a program. With `tables`, a curve at an 8-bit code becomes a "lookup" of that curve."""
+    graph = Graph(tables)
     pixels: list[Any] = [
         _Source(graph, operand, form)
         if operand in program.fetched

@@ -10,7 +10,7 @@ from torchvision import tv_tensors
 
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.functional._checks import check_dtype, check_fill, check_shape
-from lpytorch.passes.run import Job, run_plan
+from lpytorch.passes.run import run_plan
 from lpytorch.plan.ops import Kind, Op
 from lpytorch.plan.plan import SOURCE, Plan
 from lpytorch.plan.planner import plan_for
@@ -136,16 +136,16 @@ class Picture:
     def plan(self) -> Plan:
         return plan_for(tuple([op.kind for op in self.ops]), self.form)
 
-    def job(self, out: torch.Tensor | None = None) -> Job:
+    def bind(self) -> tuple[Plan, list[Any]]:
         """Look the plan up, bind this call's numbers, and read the part of the source that it needs."""
         plan = self.plan()
         values = plan.bind(self.source_size[0], self.source_size[1], self.ops)
         values[SOURCE] = self.source.read(lambda: plan.window(values))
-        return Job(plan, values, out)
+        return plan, values
 
     def result(self) -> torch.Tensor:
         """The pixels after all ops, in new memory that is laid out like the source."""
-        return run_plan(*self.job())
+        return run_plan(*self.bind())
 
     def pixels(self) -> torch.Tensor:
         """As `result`, but without a copy if there is nothing to do."""

@@ -54,7 +54,7 @@ def _is_coverage(colors: np.ndarray, alpha: np.ndarray) -> bool:
     if alpha.min() < -1e-3 or alpha.max() > 1 + 1e-3:
         return False
     if np.isin(colors, (0, 1)).all() and np.isin(alpha, (0, 1)).all():
-        lit = colors.any(-3)
+        lit = np.asarray(colors.any(-3))
         return not lit[alpha == 0].any() or (colors.shape[-3] == 3 and bool(alpha.any() and lit[alpha == 1].all()))
     is_ramp = (alpha == alpha[..., :1, :]).all() or (alpha == alpha[..., :1]).all()
     return bool(is_ramp or ((alpha <= 1e-3) | (alpha >= 1 - 1e-6)).mean() >= 0.05)

@@ -5,12 +5,13 @@ would need a kernel, and a new worker would spend its first thousand pictures lo
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torchvision.transforms.v2 import functional as tv_functional
 
+from lpytorch.backends.choice import backend_for
 from lpytorch.functional._adjust import add_adjustments
 from lpytorch.functional._blur import add_sharpness
 from lpytorch.functional._light import into_light
@@ -53,6 +54,26 @@ def _on_codes(pixels: torch.Tensor, name: str, colors: int, magnitude: float) ->
     # torchvision takes several times as long on interleaved memory.
     changed = _ON_CODES[name]((pixels.detach() if has_none else pixels).contiguous(), magnitude)
     return [with_gradient(changed, pixels) if has_none else changed]
+
+
+def _all_on_codes(calls: Sequence[Sequence[Any]]) -> list[torch.Tensor]:
+    """`_on_codes` for many pictures. On a GPU, those that are plain 8-bit colours share one launch."""
+    fit = [
+        place
+        for place, (pixels, name, colors, _) in enumerate(calls)
+        if pixels.dtype == torch.uint8
+        and name not in _OF_COLORS
+        and colors == pixels.shape[-3]
+        and pixels.numel() < 2**24
+    ]
+    backend, found = backend_for([calls[place][0] for place in fit]) if fit else None, None
+    if backend is not None and (remap := getattr(backend.kernels, "remap_codes", None)) is not None:
+        found = backend.attempt(remap, [(calls[i][0].contiguous(), calls[i][1], calls[i][3]) for i in fit])
+    results = dict(zip(fit, found or (), strict=False))
+    return [results[place] if place in results else _on_codes(*call)[0] for place, call in enumerate(calls)]
+
+
+_on_codes.for_all = _all_on_codes  # type: ignore[attr-defined]
 
 
 def _plan_on_codes(planner: Planner, name: str, colors: int, magnitude: Slot) -> None:

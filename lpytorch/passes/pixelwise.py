@@ -2,21 +2,21 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 
 from lpytorch.backends.access import Target
-from lpytorch.backends.choice import Backend, Stage, backend_for
+from lpytorch.backends.choice import Backend, Stage
 from lpytorch.backends.reference import evaluate
 from lpytorch.backends.torch_state import abstraction, needs_gradient
 from lpytorch.compiler.program import Formula, Program
 from lpytorch.compiler.storage import to_storage
-from lpytorch.passes.batches import as_batch, batch_target, image_like, lined_up, sums_like, tensors_in
+from lpytorch.passes.batches import as_batch, batch_target, image_like, lined_up, sums_like
+from lpytorch.passes.kernels import Results, backend_of, on_kernels, settings_among
 from lpytorch.pixel import Value
+from lpytorch.plan.work import Work
 
-# What a pass gives: an image, its sums as [..., sums], or both.
-Results: TypeAlias = tuple[Any, Any]
 _LIKE_THE_INPUT = Target()
 
 
@@ -49,25 +49,17 @@ def sum_loss(formula: Formula, images: Sequence[torch.Tensor], parameters: Seque
 
 
 def run_map(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Results:
-    """A kernel writes to `out`, whose strides are in `target`, if it can. Otherwise the result is a new tensor."""
+    """A kernel writes to `out` if it can. Otherwise the result is a new tensor."""
     program, images, parameters = stage
-    first, settings = images[0], tensors_in(parameters)
+    first, settings, work = images[0], settings_among(parameters), Work(program)
     tensors = [*images, *settings]
-    longest = max(*first.shape[-2:], *(target.size or ())) if program.grid and not torch.compiler.is_compiling() else 0
-    backend = None if target.size and 0 in target.size else backend_for(tensors, program.dtype, longest)
-    learns = needs_gradient(tensors)
+    backend, learns = backend_of(work, tensors, parameters, target), needs_gradient(tensors)
     if backend is not None and not learns:
-        batch = as_batch(stage, first) if settings or first.ndim > 4 else stage
-        written = backend.attempt(
-            backend.kernels.run, batch, batch_target(target, first), None if first.ndim > 4 else out
-        )
-        if written is not None:
-            outputs, sums = written
-            return image_like(outputs[0], first, target) if outputs else None, None if sums is None else sums_like(
-                sums, first
-            )
+        results = on_kernels(backend, work, images, parameters, bool(settings), target, out)
+        if results is not None:
+            return results
 
-    target, single = Target(target.size, target.order), Stage(program._replace(sums=None), images, parameters)
+    single = Stage(program._replace(sums=None), images, parameters)
     result = backend.attempt(_with_gradient, backend, single, target) if backend is not None and learns else None
     if result is None:
         result = evaluate(single.program, images, lined_up(parameters, first.ndim - 3), target)
@@ -102,7 +94,7 @@ class _Differentiable(torch.autograd.Function):
         save_inputs(ctx, inputs)
         if program.ahead:
             program = program._replace(wanted=ctx.needs_input_grad[4:])
-        outputs, sums = backend.kernels.run(Stage(program, inputs[:count], inputs[count:]), target)
+        outputs, sums = backend.kernels.launch(Work(program), inputs[:count], inputs[count:], target)
         ctx.unscaled = outputs if program.ahead else None
         return outputs[0] if sums is None else sums
 
@@ -129,7 +121,7 @@ def _kernel_gradients(backend: Backend, stage: Stage, target: Target, gradient: 
         parameters = [*parameters, *gradient.unbind(-1)]
     else:
         images = [*images, gradient]
-    outputs, sums = backend.kernels.run(Stage(program, images, parameters), Target(target.size))
+    outputs, sums = backend.kernels.launch(Work(program), images, parameters, Target(target.size))
     for place, image in enumerate(itertools.compress(stage.images, program.wanted or ())):
         if outputs[place].dtype != image.dtype:  # A scattered gradient is summed in float32.
             outputs[place] = to_storage(outputs[place], image.dtype).to(image.dtype)

@@ -6,15 +6,17 @@ from typing import Any
 import torch
 
 from lpytorch.backends.access import Target
-from lpytorch.backends.choice import Backend, Stage, backend_for
+from lpytorch.backends.choice import Backend, Stage
 from lpytorch.backends.reference import apply_filter
 from lpytorch.backends.torch_state import abstraction, needs_gradient
 from lpytorch.compiler.program import Program, unchanged
 from lpytorch.compiler.storage import working_dtype
-from lpytorch.passes.batches import as_batch, batch_target, image_like, one_for_each, sums_like, tensors_in
-from lpytorch.passes.pixelwise import Results, run_map, save_inputs, saved_inputs
+from lpytorch.passes.batches import one_for_each
+from lpytorch.passes.kernels import Results, backend_of, on_kernels, settings_among
+from lpytorch.passes.pixelwise import run_map, save_inputs, saved_inputs
 from lpytorch.plan.layout import order_of
 from lpytorch.plan.taps import Axis
+from lpytorch.plan.work import Work, plain_filter
 
 _COPY = Program(unchanged, torch.float32)
 
@@ -24,25 +26,24 @@ def _for_each(axis: Axis, like: torch.Tensor, dtype: torch.dtype = torch.float32
 
 
 def run_filter(
-    before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
+    work: Work, images: Sequence[torch.Tensor], numbers: Sequence[Any], target: Target, out: torch.Tensor | None = None
 ) -> Results:
-    """Run `before`, filter the columns with `down` and the rows with `across`, and run `after`. See `run_map`."""
-    first, shapes = before.images[0], tensors_in(down.values() + across.values())
-    settings = shapes + tensors_in([*before.parameters, *after.parameters])
-    tensors = [*before.images, *after.images, *settings]
-    sides = (*first.shape[-2:], down.taps, across.taps, down.size, across.size)
-    backend = backend_for(tensors, after.program.dtype, 0 if torch.compiler.is_compiling() else max(sides))
+    """A work that has a filter. With a gradient it takes three steps: the program before, the filter, the one after."""
+    settings = settings_among(numbers)
+    tensors = [*images, *settings] if settings else images
+    backend = backend_of(work, tensors, numbers, target)
     if backend is not None and not needs_gradient(tensors):
-        task = (before, down, across, after)
-        if settings or first.ndim > 4:
-            task = (as_batch(before, first), _for_each(down, first), _for_each(across, first), as_batch(after, first))
-        place = batch_target(target, first), None if first.ndim > 4 else out
-        written = backend.attempt(backend.kernels.filter_image, *task, *place)
-        if written is not None:
-            (result,), sums = written
-            return image_like(result, first, target), None if sums is None else sums_like(sums, first)
+        results = on_kernels(backend, work, images, numbers, bool(settings), target, out)
+        if results is not None:
+            return results
         backend = None
 
+    assert work.filter is not None
+    first, (down, across), count = images[0], work.filter.axes(numbers), work.filter.images
+    start = work.filter.down.numbers + work.filter.across.numbers
+    end, shapes = start + work.filter.parameters, settings_among(numbers[:start])
+    before = Stage(work.filter.before, images[:count], numbers[start:end])
+    after = Stage(work.program, images[count:], numbers[end:])
     linear, dtype = first, working_dtype(first.dtype, after.program.dtype or torch.float32)
     if before.program.formula is not unchanged or first.dtype != dtype:
         linear = run_map(before._replace(program=before.program._replace(dtype=dtype)), Target())[0]
@@ -80,9 +81,8 @@ class _Linear(torch.autograd.Function):
         if back:
             result: torch.Tensor = backend.kernels.spread(image, down, across, size)
             return result
-        (result,), _ = backend.kernels.filter_image(
-            Stage(_COPY, [image], ()), down, across, Stage(_COPY, (), ()), Target()
-        )
+        work, numbers = plain_filter(down, across, _COPY)
+        (result,), _ = backend.kernels.launch(work, [image], numbers, Target())
         return result
 
     @staticmethod

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import torch
+
 from lpytorch._memo import memoize
-from lpytorch.compiler.program import Formula, unchanged
+from lpytorch.compiler.program import Formula, Program, unchanged
 from lpytorch.pixel import Color
 from lpytorch.plan.slots import Slot
 
@@ -72,3 +74,6 @@ class Formulas:
 
     def formula(self) -> Formula:
         return joined(tuple(self.links))
+
+    def program(self, dtype: torch.dtype | None, sums: Formula | None = None) -> Program:
+        return Program(self.formula(), dtype, sums, self.fetched, self.grid)

@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from lpytorch.compiler.program import Formula, Program
 from lpytorch.plan.layout import Order
 from lpytorch.plan.ops import Op
 from lpytorch.plan.taps import Axis
+from lpytorch.plan.work import Work
 
 SOURCE, HEIGHT, WIDTH = range(3)
 Slots: TypeAlias = tuple[int, ...]
@@ -29,7 +29,10 @@ class Arithmetic(NamedTuple):
 
 
 class Call(NamedTuple):
-    """Work between passes that torch does: ``results = function(*arguments)``."""
+    """Work between passes that torch does: ``results = function(*arguments)``.
+
+    A function with one result may have an attribute `for_all`, which takes the arguments of many calls at once.
+    """
 
     function: Callable[..., Sequence[Any]]
     arguments: Slots
@@ -38,42 +41,17 @@ class Call(NamedTuple):
     last_uses: Slots = ()
 
 
-class BoundProgram(NamedTuple):
-    """A program, and the slots of its arguments."""
-
-    program: Program
-    images: Slots
-    parameters: Slots
-
-
-class BoundAxis(NamedTuple):
-    """A filter along one axis. The slots are those of an `Axis`, from `taps` on."""
-
-    formula: Formula
-    mirrored: bool
-    slots: Slots
-
-    def bind(self, values: Sequence[Any]) -> Axis:
-        taps, size, offset, low, step, length, *settings = [values[slot] for slot in self.slots]
-        return Axis(self.formula, taps, self.mirrored, size, offset, low, step, length, tuple(settings))
-
-
-class Filter(NamedTuple):
-    before: BoundProgram
-    down: BoundAxis
-    across: BoundAxis
-
-
 class Pass(NamedTuple):
     """One trip over the pixels: read, optionally filter, apply formulas, and write a picture, its sums, or both.
 
     A warp or a pad needs no field of its own, since it is a formula that fetches its pixels.
     """
 
-    source: int
-    filter: Filter | None
-    formulas: BoundProgram | None  # None for a plain copy.
-    reads: Slots  # The `Box` that it reads, if it has no filter and that is known.
+    work: Work | None  # None for a plain copy.
+    images: Slots  # The first is the picture so far.
+    numbers: Slots
+    reads: Slots  # The `Box` that it reads, if it has no filter.
+    corner: Slots  # The numbers that say where that box starts, if nothing else depends on it.
     is_crop: bool  # Whether it sees just that box, as a view of the source.
     by_plane: bool  # Whether each channel is taken as a picture of its own.
     size: tuple[int, int]
@@ -97,14 +75,14 @@ class Plan(NamedTuple):
 
     @staticmethod
     def of(constants: Sequence[Any], arithmetic: Sequence[Arithmetic], tasks: Sequence[Pass | Call]) -> "Plan":
-        settings = [slot for task in tasks if isinstance(task, Pass) for slot in _settings(task)]
+        settings = [slot for task in tasks if isinstance(task, Pass) for slot in task.numbers]
         return Plan(tuple(constants), tuple(arithmetic), _with_last_uses(tasks), tuple(settings))
 
     def bind(self, height: int, width: int, ops: Sequence[Op]) -> list[Any]:
         """The list of values for one call. The source's slot is left for the caller to fill."""
         values: list[Any] = [None, height, width]
-        for op in ops:
-            values += op.numbers
+        for _, numbers in ops:
+            values += numbers
         values += self.constants
         for function, first, second, result in self.arithmetic:
             values[result] = function(values[first], values[second])
@@ -115,12 +93,13 @@ class Plan(NamedTuple):
         first, box = self.tasks[0], (0, 0, values[HEIGHT], values[WIDTH])
         if not isinstance(first, Pass) or first.last_uses.count(SOURCE) != 1:
             return box
-        if first.filter is not None:
-            (top, height), (left, width) = [_reach(axis.bind(values)) for axis in first.filter[1:]]
-            found = top, left, height, width
+        if first.work is not None and first.work.filter is not None:
+            down, across = first.work.filter.axes([values[slot] for slot in first.numbers])
+            (top, height), (left, width) = _reach(down), _reach(across)
+            found: Any = top, left, height, width
         else:
             found = tuple([values[slot] for slot in first.reads])
-        return found if found and all(type(side) is int for side in found) else box
+        return found if set(map(type, found)) == {int} else box
 
 
 def _reach(axis: Axis) -> tuple[Any, Any]:
@@ -133,21 +112,12 @@ def _reach(axis: Axis) -> tuple[Any, Any]:
     return axis.offset + first, min(math.ceil((low + axis.size) * scale) + margin, length) - first
 
 
-def _programs(task: Pass) -> list[BoundProgram]:
-    return [bound for bound in (task.filter and task.filter.before, task.formulas) if bound]
-
-
-def _settings(task: Pass) -> list[int]:
-    axes = [slot for axis in task.filter[1:] for slot in axis.slots] if task.filter else []
-    return axes + [slot for bound in _programs(task) for slot in bound.parameters]
-
-
 def _with_last_uses(tasks: Sequence[Pass | Call]) -> tuple[Pass | Call, ...]:
     found: list[Pass | Call] = []
     later: list[int] = []
     for task in tasks[::-1]:
         if isinstance(task, Pass):
-            read = [task.source, *[slot for bound in _programs(task) for slot in bound.images]]
+            read = list(task.images)
             found.append(task._replace(last_uses=tuple([slot for slot in read if slot not in later])))
         else:
             read = list(task.arguments)

@@ -12,17 +12,18 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lpytorch.compiler.program import Formula, Program
+from lpytorch.compiler.program import Formula
 from lpytorch.compiler.storage import working_dtype
 from lpytorch.pixel import Color, clamp, in_range
 from lpytorch.plan.formulas import Formulas
 from lpytorch.plan.layout import Order
 from lpytorch.plan.ops import Form, Kind
-from lpytorch.plan.plan import HEIGHT, SOURCE, WIDTH, BoundAxis, BoundProgram, Call, Filter, Pass, Plan
+from lpytorch.plan.plan import HEIGHT, SOURCE, WIDTH, Call, Pass, Plan
 from lpytorch.plan.samplers import Sampler, copied, windowed
 from lpytorch.plan.slots import Slot, SlotTable
 from lpytorch.plan.taps import Axis
 from lpytorch.plan.windows import Span, Window, whole
+from lpytorch.plan.work import OFFSET, AxisKind, Filter, Work, unbind
 
 # A kernel's code grows with the channels. Beyond this many, a resampling takes each channel as a picture of its own.
 _MOST_CHANNELS = 8
@@ -62,6 +63,10 @@ def _in_range(pixel: Color) -> Color:
 
 def _is_flipped(window: Window) -> bool:
     return any([type(span.step) is not int or span.step < 0 for span in window])  # noqa: C419
+
+
+def _outputs(axis: Axis, span: Span) -> tuple[AxisKind, list[Any]]:
+    return unbind(axis._replace(size=span.size, low=span.low, step=span.step))
 
 
 class Planner:
@@ -293,14 +298,6 @@ class Planner:
     def _planar(self) -> Order:
         return tuple(range(len(self.order)))
 
-    def _bound(self, formulas: Formulas, dtype: torch.dtype | None, sums: Formula | None = None) -> BoundProgram:
-        program = Program(formulas.formula(), dtype, sums, formulas.fetched, formulas.grid)
-        return BoundProgram(program, self.slots.indices(formulas.images), self.slots.indices(formulas.parameters))
-
-    def _bound_axis(self, axis: Axis, outputs: Span) -> BoundAxis:
-        values = [axis.taps, outputs.size, axis.offset, outputs.low, outputs.step, axis.length, *axis.settings]
-        return BoundAxis(axis.formula, axis.mirrored, self.slots.indices(values))
-
     def _add_pass(self, reason: str, dtype: torch.dtype | None, order: Order, sums: Formula | None = None) -> Slot:
         """Close the open pass, and give the slot of its sums. Without a `dtype` it writes only those."""
         resampling, after, (down, across) = (
@@ -313,28 +310,35 @@ class Planner:
         by_plane = self.channels > _MOST_CHANNELS and resampling is not None and sums is None
         by_plane = by_plane and resampling is not None and not (after.links or resampling.before.links)
 
-        bound_filter, reads = None, (down, across)
+        filtering, reads, images, numbers, is_placed = None, (down, across), [self.source], [], False
         if isinstance(resampling, _Filtering):
-            axes = self._bound_axis(resampling.down, down), self._bound_axis(resampling.across, across)
-            bound_filter = Filter(self._bound(resampling.before, torch.float32), *axes)
+            (vertical, first), (horizontal, second) = (
+                _outputs(resampling.down, down),
+                _outputs(resampling.across, across),
+            )
+            before, is_placed = resampling.before, resampling.before.grid
+            images, numbers = [*images, *before.images], [*first, *second, *before.parameters]
+            filtering = Filter(vertical, horizontal, before.program(torch.float32), len(images), len(before.parameters))
         elif resampling is not None:
             before, reads, sampler, fields, settings, alike = resampling
-            first, values = Formulas(), [*down, *across, *reads[0], *reads[1], *before.parameters, *settings]
-            first.add(windowed(sampler, len(fields), before.as_link()), values, [*before.images, *fields], True)
-            first.fetched = (0, *before.fetched)
-            after, by_plane = first.then(after), by_plane and alike
+            reading, values = Formulas(), [*down, *across, *reads[0], *reads[1], *before.parameters, *settings]
+            reading.add(windowed(sampler, len(fields), before.as_link()), values, [*before.images, *fields], True)
+            reading.fetched = (0, *before.fetched)
+            after, by_plane, is_placed = reading.then(after), by_plane and alike, before.grid
         copies = resampling is None and not after.links and dtype == self.stored_dtype and sums is None
 
         result, totals = self.slots.new(), self.slots.new()
         height, width = self.slots.indices([self.height, self.width])
+        slots = self.slots.indices([*numbers, *after.parameters])
+        box = () if filtering else self.slots.indices([reads[0].low, reads[1].low, reads[0].size, reads[1].size])
+        corner = (slots[OFFSET], slots[filtering.down.numbers + OFFSET]) if filtering else box[:2]
         self.tasks.append(
             Pass(
-                source=self.source.index,
-                filter=bound_filter,
-                formulas=None if copies else self._bound(after, dtype, sums),
-                reads=()
-                if bound_filter
-                else self.slots.indices([reads[0].low, reads[1].low, reads[0].size, reads[1].size]),
+                work=None if copies else Work(after.program(dtype, sums), filtering),
+                images=self.slots.indices([*images, *after.images]),
+                numbers=slots,
+                reads=box,
+                corner=() if is_placed else corner,
                 is_crop=resampling is None and self._window is not None,
                 by_plane=by_plane,
                 size=(height, width),

@@ -11,7 +11,7 @@ from lpytorch.compiler.storage import rearrange
 from lpytorch.functional._checks import plain
 from lpytorch.functional._labels import Masks
 from lpytorch.functional._pictures import Picture
-from lpytorch.passes.run import run_jobs
+from lpytorch.passes.jobs import Job, run_jobs
 from lpytorch.plan.plan import SOURCE
 from lpytorch.recipe.collation import Stackable, collate
 from lpytorch.recipe.run import Run
@@ -53,12 +53,12 @@ def _stack(pictures: Sequence[Any], where: str) -> torch.Tensor:
     """Kernels write each open picture to its place in the batch."""
     _check_alike(pictures, where)
     parts: list[Any] = [item.pixels() if isinstance(item, Picture) and not item.ops else item for item in pictures]
-    jobs = {number: part.job() for number, part in enumerate(parts) if isinstance(part, Picture)}
-    tensors = [jobs[number].values[SOURCE] if number in jobs else part for number, part in enumerate(parts)]
+    jobs = {number: part.bind() for number, part in enumerate(parts) if isinstance(part, Picture)}
+    tensors = [jobs[number][1][SOURCE] if number in jobs else part for number, part in enumerate(parts)]
     shape, dtype, device = (len(parts), *pictures[0].shape), pictures[0].dtype, pictures[0].device
     memory = None if abstraction(tensors) else empty_batch(shape, dtype, device)
     places: Sequence[Any] = [None] * len(parts) if memory is None else memory.unbind()
-    results = run_jobs([job._replace(out=places[number]) for number, job in jobs.items()])
+    results = run_jobs([Job(*job, places[number]) for number, job in jobs.items()])
     for number, result in zip(jobs, results, strict=True):
         parts[number] = result
     if memory is None or any(part.requires_grad for part in parts):
@@ -72,7 +72,9 @@ def _stack(pictures: Sequence[Any], where: str) -> torch.Tensor:
 def _finish_masks(runs: Sequence[Run]) -> None:
     found = [(run.items, place) for run in runs for place in run.roles()[1]]
     found = [(items, place) for items, place in found if isinstance(items[place], Masks) and items[place].ops]
-    for (items, place), result in zip(found, run_jobs([items[place].job() for items, place in found]), strict=True):
+    for (items, place), result in zip(
+        found, run_jobs([Job(*items[place].bind()) for items, place in found]), strict=True
+    ):
         items[place] = items[place].wrap(result)
 
 

@@ -73,7 +73,8 @@ class Points:
         return values
 
     def _shifted(self, move: Move) -> np.ndarray:
-        return np.subtract(self.values, np.array(move.numbers[::-1], self.values.dtype))
+        shifted: np.ndarray = self.values - np.array(move.numbers[::-1], self.values.dtype)
+        return shifted
 
     def _projected(self, points: np.ndarray, move: Move) -> np.ndarray:
         """The product is torch's, whose rounding depends on the processor."""

@@ -111,7 +111,7 @@ class _Explanation(Run):
             if picture.is_mask:
                 self.lines.append(f"The mask: {', '.join(dict.fromkeys(names))} -> {[*picture.shape[:-3], *size]}.")
                 continue
-            if task.formulas is not None and (task.formulas.program.sums or task.formulas.program.dtype is None):
+            if task.work is not None and (task.work.program.sums or task.work.program.dtype is None):
                 names[-1] = f"the sums for {names[-1]}"
             self.passes += 1
             steps, shape = ", ".join(dict.fromkeys(names)) or "a copy", [*picture.leading, task.channels, *size]

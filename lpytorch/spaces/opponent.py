@@ -58,7 +58,7 @@ def is_full_range(given: Any) -> bool:
     if isinstance(given, str) or (isinstance(given, numbers.Integral) and not isinstance(given, bool) and given == 1):
         reading = "full" if given else "studio"
         warn_once(
-            ("full_range", given),
+            ("full_range", str(given)),
             f'full_range={given!r} is read as {reading} range. Pass True or False, or "pc" or "tv". '
             "In FFmpeg's color_range, 1 means studio range and 2 full range.",
         )

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from llvmlite import ir
 
-from lpytorch.backends.access import Access, Steps
+from lpytorch.backends.access import OPERAND_WORDS, Access
+from lpytorch.backends.access import Operand as Place
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import fetches, native
 from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, NARROW, Array, Function, Number, Variable, vector_of
@@ -21,9 +22,10 @@ _MOST_LIVE = 25
 
 
 class Row(NamedTuple):
-    """`record` points to `Parameters`, then the `Steps` of each operand that is not a line, then their addresses."""
+    """`operands` points to the words of each operand that is not a line, and `parameters` to this image's floats."""
 
-    record: Any
+    operands: Any
+    parameters: Any
     image: Any
     y: Any
     x: Any
@@ -32,16 +34,6 @@ class Row(NamedTuple):
     line_in: Any = 0
     line_out: Any = 0
     pitch: Any = 0  # Floats from one channel of a line to the next.
-
-
-class Parameters(NamedTuple):
-    """A table of float32. `step` is 0 if all images share one row of it."""
-
-    address: Any
-    step: Any
-
-    def of(self, image: Number) -> Array:
-        return Array(self.address + 4 * image * self.step, F32)
 
 
 def _floor(f: Function, x: Any) -> Any:
@@ -112,25 +104,22 @@ class _Printer:
     def __init__(self, trace: Trace, access: Access, processor: native.Processor) -> None:
         self.trace, self.access, self.f = trace, access, Function(len(Row._fields), processor)
         f, row = self.f, Row(*self.f.arguments)
-        table = f.record(Parameters, row.record).of(row.image)
+        table = Array(row.parameters, F32)
         self.row, self.parameters = row, [table[i].value for i in range(trace.parameters)]
         self.varying = trace.following(lambda node: node.op in ("input", "y" if access.transposed else "x"))
         self.images: list[Operand] = []
         self.sides: dict[tuple[int, int], Any] = {}
         self.streamed: list[Operand] = []
         anywhere = [*trace.fetched, *[len(trace.inputs) + output for output in trace.scattered]]
-        place, size = row.record + 8 * len(Parameters._fields), 8 * len(Steps._fields)
-        addresses = iter(range(len(access.layouts)))
-        after = place + size * sum(layout != "line" for layout in access.layouts)
+        numbers = iter(range(len(access.layouts)))
         for i, (form, layout) in enumerate(zip((*trace.inputs, *trace.outputs), access.layouts, strict=True)):
             if layout == "line":
                 line = row.line_in if i < len(trace.inputs) else row.line_out
                 self.images.append(Operand(f, *form, "planar", line, row.pitch, 0, 1))
                 continue
-            number = next(addresses)
-            steps: Any = f.record(Steps, place + size * number)
+            steps: Any = f.record(Place, row.operands + 8 * OPERAND_WORDS * next(numbers))
             moved = row.image * steps.image + (0 if i in anywhere else row.y * steps.row + row.x * steps.pixel)
-            start = Array(after, ir.IntType(64))[number] + moved * form.dtype.itemsize
+            start = steps.address + moved * form.dtype.itemsize
             self.images.append(Operand(f, *form, layout, start, steps.channel, steps.row, steps.pixel))
             if i in anywhere:
                 self.sides |= {(i, 0): steps.height.to_float().value, (i, 1): steps.width.to_float().value}

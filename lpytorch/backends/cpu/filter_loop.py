@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from lpytorch.backends.access import OPERAND_WORDS, Operand
 from lpytorch.backends.cpu import lines
 from lpytorch.backends.cpu.builder import F32, I64, LANES, Array, Function, Number, Variable
 from lpytorch.backends.cpu.emit import Row
@@ -32,14 +33,16 @@ class Scratch(NamedTuple):
 
 
 class FilterJob(NamedTuple):
-    """It follows a `Tiling`, and is followed by `Scratch`, the vertical and the horizontal `AxisJob`, and the records.
+    """It follows a `Tiling`, and is followed by `Scratch`, the vertical and the horizontal `AxisJob`, and the operands.
 
-    For the transpose, `before` and `after` are the addresses of the gradient and of the result.
+    The transpose has no row functions. Its operands are the result, which stands for the source, and the gradient.
     """
 
     before: Any
     after: Any
-    after_record: Any  # Bytes from the first record to the second.
+    before_numbers: Any  # The places of their first numbers.
+    after_numbers: Any
+    after_operands: Any  # Bytes from the first operand to those of `after`.
     resample: Any
     channels: Any
     slots: Any
@@ -52,7 +55,9 @@ class _Job:
         places = [f.arguments[0]]
         for kind in (Tiling, FilterJob, Scratch, AxisJob, AxisJob):
             places.append(places[-1] + 8 * len(kind._fields))
-        self.address, _, _, self.down, self.across, self.records = places
+        self.address, self.operands = places[0], places[-1]
+        self.down, self.across = f.record(AxisJob, places[3]), f.record(AxisJob, places[4])
+        self.source = f.record(Operand, self.operands)
         self.tiling, self.job, offsets = (
             f.record(*pair) for pair in zip((Tiling, FilterJob, Scratch), places, strict=False)
         )
@@ -60,8 +65,9 @@ class _Job:
         self.buffers = Scratch(*[self.scratch + offset for offset in offsets])
 
     def taps(self, image: Number, tile: Tile) -> tuple[Taps, Taps]:
-        down = Taps(self.f, self.down, self.scratch, image, tile.top, tile.bottom - tile.top)
-        return down, Taps(self.f, self.across, self.scratch, image, tile.left, tile.right - tile.left)
+        place = self.scratch, self.tiling.numbers_of(image)
+        down = Taps(self.f, self.down, self.source.height, *place, tile.top, tile.bottom - tile.top)
+        return down, Taps(self.f, self.across, self.source.width, *place, tile.left, tile.right - tile.left)
 
 
 class _Strip:
@@ -128,7 +134,10 @@ def _mix_rows(job: _Job, image: Number, down: Taps, across: Taps, strip: _Strip,
             decoded = buffers.ring + 4 * slot * strip.size
             with f.when(held[slot] != row):
                 held[slot] = row
-                place = Row(job.records, image, down.offset + row, across.offset + strip.low, strip.high - strip.low)
+                numbers = job.tiling.numbers_of(image) + 4 * job.job.before_numbers
+                place = Row(
+                    job.operands, numbers, image, down.offset + row, across.offset + strip.low, strip.high - strip.low
+                )
                 line = decoded + 4 * (strip.low - strip.first)
                 f.invoke_at(job.job.before, *place._replace(line_out=line, pitch=strip.pitch))
             chosen[used.get()], factors[used.get()] = decoded, down.weights(output)[tap]
@@ -168,7 +177,8 @@ def filter_tiles(processor: Processor) -> str:
 
             part = tile.image * tiling.parts + tile.left // tiling.tile_width * tiling.rows + y
             row = Row(
-                job.records + job.job.after_record,
+                job.operands + job.job.after_operands,
+                tiling.numbers_of(tile.image) + 4 * job.job.after_numbers,
                 tile.image,
                 down.reversed.choose(tiling.rows - 1 - y, y),
                 across.reversed.choose(tiling.width - tile.right, tile.left),
@@ -185,7 +195,7 @@ def spread_tiles(processor: Processor) -> str:
     """The transpose walks the same taps, and adds where the filter reads. A tile is one whole plane."""
     job = _Job(processor)
     f, tiling, buffers = job.f, job.tiling, job.buffers
-    height, width = (f.record(AxisJob, axis).source for axis in (job.down, job.across))
+    height, width, gradient = job.source.height, job.source.width, Array(job.operands, I64)[OPERAND_WORDS]
     with claimed_tiles(f, job.address, tiling) as tile:
         (down, across), count = job.taps(tile.image // job.job.channels, tile), tiling.width
         strip, values = _Strip(job, across, count), Array(buffers.finished, F32)
@@ -193,7 +203,7 @@ def spread_tiles(processor: Processor) -> str:
         with f.loop(tiling.rows) as y:
             row = tile.image * tiling.rows + down.reversed.choose(tiling.rows - 1 - y, y)
             with f.loop(count) as x:
-                values[x] = Array(job.job.before, F32)[row * count + across.reversed.choose(count - 1 - x, x)]
+                values[x] = Array(gradient, F32)[row * count + across.reversed.choose(count - 1 - x, x)]
             lines.clear(f, buffers.line, strip.pitch)
             with f.if_else(across.mirrored.value) as (blur, resampling):
                 with blur, f.loop(across.taps) as tap, f.when(across.weights(0)[tap] != 0.0):
@@ -204,6 +214,6 @@ def spread_tiles(processor: Processor) -> str:
             strip.margins(f, across, buffers.line, forward=False)
             with f.loop(down.taps) as tap, f.when(down.weights(y)[tap] != 0.0):
                 row = tile.image * height + down.offset + down.sample(down.starts[y] + tap)
-                target = job.job.after + 4 * (row * width + across.offset + strip.low)
+                target = job.source.address + 4 * (row * width + across.offset + strip.low)
                 lines.add_scaled(f, target, line.at(strip.low), down.weights(y)[tap], strip.high - strip.low)
     return f.source()

@@ -8,42 +8,39 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lpytorch.backends.access import Access, Steps, Target, formats, is_wide, output_view, traced, views_of
-from lpytorch.backends.addresses import View, readable
-from lpytorch.backends.choice import Stage, Written
+from lpytorch.backends.access import OPERAND_WORDS, Access, Launch, Layout, Operand, axis_trace
+from lpytorch.backends.addresses import readable
 from lpytorch.backends.cpu import lines
 from lpytorch.backends.cpu.builder import LANES
 from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, filter_tiles, spread_tiles
-from lpytorch.backends.cpu.jobs import CPU, Job, add_record, loop_address, output_for, run_job
-from lpytorch.backends.cpu.tap_tables import LEADING_VALUES, AxisJob, table_bytes
+from lpytorch.backends.cpu.jobs import CPU, Job, loop_address
+from lpytorch.backends.cpu.tap_tables import AxisJob, table_bytes
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
-from lpytorch.compiler.program import Format, Formula, Program
-from lpytorch.plan.layout import dim_order, is_transposed
+from lpytorch.compiler.program import Trace
 from lpytorch.plan.taps import Axis, across_first
+from lpytorch.plan.work import TAPS, AxisKind, unbind
 
 # A wide picture is cut into strips to keep the ring of rows below this many bytes. Strips narrow enough for the
 # first-level cache were slower, since they break up the reading of the source.
 _RING_BYTES = 2**20
 # Where strips cannot do that, the ring stops growing here, and a row that has lost its slot is decoded again.
 _MOST_RING_BYTES = 2**24
-_AXES = len(Tiling._fields) + len(FilterJob._fields) + len(Scratch._fields)
+_HEIGHT = Operand._fields.index("height")
 
 
 class _Shape(NamedTuple):
-    """What a job's layout needs to know of an `Axis`."""
+    """What a job's layout needs to know of an `Axis`. The source has at most `source` samples."""
 
-    formula: Formula
+    kind: AxisKind
     taps: int
-    mirrored: bool
     size: int
-    settings: int
     source: int
 
     @property
-    def values(self) -> int:
-        return LEADING_VALUES + 1 + self.settings
+    def mirrored(self) -> bool:
+        return self.kind.mirrored
 
     @property
     def span(self) -> int:
@@ -53,12 +50,6 @@ class _Shape(NamedTuple):
 
 def _round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
-
-
-def _axis_job(axis: _Shape, starts: int, weights: int) -> AxisJob:
-    formula = traced(Program(axis.formula, torch.float32), (Format(torch.float32, 2),), 1 + axis.settings)
-    function = row_function(formula, Access(("line", "line"), False, False))
-    return AxisJob(0, 0, function, axis.taps, axis.mirrored, axis.source, axis.size, starts, weights)
 
 
 def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int) -> tuple[Scratch, int, int]:
@@ -93,44 +84,29 @@ def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int)
     return Scratch(*starts), slots, columns
 
 
-def _words(tiling: Tiling, header: FilterJob, buffers: Scratch, down: _Shape, across: _Shape) -> "array[int]":
-    axes = _axis_job(down, buffers.down_starts, buffers.down_weights)
-    return array(
-        "q", [*tiling, *header, *buffers, *axes, *_axis_job(across, buffers.across_starts, buffers.across_weights)]
-    )
-
-
-def _axis_tables(down: _Shape, across: _Shape, transposed: bool) -> list[tuple[int, int]]:
-    """A call's values start with those of the picture's vertical axis, then those of its horizontal one."""
-    words = [_AXES, _AXES + len(AxisJob._fields)][:: -1 if transposed else 1]
-    return [(words[0], LEADING_VALUES), (words[1], (across if transposed else down).values + LEADING_VALUES)]
+def _words(tiling: Tiling, header: FilterJob, buffers: Scratch, down: _Shape, across: _Shape) -> list[int]:
+    words = [*tiling, *header, *buffers]
+    for axis, first, room in ((down, 0, buffers[:2]), (across, down.kind.numbers, buffers[2:4])):
+        function = row_function(axis_trace(axis.kind), Access(("line", "line"), False, False))
+        words += AxisJob(first, function, axis.taps, axis.mirrored, *room)
+    return words
 
 
 @functools.lru_cache(maxsize=1024)
-def _prepare(stages: Any, down: Any, across: Any, tall: bool, target: Target, threads: int) -> tuple[Job, View]:
-    """`stages` holds the program, the views and the number of parameters of the stages before and after."""
-    (before, sources, before_count), (after, others, after_count) = stages
-    source, down, across = View(*sources[0]), _Shape(*down), _Shape(*across)
-    decode = traced(before, formats(sources), before_count)
-    encode = traced(after, (decode.outputs[0], *formats(others)), after_count)
-    channels, images = decode.outputs[0].channels, source.shape[0] if len(source.shape) > 3 else 1
-    output = output_view(encode.outputs[0], source, (down.size, across.size), target)
-    # The loop filters down its columns first. They are the picture's rows if those are far cheaper to start with.
-    wide = across_first(across, down, across.source, down.source)
-    transposed = tall or (is_transposed(dim_order(source.shape, source.strides)) and not wide)
-    if transposed:
-        down, across = across, down
-
-    def reach(program: Program, views: Sequence[Any], first: int) -> tuple[list[Steps], tuple[Any, ...], bool]:
-        steps = [Steps.of(View(*view), transposed and i not in program.fetched) for i, view in enumerate(views, first)]
-        layouts = tuple([step.layout(view[1][-3]) for step, view in zip(steps, views, strict=True)])
-        return steps, layouts, bool(program.fetched) and is_wide(*[View(*view) for view in views])
-
-    before_steps, layouts, far = reach(before, sources, 0)
-    reader = row_function(decode, Access((*layouts, "line"), transposed and before.grid, far))
-    after_steps, layouts, far = reach(after, (*others, output), 1)
-    writer = row_function(encode, Access(("line", *layouts), transposed and after.grid, far))
-
+def _job_start(
+    before: Trace, after: Trace, access: tuple[tuple[Layout, ...], bool, bool], shapes: Any, images: int, threads: int
+) -> tuple["array[int]", int]:
+    """A job's words up to its operands, and the scratch bytes that each thread needs."""
+    (layouts, transposed, wide), (down, across), count = (
+        access,
+        [_Shape(*shape) for shape in shapes],
+        len(before.inputs),
+    )
+    reader, writer = (
+        row_function(trace, Access(found, transposed and trace.is_placed, wide and bool(trace.fetched)))
+        for trace, found in ((before, (*layouts[:count], "line")), (after, ("line", *layouts[count:])))
+    )
+    channels = before.outputs[0].channels
     strips = max(1, across.source // max(_RING_BYTES // (4 * channels * min(down.taps, down.source)), 8 * across.span))
     tile_width = min(across.size, _round_up(-(-across.size // strips), LANES))
     strips = -(-across.size // tile_width)
@@ -138,42 +114,37 @@ def _prepare(stages: Any, down: Any, across: Any, tall: bool, target: Target, th
     bands = 1 if threads == 1 else -(-2 * threads // (images * strips))
     tile_rows = -(-down.size // bands)
     buffers, slots, columns = _lay_out(down, across, channels, tile_rows, tile_width)
-    finite = not any(form.dtype.is_floating_point for form in decode.inputs) and not before_count
+    finite = not any(form.dtype.is_floating_point for form in before.inputs) and not before.parameters
     resample = 0 if across.mirrored else loop_address(lines.resample, channels, finite)
-    record = 8 * (2 + len(sources) * (len(Steps._fields) + 1))
     tiling = Tiling(
-        images, down.size, across.size, tile_rows, tile_width, sums=len(encode.sums), parts=strips * down.size
+        images, down.size, across.size, tile_rows, tile_width, sums=len(after.sums), parts=strips * down.size
     )
-    words = _words(tiling, FilterJob(reader, writer, record, resample, channels, slots, columns), buffers, down, across)
-    (first, inputs), (second, outputs) = add_record(words, before_steps), add_record(words, after_steps)
-    values = down.values + across.values
-    tables = [*_axis_tables(down, across, transposed), (first, values), (second, values + before_count)]
-    job = Job(loop_address(filter_tiles), words, threads, threads * buffers.end, inputs + outputs, tables)
-    return job, output
+    first = down.kind.numbers + across.kind.numbers
+    places = first, first + before.parameters, 8 * OPERAND_WORDS * count
+    header = FilterJob(reader, writer, *places, resample, channels, slots, columns)
+    return array("q", _words(tiling, header, buffers, down, across)), buffers.end
 
 
-def _shape(axis: Axis, source: int) -> tuple[Any, ...]:
-    return (*axis[:4], len(axis.settings), source)
+def _room_for(side: int) -> int:
+    """Pictures of about one size share the layout of their scratch memory."""
+    return 1 << (side - 1).bit_length() if side <= 2048 else side
 
 
-def filter_image(
-    before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
-) -> Written:
-    sources, others = (
-        [readable(image, CPU) for image in before.images],
-        [readable(image, CPU) for image in after.images],
+def filter_job(launch: Launch, most_threads: int) -> Job:
+    filtering, numbers, (height, width) = launch.work.filter, launch.numbers, launch.words[_HEIGHT : _HEIGHT + 2]
+    assert filtering is not None
+    shapes = (
+        (filtering.down, numbers[TAPS], launch.rows, _room_for(height)),
+        (filtering.across, numbers[filtering.down.numbers + TAPS], launch.width, _room_for(width)),
     )
-    *leading, channels, height, width = sources[0].shape
-    images = leading[0] if leading else 1
-    count = thread_count(20 * images * channels * (height * width + down.size * across.size), threads())
-    stages = (
-        (before.program, views_of(sources), len(before.parameters)),
-        (after.program, views_of(others), len(after.parameters)),
+    count = most_threads
+    if count > 1:
+        count = thread_count(60 * launch.images * (height * width + launch.rows * launch.width), count)
+    access = launch.layouts, launch.transposed, launch.wide
+    start, scratch_bytes = _job_start(launch.traces.before, launch.traces.main, access, shapes, launch.images, count)
+    return Job(
+        loop_address(filter_tiles), start + array("q", launch.words), numbers, launch.images, count, scratch_bytes
     )
-    tall = across_first(down, across, height, width)
-    job, output = _prepare(stages, _shape(down, height), _shape(across, width), tall, target, count)
-    result, values = output_for(output, out), [*down.values(), *across.values(), *before.parameters, *after.parameters]
-    return [result], run_job(job, [*sources, *others, result], values, images)
 
 
 def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
@@ -183,11 +154,11 @@ def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]
     result = torch.zeros(*gradient.shape[:-2], *size, dtype=torch.float32, device=CPU)
     planes, channels = gradient.shape[:-2].numel(), gradient.shape[-3]
     count = thread_count(20 * (gradient.numel() + result.numel()), min(planes, threads()))
-    vertical, horizontal = _Shape(*_shape(down, size[0])), _Shape(*_shape(across, size[1]))
-    buffers, _, columns = _lay_out(vertical, horizontal, 1, down.size, across.size)
+    (vertical, first), (horizontal, second) = unbind(down), unbind(across)
+    shapes = _Shape(vertical, down.taps, down.size, size[0]), _Shape(horizontal, across.taps, across.size, size[1])
+    buffers, _, columns = _lay_out(*shapes, 1, down.size, across.size)
     tiling = Tiling(planes, down.size, across.size, down.size, across.size)
-    words = _words(tiling, FilterJob(0, 0, 0, 0, channels, 0, columns), buffers, vertical, horizontal)
-    tensors, tables = [len(tiling), len(tiling) + 1], _axis_tables(vertical, horizontal, False)
-    job = Job(loop_address(spread_tiles), words, count, count * buffers.end, tensors, tables)
-    run_job(job, [gradient, result], down.values() + across.values(), planes // channels)
+    words = _words(tiling, FilterJob(0, 0, 0, 0, 0, 0, channels, 0, columns), buffers, *shapes)
+    words += [*Operand(result.data_ptr(), 0, 0, 0, 0, *size), gradient.data_ptr()]
+    Job(loop_address(spread_tiles), array("q", words), first + second, planes // channels, count, buffers.end).run()
     return result

@@ -11,13 +11,14 @@ import torch
 _HUGE_PAGE = 2**21
 _ALIGNMENT = 64
 _MOST_KEPT = 2**22
-_CPU = torch.device("cpu")
 _madvise = ctypes.CDLL(None).madvise if sys.platform == "linux" else None
 
 
-def allocate(dtype: torch.dtype, shape: tuple[int, ...], strides: tuple[int, ...]) -> torch.Tensor:
+def allocate(
+    shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> torch.Tensor:
     """An ordinary tensor. A large one asks for huge pages, or page faults would cost more than the arithmetic."""
-    tensor = torch.empty_strided(shape, strides, dtype=dtype, device=_CPU)
+    tensor = torch.empty_strided(shape, strides, dtype=dtype, device=device)
     if tensor.nbytes >= 2 * _HUGE_PAGE and _madvise:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         _madvise(

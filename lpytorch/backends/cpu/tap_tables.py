@@ -3,21 +3,17 @@
 from typing import Any, NamedTuple
 
 from lpytorch.backends.cpu.builder import F32, F64, I64, Array, Function, Number, Variable
-from lpytorch.backends.cpu.emit import Parameters, Row
-
-LEADING_VALUES = 3  # An axis's values start with its offset, low and step, which its formula does not take.
+from lpytorch.backends.cpu.emit import Row
+from lpytorch.plan.work import LENGTH, LOW, OFFSET, STEP
 
 
 class AxisJob(NamedTuple):
-    """It starts with the record of its formula's row function. `starts` and `weights` are offsets into the scratch."""
+    """`first` is the place of the axis's numbers among the job's. `starts` and `weights` are scratch offsets."""
 
-    parameters: Any
-    parameter_step: Any
+    first: Any
     function: Any
     taps: Any
     mirrored: Any
-    source: Any
-    size: Any
     starts: Any
     weights: Any
 
@@ -30,21 +26,22 @@ def table_bytes(taps: int, mirrored: bool, outputs: int) -> tuple[int, int]:
 class Taps:
     """The taps of `count` outputs from `first` on. Whatever the values are, `sample` stays inside the source."""
 
-    def __init__(self, f: Function, address: Number, scratch: Number, image: Number, first: Any, count: Any) -> None:
-        axis = f.record(AxisJob, address)
-        values = Parameters(axis.parameters, axis.parameter_step).of(image)
-        self.f, self.mirrored, self.reversed = f, axis.mirrored != 0, values[-1] < 0.0
-        self.offset = values[-3].to_integer().clamp(0, axis.source - 1)
-        self.length = values[0].to_integer().clamp(1, axis.source - self.offset)
+    def __init__(
+        self, f: Function, axis: AxisJob, source: Number, scratch: Number, numbers: Number, first: Any, count: Any
+    ) -> None:
+        values = Array(numbers + 4 * axis.first, F32)
+        self.f, self.mirrored, self.reversed = f, axis.mirrored != 0, values[STEP] < 0.0
+        self.offset = values[OFFSET].to_integer().clamp(0, source - 1)
+        self.length = values[LENGTH].to_integer().clamp(1, source - self.offset)
         self.period = (2 * self.length - 2).at_least(1)
         self.starts = Array(scratch + axis.starts, I64)
 
-        rows, low = self.mirrored.choose(1, count), values[-2].to_integer() + first
+        rows, low = self.mirrored.choose(1, count), values[LOW].to_integer() + first
         total, room = rows * axis.taps, Array(scratch + axis.weights, F32)
         with f.loop(rows) as output, f.loop(axis.taps) as tap:
             room[output * axis.taps + tap] = (low + output).to_float()
             room[total + output * axis.taps + tap] = tap.to_float()
-        row = Row(address, image, 0, 0, total, line_in=room.at(0), line_out=room.at(2 * total), pitch=total)
+        row = Row(0, values.at(LENGTH), 0, 0, 0, total, line_in=room.at(0), line_out=room.at(2 * total), pitch=total)
         f.invoke_at(axis.function, *row)
         starts, raw = Array(room.at(2 * total), F32), Array(room.at(3 * total), F32)
 

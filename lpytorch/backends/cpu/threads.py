@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.process import is_forked
+from lpytorch.backends.process import forks
 from lpytorch.backends.torch_state import extension_path
 
 # Waking a thread costs about as much as this many arithmetic operations on pixels.
@@ -33,7 +33,7 @@ _start_team = _torch_team()
 
 def threads() -> int:
     """The most that a job may use. A fork gets one: its copy of the OpenMP team would never answer."""
-    return 1 if is_forked() else torch.get_num_threads()
+    return 1 if forks else torch.get_num_threads()
 
 
 def thread_count(work: int, most: int) -> int:

@@ -23,6 +23,8 @@ class Tiling(NamedTuple):
     sums: Any = 0
     parts: Any = 0  # Partial sums an image.
     # The rest is filled in for each call.
+    table: Any = 0  # The numbers, as float32.
+    table_step: Any = 0  # Bytes from one image's numbers to the next one's; 0 if all share them.
     seats: Any = 0  # Threads beyond this number return at once.
     partial_sums: Any = 0  # Zeroed float64, as [images, parts, sums].
     totals: Any = 0  # float32, as [images, sums].
@@ -30,6 +32,9 @@ class Tiling(NamedTuple):
     next_seat: Any = 0
     next_tile: Any = 0
     finished: Any = 0
+
+    def numbers_of(self, image: Number) -> Number:
+        return self.table + image * self.table_step  # type: ignore[no-any-return]
 
 
 class Tile(NamedTuple):
@@ -41,12 +46,12 @@ class Tile(NamedTuple):
     right: Number
 
 
-def _field(job: Number, name: str) -> Number:
+def field(job: Number, name: str) -> Number:
     return job + 8 * Tiling._fields.index(name)
 
 
 def take_seat(f: Function, job: Number, tiling: Tiling) -> Number:
-    seat = f.take(_field(job, "next_seat"))
+    seat = f.take(field(job, "next_seat"))
     f.leave_if(seat >= tiling.seats)
     return seat
 
@@ -58,7 +63,7 @@ def claimed_tiles(f: Function, job: Number, tiling: Tiling) -> Iterator[Tile]:
     bands = (tiling.rows + tiling.tile_rows - 1) // tiling.tile_rows
     count = tiling.images * bands * columns
     with f.loop(count):
-        first = f.take(_field(job, "next_tile"), tiling.claim)
+        first = f.take(field(job, "next_tile"), tiling.claim)
         f.leave_if(first >= count)
         last = (first + tiling.claim).at_most(count)
         with f.loop(first, last) as number:
@@ -68,7 +73,7 @@ def claimed_tiles(f: Function, job: Number, tiling: Tiling) -> Iterator[Tile]:
                 (left + tiling.tile_width).at_most(tiling.width),
             )
             yield Tile(number, number // (columns * bands), top, bottom, left, right)
-        with f.when(f.take(_field(job, "finished"), last - first) + (last - first) == count):
+        with f.when(f.take(field(job, "finished"), last - first) + (last - first) == count):
             _add_up(f, tiling)
 
 

@@ -5,7 +5,8 @@ A value that is the same for a whole program stays a scalar. Offsets within an i
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -60,12 +61,17 @@ def _is_condition(trace: Trace, number: int) -> bool:
     )
 
 
-class Kernel(NamedTuple):
-    """Each argument has a name and a type: "int32", "int64", "float32", or "*" and the type that it points to."""
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Each argument has a name and a type: "int32", "int64", "float32", or "*" and the type that it points to.
+
+    Its last arguments are a table of the 256 codes' values for each of `curves`.
+    """
 
     arguments: tuple[tuple[str, str], ...]
     body: tuple[str, ...]
     warps: int
+    curves: tuple[Any, ...]
 
 
 class Printer:
@@ -75,10 +81,12 @@ class Printer:
         self.arguments: list[tuple[str, str]] = []
         self.body: list[str] = []
         self._loop: int | None = None
+        self._curves: list[Any] = []
         self.index, self.aligned, self.indent = "int64" if wide else "int32", aligned, ""
 
     def finish(self, warps: int) -> Kernel:
-        return Kernel(tuple(self.arguments), tuple(self.body), warps)
+        self.take("*float32", *[f"curve{number}" for number in range(len(self._curves))])
+        return Kernel(tuple(self.arguments), tuple(self.body), warps, tuple(self._curves))
 
     def add(self, *lines: str) -> None:
         self.body += [self.indent + line for line in lines]
@@ -86,20 +94,20 @@ class Printer:
     @contextlib.contextmanager
     def loop(self, condition: str) -> Iterator[None]:
         self.add(f"while {condition}:")
-        self._loop, self.indent = len(self.body) - 1, "    "
+        outer, self._loop, self.indent = self._loop, len(self.body) - 1, self.indent + "    "
         yield
-        self._loop, self.indent = None, ""
+        self._loop, self.indent = outer, self.indent[4:]
 
     def add_invariant(self, line: str) -> None:
-        """Put a line before the loop. A compiler would move it there, but the interpreter would not."""
-        self.body.insert(len(self.body) if self._loop is None else self._loop, line)
+        """Put a line before the innermost loop. A compiler would move it there, but the interpreter would not."""
+        self.body.insert(len(self.body) if self._loop is None else self._loop, self.indent[4:] + line)
         self._loop = None if self._loop is None else self._loop + 1
 
     def take(self, kind: str, *names: str) -> None:
         self.arguments += [(name, kind) for name in names]
 
     def take_image(self, name: str, form: Format, layout: str) -> None:
-        """A pointer and its `Steps`. It defines the start of each of the image's planes."""
+        """An `Operand`. It defines the start of each of the image's planes."""
         self.take("*" + str(form.dtype).removeprefix("torch.").replace("bool", "int1"), name)
         self.take("int64", f"{name}_image", f"{name}_channel")
         self.take(self.index, f"{name}_row", f"{name}_pixel", f"{name}_height", f"{name}_width")
@@ -155,6 +163,7 @@ class Printer:
         line: Sequence[str] = (),
         place: tuple[str | None, str] = ("row", "column"),
         transposed: bool = False,
+        masked: bool = True,
     ) -> Mapping[int, str]:
         """Print the nodes, and give their names. `line` stands for the first input; the others are read at `place`."""
         names = {number: f"{name}{number}" for number in trace.nodes}
@@ -177,13 +186,20 @@ class Printer:
                     value = line[node.value[1]]
                 case "input":
                     image = f"{images}{node.value[0]}"
-                    value = (
-                        f"tl.load({image}_{node.value[1]} + {self.offset(image, *place)}, mask=inside).to(tl.float32)"
-                    )
+                    mask = ", mask=inside" * masked
+                    address = f"{image}_{node.value[1]} + {self.offset(image, *place)}"
+                    self.add(f"{names[number]}_stored = tl.load({address}{mask})")
+                    value = f"{names[number]}_stored.to(tl.float32)"
+                case "lookup":
+                    self._curves += [node.value] * (node.value not in self._curves)
+                    value = f"tl.load(curve{self._curves.index(node.value)} + {args[0]}_stored.to(tl.int32))"
                 case "fetch":  # It is always in bounds.
                     image, (_, channel, shift, _) = f"{images}{node.value[0]}", node.value
                     pointer = f"{image}_{channel} + {self.offset(image, *args)} + {shift} * {image}_step"
-                    value = f"tl.load({pointer}).to(tl.float32)"
+                    (self.add if number in varying else self.add_invariant)(
+                        f"{names[number]}_stored = tl.load({pointer})"
+                    )
+                    value = f"{names[number]}_stored.to(tl.float32)"
                 case "and_" | "or_" if _is_condition(trace, number):
                     # The interpreter cannot broadcast the comparison of two scalars. A compiler folds the casts away.
                     value = f"({_EXPRESSIONS[node.op].format(*[f'{arg}.to(tl.int32)' for arg in args])}) != 0"

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 
 from lpytorch.backends.access import Target
-from lpytorch.backends.choice import Stage
 from lpytorch.backends.reference import apply_filter, evaluate
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.program import Program, unchanged
 from lpytorch.pixel import Channel, Color, angle, cos, exp, hypot, power, ratio, sin, where
 from lpytorch.plan.taps import blur, resampling
+from lpytorch.plan.work import Work, plain_filter
 
 
 def _probe(pixel: Color, gain: Channel) -> Color:
@@ -31,9 +31,7 @@ def _compare(name: str, got: torch.Tensor, wanted: torch.Tensor) -> None:
         raise ArithmeticError(f"a test kernel's {name} disagrees with the reference")
 
 
-def check(
-    run: Callable[..., Any], filter_image: Callable[..., Any], spread: Callable[..., Any], device: torch.device
-) -> None:
+def check(launch: Callable[..., Any], spread: Callable[..., Any], device: torch.device) -> None:
     """Raise unless a formula, both kinds of filter, and their gradients agree on a few pixels."""
     # The caller may be in inference mode, or under checkpointing, which counts what is saved and what runs.
     untouched = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, torch.Tensor.detach)
@@ -43,8 +41,8 @@ def check(
         pixels, gains, program = image.detach().to(device), gain.detach().to(device), Program(_probe, torch.float32)
 
         result = evaluate(program, [image], [gain], Target())
-        _compare("value", run(Stage(program, [pixels], [gains]), Target())[0][0], result)
-        (backward,), sums = run(Stage(program._replace(wanted=(True, True)), [pixels, pixels], [gains]), Target())
+        _compare("value", launch(Work(program), [pixels], [gains], Target())[0][0], result)
+        (backward,), sums = launch(Work(program._replace(wanted=(True, True))), [pixels, pixels], [gains], Target())
         for name, got, wanted in zip(
             ("gradient", "sum"),
             (backward, sums[:, 0]),
@@ -58,10 +56,11 @@ def check(
             Program(unchanged, torch.float32),
         )
         filtered = apply_filter(image, *axes)
-        (found,), _ = filter_image(Stage(copy, [pixels], ()), *axes, Stage(copy, (), ()), Target())
+        work, numbers = plain_filter(*axes, copy)
+        (found,), _ = launch(work, [pixels], numbers, Target())
         _compare("filter", found, filtered)
         _compare("transpose", spread(found, *axes, (3, 5)), torch.autograd.grad(filtered, image, filtered.detach())[0])
 
         codes = torch.tensor([[[128 * 257, 3 * 257, 65535, 7]]], device="cpu", dtype=torch.uint16)
-        (found,), _ = run(Stage(Program(_corners, torch.float32), [codes.to(device)], ()), Target())
+        (found,), _ = launch(Work(Program(_corners, torch.float32)), [codes.to(device)], (), Target())
         _compare("corner case", found, evaluate(Program(_corners, torch.float32), [codes], (), Target()))

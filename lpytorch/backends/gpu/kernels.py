@@ -1,19 +1,23 @@
-"""The kernels: a map, the two halves of a filter, a filter's transpose, and the end of a sum.
+"""The kernels: a map, a filter in one launch or in two, a filter's transpose, and the end of a sum.
 
 `per_image` says which of a kernel's values are tensors. Sizes, taps and draws are arguments, so they compile nothing.
 """
 
 import functools
+from typing import Any
 
 import torch
 
-from lpytorch.backends.access import Access
+from lpytorch.backends.access import Access, axis_trace
 from lpytorch.backends.gpu.emit import Kernel, Printer
 from lpytorch.compiler.program import Format, Trace
+from lpytorch.plan.work import AxisKind
 
 TILE = (16, 32)  # Rows and columns for a program of four warps.
 # For a program of one warp. Each source row is decoded once for all of these output rows.
 DOWN_TILE = (4, 128)
+FILTER_TILE = (4, 64)
+GROUP = 4
 SUM_BLOCK = 256
 _PLANE = Format(torch.float32, 1)
 
@@ -52,18 +56,22 @@ def map_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], flat: 
 
 
 class _Axis:
-    """An `Axis` in a kernel. Whatever its values are, `sample` stays inside the source."""
+    """An `Axis` in a kernel."""
 
-    def __init__(self, out: Printer, name: str, formula: Trace, mirrored: bool, per_image: tuple[bool, ...]) -> None:
-        self.out, self.name, self.formula, self.mirrored, self.uses = out, name, formula, mirrored, 0
+    def __init__(self, out: Printer, name: str, kind: AxisKind, per_image: tuple[bool, ...]) -> None:
+        self.out, self.name, self.formula, self.mirrored, self.uses = out, name, axis_trace(kind), kind.mirrored, 0
         out.take("int32", f"{name}_taps", f"{name}_source", f"{name}_size")
         offset, self.low, self.step, *self.parameters = out.take_values(f"{name}_value", per_image)
+        # The source may be only the part of the `length` samples that is needed, so the offset may be negative.
         out.add(
-            f"{name}_offset = tl.minimum(tl.maximum({offset}.to(tl.int32), 0), {name}_source - 1)",
+            f"{name}_offset = {offset}.to(tl.int32)",
             f"{name}_length = tl.maximum({self.parameters[0]}.to(tl.int32), 1)",
-            f"{name}_length = tl.minimum({name}_length, {name}_source - {name}_offset)",
             f"{name}_period = tl.maximum(2 * {name}_length - 2, 1)",
         )
+
+    def in_source(self, sample: str) -> str:
+        """Whatever the values are, this lies inside the source."""
+        return f"tl.minimum(tl.maximum({self.name}_offset + {sample}, 0), {self.name}_source - 1)"
 
     def _evaluate(self, index: str, tap: str, result: int) -> str:
         """For the output at this index of the result."""
@@ -81,23 +89,24 @@ class _Axis:
     def weight(self, index: str, tap: str) -> str:
         return self._evaluate(index, tap, 1)
 
-    def begin_walk(self, position: str) -> None:
+    def begin_walk(self, position: str, walk: str = "walk") -> None:
         """A mirrored walk counts round its period, so that no tap needs a remainder."""
         period = f"{self.name}_period"
-        self.out.add(f"walk = ({position} % {period} + {period}) % {period}" if self.mirrored else f"walk = {position}")
+        self.out.add(f"{walk} = " + (f"({position} % {period} + {period}) % {period}" if self.mirrored else position))
 
-    def sample(self) -> None:
+    def sample(self, walk: str = "walk", sample: str = "sample") -> None:
         """Set `sample` to where the walk is, and move the walk on."""
         period = f"{self.name}_period"
         if self.mirrored:
-            self.out.add(
-                f"sample = tl.minimum(walk, {period} - walk)", f"walk = tl.where(walk + 1 == {period}, 0, walk + 1)"
-            )
+            self.out.add(f"{sample} = tl.minimum({walk}, {period} - {walk})")
+            self.out.add(f"{walk} = tl.where({walk} + 1 == {period}, 0, {walk} + 1)")
         else:
-            self.out.add(f"sample = tl.minimum(tl.maximum(walk, 0), {self.name}_length - 1)", "walk = walk + 1")
+            self.out.add(
+                f"{sample} = tl.minimum(tl.maximum({walk}, 0), {self.name}_length - 1)", f"{walk} = {walk} + 1"
+            )
 
 
-AxisKind = tuple[Trace, bool, tuple[bool, ...]]
+AxisForm = tuple[AxisKind, tuple[bool, ...]]  # With which of its numbers are tensors.
 
 
 def _begin_sums(out: Printer, channels: int, shape: tuple[int, int], total: tuple[int, int]) -> None:
@@ -114,7 +123,63 @@ def _accumulate(out: Printer, values: list[str]) -> None:
 
 
 @functools.lru_cache(maxsize=1024)
-def down_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], down: AxisKind, across: AxisKind) -> Kernel:
+def filter_kernel(
+    before: Trace, after: Trace, reach: tuple[Any, ...], per_image: tuple[bool, ...], down: AxisForm, across: AxisForm
+) -> Kernel:
+    """The whole filter, with no picture in between. A program walks down the source rows of its tile.
+
+    A thread reads GROUP taps of each row for its columns, and adds their sum to all of its output rows. So a source
+    pixel is decoded several times, which pays only if `before` is short.
+    """
+    access = Access(*reach)
+    out, channels, count = Printer(access.wide), before.outputs[0].channels, len(before.inputs)
+    is_finite = not before.parameters and not any(form.dtype.is_floating_point for form in before.inputs)
+    out.tile(*FILTER_TILE)
+    out.take_images("source", before, access._replace(layouts=(*access.layouts[:count], "line")))
+    out.take_images("data", after, access._replace(layouts=("line", *access.layouts[count:])))
+    vertical, horizontal = _Axis(out, "down", *down), _Axis(out, "across", *across)
+    parameters = out.take_values("setting", per_image)
+    out.add("index = tl.minimum(row, rows - 1).to(tl.int32)", "place = tl.minimum(column, width - 1).to(tl.int32)")
+    out.add(f"start = {vertical.start('index')}")
+    out.add(f"left = {horizontal.start('place')}")
+    out.add("top = tl.min(start)", "stop = tl.max(start) + down_taps", "group = program * 0")
+    _begin_sums(out, channels, FILTER_TILE, (FILTER_TILE[0], 1))
+    out.add(f"line_total = tl.full([1, {FILTER_TILE[1]}], 0.0, tl.float32)")
+
+    def product(weight: str, value: str, total: str) -> str:
+        """A tap of weight 0 does not read its sample, which may be NaN."""
+        found = f"tl.fma({weight}, {value}, {total})"
+        return found if is_finite else f"tl.where({weight} != 0, {found}, {total})"
+
+    with out.loop("group < across_taps"):
+        horizontal.begin_walk("(left + group)")
+        for tap in range(GROUP):
+            horizontal.sample()
+            weight = horizontal.weight("place", f"(group + {tap})")
+            out.add(f"share{tap} = tl.where(group + {tap} < across_taps, {weight}, 0.0)")
+            out.add(f"column{tap} = {horizontal.in_source('sample')}", f"line_total = line_total + share{tap}")
+        out.add("position = top", "total = total * 0.0")
+        vertical.begin_walk("position", "walk_down")
+        with out.loop("position < stop"):
+            vertical.sample("walk_down", "line")
+            out.add("tap = position - start", f"source_row = {vertical.in_source('line')}")
+            out.add(f"weight = tl.where((tap >= 0) & (tap < down_taps), {vertical.weight('index', 'tap')}, 0.0)")
+            for tap in range(GROUP):
+                options = {"place": ("source_row", f"column{tap}"), "transposed": access.transposed, "masked": False}
+                names = out.evaluate(f"t{tap}_", before, parameters, images="source", **options)  # type: ignore[arg-type]
+                for c, number in enumerate(before.stores[0]):
+                    out.add(f"line{c} = " + product(f"share{tap}", names[number], f"line{c}" if tap else "0.0"))
+            out.add(*[f"sum{c} = " + product("weight", f"line{c}", f"sum{c}") for c in range(channels)])
+            out.add("total = total + weight", "position = position + 1")
+        out.add(f"group = group + {GROUP}")
+    out.add("inside = (row < rows) & (column < width)", "scale = tl.div_rn(1.0, total) * tl.div_rn(1.0, line_total)")
+    line, rest = [f"sum{channel} * scale" for channel in range(channels)], parameters[before.parameters :]
+    out.write("data", after, out.evaluate("v", after, rest, images="data", line=line, transposed=access.transposed))
+    return out.finish(1)
+
+
+@functools.lru_cache(maxsize=1024)
+def down_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], down: AxisForm, across: AxisForm) -> Kernel:
     """Decode, and filter down the columns that the second half will read. It writes them from column 0 on."""
     out, channels = Printer(access.wide), trace.outputs[0].channels
     out.tile(*DOWN_TILE)
@@ -124,19 +189,20 @@ def down_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], down:
     out.add(f"one_end = {horizontal.start('(program * 0)')}")
     out.add(f"other_end = {horizontal.start('(across_size - 1)')}")
     out.add(
-        "inside = (column >= tl.minimum(one_end, other_end)) & (column < across_length)",
+        "inside = (column >= tl.minimum(one_end, other_end)) & (column < tl.minimum(across_length, width))",
         "inside = inside & (column < tl.maximum(one_end, other_end) + across_taps)",
         "index = tl.minimum(row, rows - 1).to(tl.int32)",
     )
     out.add(f"start = {vertical.start('index')}")
     out.add("position = tl.min(start)", "stop = tl.max(start) + down_taps")
+    out.add(f"source_column = {horizontal.in_source('column')}")
     vertical.begin_walk("position")
     _begin_sums(out, channels, DOWN_TILE, (DOWN_TILE[0], 1))
     with out.loop("position < stop"):
         vertical.sample()
         out.add("tap = position - start")
         out.add(f"weight = tl.where((tap >= 0) & (tap < down_taps), {vertical.weight('index', 'tap')}, 0.0)")
-        place = ("(down_offset + sample)", "(across_offset + column)")
+        place = (vertical.in_source("sample"), "source_column")
         names = out.evaluate("v", trace, parameters, images="data", place=place, transposed=access.transposed)
         _accumulate(out, [names[number] for number in trace.stores[0]])
         out.add("position = position + 1")
@@ -146,7 +212,7 @@ def down_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], down:
 
 
 @functools.lru_cache(maxsize=1024)
-def across_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], across: AxisKind) -> Kernel:
+def across_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], across: AxisForm) -> Kernel:
     """Filter along the rows that the first half wrote, and encode."""
     out, channels = Printer(access.wide), trace.inputs[0].channels
     out.tile(*TILE)
@@ -158,7 +224,7 @@ def across_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], acr
     _begin_sums(out, channels, TILE, (1, TILE[1]))
     with out.loop("tap < across_taps"):
         horizontal.sample()
-        out.add(f"weight = {horizontal.weight('index', 'tap')}")
+        out.add(f"weight = {horizontal.weight('index', 'tap')}", "sample = tl.minimum(sample, data0_width - 1)")
         _accumulate(
             out, [f"tl.load(data0_{c} + {out.offset('data0', 'row', 'sample')}, mask=inside)" for c in range(channels)]
         )
@@ -172,7 +238,7 @@ def across_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], acr
 
 
 @functools.lru_cache(maxsize=256)
-def spread_kernel(kind: AxisKind, vertical: bool, wide: bool) -> Kernel:
+def spread_kernel(kind: AxisForm, vertical: bool, wide: bool) -> Kernel:
     """The transpose along one axis: it walks the same taps, and adds where the filter reads. Planes count as images."""
     out, index = Printer(wide), "row" if vertical else "column"
     out.tile(*TILE)
@@ -193,7 +259,7 @@ def spread_kernel(kind: AxisKind, vertical: bool, wide: bool) -> Kernel:
         out.add(
             f"weight = {axis.weight('index', 'tap')}", "counts = tl.where(inside, weight, 0.0) != 0", "tap = tap + 1"
         )
-        place = ("(axis_offset + sample)", "column") if vertical else ("row", "(axis_offset + sample)")
+        place = (axis.in_source("sample"), "column") if vertical else ("row", axis.in_source("sample"))
         out.add_atomically(f"result_0 + {out.offset('result', *place)}", "value * weight", "counts")
     return out.finish(4)
 

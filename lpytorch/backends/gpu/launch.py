@@ -1,5 +1,6 @@
 """The Triton back end's entry points: each checks the device once, and lines up a kernel's arguments."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -7,19 +8,26 @@ from typing import Any
 import torch
 import triton
 
-from lpytorch.backends.access import Access, Steps, Target, formats, is_wide, output_view, plan, traced, views_of
-from lpytorch.backends.addresses import View, readable
+from lpytorch.backends.access import OPERAND_WORDS, Access, Launch, Operand, Target
+from lpytorch.backends.addresses import readable
 from lpytorch.backends.cache import cache_folder
-from lpytorch.backends.choice import CannotRun, Stage, Written
+from lpytorch.backends.choice import CannotRun, Request, Written
 from lpytorch.backends.gpu import guard, kernels
-from lpytorch.backends.gpu.launcher import compile_ahead, is_joining, launch, next_picture, together
-from lpytorch.compiler.program import Format, Program, Trace
+from lpytorch.backends.gpu.emit import Kernel
+from lpytorch.backends.gpu.launcher import Row, compile_ahead, launch_row, launch_rows
+from lpytorch.backends.gpu.levels import levels_row
+from lpytorch.backends.torch_state import unobserved
 from lpytorch.pixel import Value
-from lpytorch.plan.layout import dense_strides
 from lpytorch.plan.taps import Axis, across_first
+from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbind
 
-__all__ = ["adds_in_order", "filter_image", "next_picture", "run", "spread", "start", "together"]
+__all__ = ["adds_in_order", "launch", "launch_all", "remap_codes", "spread", "start"]
 
+# A filter is one launch if decoding a pixel takes at most this many operations, and it has at most this many taps.
+# Otherwise, decoding each pixel several times would cost more than a picture in between.
+_SHORT_DECODE, _FEW_TAPS = 24, 32
+_PLAIN_NUMBERS = frozenset((int, float))
+_HEIGHT = Operand._fields.index("height")
 _verdicts: dict[torch.device, str | None] = {}
 
 
@@ -48,7 +56,7 @@ def _checked(device: torch.device) -> torch.device:
                 "its first use, which checks it, came during a CUDA graph capture. Run the call once before"
             )
         try:
-            guard.check(_run, _filter, _spread, device)
+            guard.check(_launch, _spread, device)
             _verdicts[device] = None
         except (ArithmeticError, CannotRun) as error:
             _verdicts[device] = f"its check on {device} failed: {error}"
@@ -57,136 +65,125 @@ def _checked(device: torch.device) -> torch.device:
     return device
 
 
-def _empty(view: View, device: torch.device) -> torch.Tensor:
-    return torch.empty_strided(view.shape, view.strides, dtype=view.dtype, device=device)
+def _allocate(shape: Sequence[int], strides: Sequence[int], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    return torch.empty_strided(shape, strides, dtype=dtype, device=device)
 
 
-def _images(tensors: Sequence[torch.Tensor], steps: Sequence[Steps], flat: bool = False) -> list[Any]:
-    """A stride that is never used may not fit its argument."""
+@functools.lru_cache(maxsize=64)
+def _table_of(curve: Any, device: torch.device) -> torch.Tensor:
+    with unobserved(), torch.inference_mode(False):
+        table: torch.Tensor = curve(torch.arange(256, dtype=torch.float64, device="cpu") / 255).float().to(device)
+    return table
+
+
+def _values(numbers: Sequence[Any], device: torch.device) -> tuple[tuple[bool, ...], list[Any]]:
+    """Which numbers are tensors, and the kernel's arguments for all."""
+    if _PLAIN_NUMBERS.issuperset(map(type, numbers)):
+        return (False,) * len(numbers), list(map(float, numbers))
     arguments: list[Any] = []
-    for tensor, (image, channel, row, pixel, height, width) in zip(tensors, steps, strict=True):
-        arguments += [
-            tensor,
-            image,
-            channel,
-            row * (height > 1 and not flat),
-            pixel * (height * width > 1),
-            height,
-            width,
-        ]
-        arguments[-3] *= flat or width > 1
-    return arguments
-
-
-def _values(values: Sequence[Value], device: torch.device) -> tuple[tuple[bool, ...], list[Any]]:
-    arguments: list[Any] = []
-    for value in values:
+    for value in numbers:
         tensor = readable(value, device) if isinstance(value, torch.Tensor) else None
         arguments += [float(value)] if tensor is None else [tensor, tensor.stride(0)]
-    return tuple([isinstance(value, torch.Tensor) for value in values]), arguments
+    return tuple([isinstance(value, torch.Tensor) for value in numbers]), arguments
 
 
-def _axis(axis: Axis, source: int, device: torch.device) -> tuple[kernels.AxisKind, list[Any]]:
-    formula = traced(Program(axis.formula, torch.float32), (Format(torch.float32, 2),), 1 + len(axis.settings))
-    per_image, values = _values(axis.values(), device)
-    return (formula, axis.mirrored, per_image), [axis.taps, source, axis.size, *values]
+def _axis(kind: AxisKind, numbers: Sequence[Any], source: int, device: torch.device) -> tuple[Any, list[Any]]:
+    per_image, values = _values(numbers[OFFSET:], device)
+    return (kind, per_image), [numbers[TAPS], source, numbers[SIZE], *values]
 
 
 def _tiles(rows: int, width: int, tile: tuple[int, int]) -> list[int]:
-    strips = triton.cdiv(width, tile[1])
-    return [triton.cdiv(rows, tile[0]) * strips, strips, rows, width]
+    strips = -(-width // tile[1])
+    return [-(-rows // tile[0]) * strips, strips, rows, width]
 
 
-def _launch_with_sums(
-    kernel: Any, trace: Trace, images: int, device: torch.device, arguments: list[Any], may_wait: bool
-) -> torch.Tensor | None:
-    tiles, count = arguments[0], len(trace.sums)
-    if not count:
-        launch(kernel, images * tiles, device, arguments, may_wait)
-        return None
-    partial = torch.empty(images * tiles * count, dtype=torch.float32, device=device)
-    totals = torch.empty(images, count, dtype=torch.float32, device=device)
-    arguments.append(partial)
-    launch(kernel, images * tiles, device, arguments, may_wait)
-    launch(kernels.total_kernel(), images * count, device, [partial, totals, tiles, count], may_wait)
-    return totals
+def _planar(tensor: torch.Tensor) -> list[Any]:
+    return [tensor, *tensor.stride(), *tensor.shape[2:]]
 
 
-def _run(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Written:
-    device = stage.images[0].device
-    images = [readable(image, device) for image in stage.images]
-    planned = plan(stage.program, views_of(images), len(stage.parameters), target)
-    trace, access = planned.trace, planned.access
-    outputs = [_empty(view, device) if out is None else out for view in planned.outputs]
-    for scattered in trace.scattered:
-        outputs[scattered].zero_()
-    per_image, values = _values(stage.parameters, device)
-    tiling = _tiles(
-        planned.rows, planned.width, (1, kernels.flat_block(trace)) if planned.flat else kernels.map_tile(trace)
-    )
-    arguments = [
-        *(tiling[::3] if planned.flat else tiling),
-        *_images(images + outputs, planned.steps, planned.flat),
-        *values,
-    ]
-
-    has_twin = planned.flat and set(access.layouts) == {"planar"} and not (target.may_wait and is_joining())
-    aligned = (
-        has_twin
-        and not planned.width % 4
-        and not any(
-            tensor.data_ptr() % (4 * tensor.element_size()) or steps.image % 4 or steps.channel % 4
-            for tensor, steps in zip(images + outputs, planned.steps, strict=True)
+def _map_rows(one: Launch, operands: list[Any], device: torch.device, is_alone: bool) -> list[tuple[Kernel, list[Any]]]:
+    trace, access = one.traces.main, Access(one.layouts, one.transposed and one.traces.placed, one.wide)
+    per_image, values = _values(one.numbers, device)
+    tiling = _tiles(one.rows, one.width, (1, kernels.flat_block(trace)) if one.flat else kernels.map_tile(trace))
+    arguments, aligned = [*(tiling[::3] if one.flat else tiling), *operands, *values], False
+    if is_alone and one.flat and set(one.layouts) == {"planar"}:
+        places = [Operand(*one.words[i : i + OPERAND_WORDS]) for i in range(0, len(operands), OPERAND_WORDS)]
+        aligned = not one.width % 4 and not any(
+            place.address % (4 * tensor.element_size()) or place.image % 4 or place.channel % 4
+            for tensor, place in zip(one.tensors, places, strict=True)
         )
+        spare = [torch.empty(0, dtype=torch.float32, device=device)] if trace.sums else []
+        compile_ahead(kernels.map_kernel(trace, access, per_image, True, not aligned), device, arguments + spare)
+    return [(kernels.map_kernel(trace, access, per_image, one.flat, aligned), arguments)]
+
+
+def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list[tuple[Kernel, list[Any]]]:
+    filtering, numbers, before, after = one.work.filter, one.numbers, one.traces.before, one.traces.main
+    assert filtering is not None
+    assert before is not None
+    (height, width), split = one.words[_HEIGHT : _HEIGHT + 2], filtering.down.numbers
+    end = split + filtering.across.numbers
+    down, down_values = _axis(filtering.down, numbers[:split], height, device)
+    across, across_values = _axis(filtering.across, numbers[split:end], width, device)
+    if len(before.nodes) <= _SHORT_DECODE and numbers[split + TAPS] <= _FEW_TAPS >= numbers[TAPS]:
+        per_image, values = _values(numbers[end:], device)
+        kernel = kernels.filter_kernel(before, after, (one.layouts, one.transposed, one.wide), per_image, down, across)
+        tiling = _tiles(one.rows, one.width, kernels.FILTER_TILE)
+        return [(kernel, [*tiling, *operands, *down_values, *across_values, *values])]
+
+    length, count, parameters = numbers[split + LENGTH], filtering.images, end + filtering.parameters
+    shape = one.images, before.outputs[0].channels, one.rows, length if type(length) is int else width
+    middle, found = _planar(torch.empty(shape, dtype=torch.float32, device=device)), []
+    wide = one.wide or shape[1] * shape[2] * shape[3] >= 2**31 - 2**16
+    per_image, values = _values(numbers[end:parameters], device)
+    kernel = kernels.down_kernel(
+        before, Access((*one.layouts[:count], "planar"), one.transposed, wide), per_image, down, across
     )
-    kernel = kernels.map_kernel(trace, access, per_image, planned.flat, aligned)
-    sums = _launch_with_sums(kernel, trace, planned.images, device, arguments, target.may_wait)
-    if has_twin:
-        compile_ahead(kernels.map_kernel(trace, access, per_image, True, not aligned), device, arguments)
-    return outputs, sums
+    tiling, sources = _tiles(one.rows, shape[3], kernels.DOWN_TILE), operands[: OPERAND_WORDS * count]
+    found.append((kernel, [*tiling, *sources, *middle, *values, *down_values, *across_values]))
+    per_image, values = _values(numbers[parameters:], device)
+    kernel = kernels.across_kernel(
+        after, Access(("planar", *one.layouts[count:]), one.transposed, wide), per_image, across
+    )
+    tiling, others = _tiles(one.rows, one.width, kernels.TILE), operands[OPERAND_WORDS * count :]
+    return [*found, (kernel, [*tiling, *middle, *others, *values, *across_values])]
 
 
-def _filter(
-    before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
+def _rows(request: Request, device: torch.device, is_alone: bool) -> tuple[list[Row], Written]:
+    """The launches for one request, in order, and what they will write."""
+    one = Launch(*request, _allocate, True)
+    operands = list(one.words)
+    operands[::OPERAND_WORDS] = one.tensors
+    steps = (
+        _map_rows(one, operands, device, is_alone) if one.work.filter is None else _filter_rows(one, operands, device)
+    )
+    count, totals, adding_up = len(one.traces.main.sums), None, []
+    if count:
+        tiles = steps[-1][1][0]
+        partial = torch.empty(one.images * tiles * count, dtype=torch.float32, device=device)
+        totals = torch.empty(one.images, count, dtype=torch.float32, device=device)
+        steps[-1][1].append(partial)
+        adding_up.append((kernels.total_kernel(), one.images * count, [partial, totals, tiles, count]))
+    rows: list[Row] = []
+    for kernel, arguments in steps:
+        for curve in kernel.curves:
+            arguments.append(_table_of(curve, device))
+        rows.append((kernel, one.images * arguments[0], arguments))
+    return rows + adding_up, (one.outputs, totals)
+
+
+def _launch(
+    work: Work,
+    images: Sequence[torch.Tensor],
+    numbers: Sequence[Value],
+    target: Target,
+    out: torch.Tensor | None = None,
 ) -> Written:
-    device = before.images[0].device
-    sources, others = ([readable(image, device) for image in stage.images] for stage in (before, after))
-    source = View(*views_of(sources)[0])
-    decode = traced(before.program, formats(views_of(sources)), len(before.parameters))
-    encode = traced(after.program, (decode.outputs[0], *formats(views_of(others))), len(after.parameters))
-    result = (
-        _empty(output_view(encode.outputs[0], source, (down.size, across.size), target), device) if out is None else out
-    )
-    images, (height, width) = source.shape[0] if len(source.shape) > 3 else 1, source.shape[-2:]
-    transposed = across_first(down, across, height, width)
-    if transposed:
-        down, across, height, width = across, down, width, height
-    shape = (images, decode.outputs[0].channels, down.size, width)
-    middle = _empty(View(torch.float32, shape, dense_strides(shape, range(4))), device)
-
-    def reach(stage: Stage, tensors: list[torch.Tensor]) -> tuple[Access, tuple[bool, ...], list[Any]]:
-        views = [View(*view) for view in views_of(tensors)]
-        turned = [
-            transposed and tensor is not middle and i not in stage.program.fetched for i, tensor in enumerate(tensors)
-        ]
-        steps = [Steps.of(*pair) for pair in zip(views, turned, strict=True)]
-        layouts = tuple([step.layout(view.shape[-3]) for step, view in zip(steps, views, strict=True)])
-        per_image, values = _values(stage.parameters, device)
-        return (
-            Access(layouts, transposed and stage.program.grid, is_wide(*views)),
-            per_image,
-            _images(tensors, steps) + values,
-        )
-
-    (vertical, down_values), (horizontal, across_values) = _axis(down, height, device), _axis(across, width, device)
-    access, per_image, arguments = reach(before, [*sources, middle])
-    arguments = [*_tiles(down.size, width, kernels.DOWN_TILE), *arguments, *down_values, *across_values]
-    kernel = kernels.down_kernel(decode, access, per_image, vertical, horizontal)
-    launch(kernel, images * arguments[0], device, arguments, target.may_wait)
-    access, per_image, arguments = reach(after, [middle, *others, result])
-    arguments = [*_tiles(down.size, across.size, kernels.TILE), *arguments, *across_values]
-    kernel = kernels.across_kernel(encode, access, per_image, horizontal)
-    return [result], _launch_with_sums(kernel, encode, images, device, arguments, target.may_wait)
+    device = images[0].device
+    rows, written = _rows((work, images, numbers, target, out), device, True)
+    for row in rows:
+        launch_row(row, device)
+    return written
 
 
 def _spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
@@ -195,30 +192,45 @@ def _spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int
     for dim in (2, 3) if across_first(down, across, *size) else (3, 2):
         shape = [size[d - 2] if d == dim else count for d, count in enumerate(planes.shape)]
         result = torch.zeros(shape, dtype=torch.float32, device=device)
-        views = [View(*view) for view in views_of([planes, result])]
-        kind, values = _axis(down if dim == 2 else across, size[dim - 2], device)
-        arguments = [
-            *_tiles(planes.shape[2], planes.shape[3], kernels.TILE),
-            *_images([planes, result], [Steps.of(view) for view in views]),
-        ]
-        kernel = kernels.spread_kernel(kind, dim == 2, is_wide(*views))
-        launch(kernel, len(planes) * arguments[0], device, [*arguments, leading[-1], *values])
+        kind, values = _axis(*unbind(down if dim == 2 else across), size[dim - 2], device)
+        tiling = _tiles(planes.shape[2], planes.shape[3], kernels.TILE)
+        kernel = kernels.spread_kernel(kind, dim == 2, max(planes[0].numel(), result[0].numel()) >= 2**31 - 2**16)
+        arguments = [*tiling, *_planar(planes), *_planar(result), leading[-1], *values]
+        launch_row((kernel, len(planes) * tiling[0], arguments), device)
         planes = result
     return planes.view(*leading, *size)
 
 
-def run(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Written:
-    _checked(stage.images[0].device)
-    return _run(stage, target, out)
-
-
-def filter_image(
-    before: Stage, down: Axis, across: Axis, after: Stage, target: Target, out: torch.Tensor | None = None
+def launch(
+    work: Work,
+    images: Sequence[torch.Tensor],
+    numbers: Sequence[Value],
+    target: Target,
+    out: torch.Tensor | None = None,
 ) -> Written:
-    _checked(before.images[0].device)
-    return _filter(before, down, across, after, target, out)
+    _checked(images[0].device)
+    return _launch(work, images, numbers, target, out)
+
+
+def launch_all(requests: Sequence[Request]) -> list[Written]:
+    device = _checked(requests[0][1][0].device)
+    found = [_rows(request, device, False) for request in requests]
+    launch_rows([rows for rows, _ in found], device)
+    return [written for _, written in found]
 
 
 def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
     _checked(gradient.device)
     return _spread(gradient, down, across, size)
+
+
+def remap_codes(requests: Sequence[tuple[torch.Tensor, str, float]]) -> list[torch.Tensor]:
+    """A policy's operations on contiguous uint8 pictures, each with its name and magnitude, in one launch."""
+    device = _checked(requests[0][0].device)
+    results = [torch.empty_like(codes) for codes, _, _ in requests]
+    rows = [
+        levels_row(readable(codes, device), result, *rest)
+        for (codes, *rest), result in zip(requests, results, strict=True)
+    ]
+    launch_rows([[row] for row in rows], device) if len(rows) > 1 else launch_row(rows[0], device)
+    return results

@@ -1,14 +1,13 @@
 """From a printed kernel to a launch, alone or joined with like ones. The same code serves a GPU and the interpreter."""
 
-import contextlib
 import functools
 import inspect
 import linecache
 import struct
 import subprocess
-import threading
-from collections.abc import Iterator, Sequence
-from typing import Any
+from array import array
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import torch
 import triton
@@ -18,6 +17,7 @@ from lpytorch.backends.cache import digest
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.gpu.emit import Kernel, joined_source_of, source_of
 from lpytorch.backends.torch_state import unobserved
+from lpytorch.backends.transfer import host_buffer
 
 _MOST_JOINED = 65535  # The limit of a grid's second dimension.
 _BUILD_ERRORS = ("CompilationError", "PTXASError", "OutOfResources")
@@ -72,65 +72,50 @@ def compile_ahead(kernel: Kernel, device: torch.device, arguments: Sequence[Any]
         _warmed.add((kernel, device))
 
 
-class _Queue(threading.local):
-    """Launches that wait, by how many of their picture's come before them, and by kernel."""
-
-    waiting: dict[tuple[int, Kernel, torch.device], list[tuple[int, Sequence[Any]]]] | None = None
-    depth = 0
+# A kernel, how many programs it has, and its arguments. Pointers are tensors.
+Row: TypeAlias = tuple[Kernel, int, Sequence[Any]]
 
 
-_queue = _Queue()
+def launch_row(row: Row, device: torch.device) -> None:
+    kernel, programs, arguments = row
+    _start(_jit(kernel, False), (programs,), device, arguments, warmup=False, num_warps=kernel.warps)
 
 
-@contextlib.contextmanager
-def together() -> Iterator[None]:
-    outer, _queue.waiting = _queue.waiting, _queue.waiting or {}
-    try:
-        yield
-        catch_up()
-    finally:
-        _queue.waiting = None if outer is None else {}
+@functools.lru_cache(maxsize=1024)
+def _packing(kernel: Kernel) -> tuple[struct.Struct, list[int]]:
+    """Each value takes a 64-bit word. It also gives the places of the pointers."""
+    codes = "".join(["f4x" if kind == "float32" else "q" for _, kind in kernel.arguments])
+    return struct.Struct("=q" + codes), [place for place, (_, kind) in enumerate(kernel.arguments) if kind[0] == "*"]
 
 
-def next_picture() -> None:
-    _queue.depth = 0
+def _packed(kernel: Kernel, rows: Sequence[Row]) -> list[bytes]:
+    (layout, pointers), found = _packing(kernel), []
+    for _, programs, given in rows:
+        arguments = list(given)
+        for place in pointers:
+            arguments[place] = arguments[place].data_ptr()
+        try:
+            found.append(layout.pack(programs, *arguments))
+        except OverflowError:  # A number beyond float32 becomes infinite, as in a cast.
+            found.append(layout.pack(programs, *[array("f", [x])[0] if type(x) is float else x for x in arguments]))
+    return found
 
 
-def is_joining() -> bool:
-    return _queue.waiting is not None
-
-
-def launch(
-    kernel: Kernel, programs: int, device: torch.device, arguments: Sequence[Any], may_wait: bool = False
-) -> None:
-    if may_wait and _queue.waiting is not None:
-        _queue.waiting.setdefault((_queue.depth, kernel, device), []).append((programs, arguments))
-        _queue.depth += 1
-    else:
-        catch_up()
-        _start(_jit(kernel, False), (programs,), device, arguments, warmup=False, num_warps=kernel.warps)
-
-
-def _word(argument: Any) -> int:
-    if isinstance(argument, float):
-        return int(struct.unpack("i", struct.pack("f", argument))[0])
-    return int(argument.data_ptr() if isinstance(argument, torch.Tensor) else argument)
-
-
-def catch_up() -> None:
-    """Launch each kernel that waits once, with its arguments in a table. One copy takes all tables to the device."""
-    if not _queue.waiting:
-        return
-    waiting, _queue.waiting = sorted(_queue.waiting.items(), key=lambda item: item[0][0]), {}
-    rows = [[(count, *arguments) for count, arguments in launches] for _, launches in waiting]
-    words = torch.tensor(
-        [_word(value) for group in rows for row in group for value in row], dtype=torch.int64, device="cpu"
-    )
-    tables = {device: words.to(device) for device in {key[2] for key, _ in waiting}}
-    place = 0
-    for ((_, kernel, device), _), group in zip(waiting, rows, strict=True):
-        for first in range(0, len(group), _MOST_JOINED):
-            part = group[first : first + _MOST_JOINED]
-            grid = (max(row[0] for row in part), len(part))
-            _start(_jit(kernel, True), grid, device, [tables[device][place:]], warmup=False, num_warps=kernel.warps)
-            place += len(part) * len(part[0])
+def launch_rows(sequences: Sequence[Sequence[Row]], device: torch.device) -> None:
+    """The rows of a sequence run in turn. Like rows of all sequences share a launch, and all share one table."""
+    groups: dict[tuple[int, Kernel], list[Row]] = {}
+    for rows in sequences:
+        for depth, row in enumerate(rows):
+            groups.setdefault((depth, row[0]), []).append(row)
+    ordered = [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+    packed = b"".join([part for rows in ordered for part in _packed(rows[0][0], rows)])
+    staging = host_buffer(len(packed), device)
+    staging.numpy().data[:] = packed
+    table, place = staging.to(device, non_blocking=True).view(torch.int64), 0
+    for rows in ordered:
+        kernel = rows[0][0]
+        for first in range(0, len(rows), _MOST_JOINED):
+            part = rows[first : first + _MOST_JOINED]
+            grid = (max([row[1] for row in part]), len(part))
+            _start(_jit(kernel, True), grid, device, [table[place:]], warmup=False, num_warps=kernel.warps)
+            place += len(part) * (len(kernel.arguments) + 1)

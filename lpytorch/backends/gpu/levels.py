@@ -1,0 +1,57 @@
+"""A policy's operations on 8-bit codes, as one kernel. torchvision, which is their reference, takes up to 20 launches.
+
+Each is a table of 256 codes. A program makes the table of one plane, from its histogram if need be, and applies it.
+"""
+
+import functools
+from typing import Any
+
+import torch
+
+from lpytorch.backends.gpu.emit import Kernel, Printer
+
+_BLOCK = 1024
+_KINDS = {"Posterize": 0, "Solarize": 0, "Invert": 0, "AutoContrast": 1, "Equalize": 2}
+_BODY = f"""
+start = program.to(tl.int64) * count
+code = tl.arange(0, 256)
+table = tl.where(code >= threshold, 255 - code, code) & kept_bits
+if kind > 0:
+    counts = tl.full([256], 0, tl.int32)
+    done = program * 0
+    while done < count:
+        place = done + tl.arange(0, {_BLOCK})
+        counts += tl.histogram(tl.load(given + start + place, mask=place < count, other=0).to(tl.int32), 256)
+        done += {_BLOCK}
+    counts -= tl.where(code == 0, done - count, 0)
+    low = tl.min(tl.where(counts > 0, code, 255))
+    high = tl.max(tl.where(counts > 0, code, 0))
+    span = (tl.maximum(high - low, 1)).to(tl.float32) * {1 / 255!r}
+    stretched = tl.minimum(tl.maximum(tl.div_rn((code - low).to(tl.float32), span), 0.0), 255.0).to(tl.int32)
+    step = (count - tl.sum(tl.where(code == high, counts, 0))) // 255
+    equalized = tl.minimum((tl.cumsum(counts, 0) - counts + step // 2) // tl.maximum(step, 1), 255)
+    table = tl.where(kind == 1, tl.where(high > low, stretched, code), tl.where(step > 0, equalized, code))
+done = program * 0
+while done < count:
+    place = done + tl.arange(0, {_BLOCK})
+    found = tl.gather(table, tl.load(given + start + place, mask=place < count, other=0).to(tl.int32), 0)
+    tl.store(result + start + place, found.to(tl.uint8), mask=place < count)
+    done += {_BLOCK}
+"""
+
+
+@functools.cache
+def _kernel() -> Kernel:
+    out = Printer(False)
+    out.take("*uint8", "given", "result")
+    out.take("int32", "count", "kind", "kept_bits")
+    out.take("float32", "threshold")
+    out.add(*_BODY.strip().splitlines())
+    return out.finish(4)
+
+
+def levels_row(codes: torch.Tensor, result: torch.Tensor, name: Any, magnitude: Any) -> tuple[Kernel, int, list[Any]]:
+    count = codes.shape[-2] * codes.shape[-1]
+    kept_bits = 256 - (256 >> min(int(magnitude), 8)) if name == "Posterize" else 255
+    threshold = {"Solarize": 255.0 * magnitude, "Invert": 0.0}.get(name, 256.0)
+    return _kernel(), codes.numel() // count, [codes, result, count, _KINDS[name], kept_bits, threshold]

@@ -1,0 +1,55 @@
+"""Handing work that needs no gradient to a back end's kernels."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+
+from lpytorch.backends.access import Target
+from lpytorch.backends.choice import Backend, backend_for
+from lpytorch.passes.batches import batch_target, image_like, one_for_each, sums_like
+from lpytorch.plan.work import TAPS, Work
+
+# What a pass gives: an image, its sums as [..., sums], or both.
+Results: TypeAlias = tuple[Any, Any]
+PLAIN_NUMBERS = frozenset((int, float))
+
+
+def settings_among(numbers: Sequence[Any]) -> list[torch.Tensor]:
+    if not torch.compiler.is_compiling() and PLAIN_NUMBERS.issuperset(map(type, numbers)):
+        return []
+    return [value for value in numbers if isinstance(value, torch.Tensor)]
+
+
+def backend_of(work: Work, tensors: Sequence[torch.Tensor], numbers: Sequence[Any], target: Target) -> Backend | None:
+    """None for the reference. `tensors` are the images, then the settings."""
+    size, longest = target.size or (), 0
+    if (work.filter is not None or work.program.grid) and not torch.compiler.is_compiling():
+        taps = () if work.filter is None else (numbers[TAPS], numbers[work.filter.down.numbers + TAPS])
+        longest = max(*tensors[0].shape[-2:], *size, *taps)
+    return None if 0 in size else backend_for(tensors, work.program.dtype, longest)
+
+
+def on_kernels(
+    backend: Backend,
+    work: Work,
+    images: Sequence[torch.Tensor],
+    numbers: Sequence[Any],
+    has_settings: bool,
+    target: Target,
+    out: torch.Tensor | None,
+) -> Results | None:
+    """None if the kernels turn out not to run. They write to `out` unless it has more than four dimensions."""
+    first = images[0]
+    if has_settings:
+        numbers = one_for_each(numbers, first)
+    if first.ndim <= 4:
+        written = backend.attempt(backend.kernels.launch, work, images, numbers, target, out)
+    else:
+        flat = [image.flatten(0, -4) for image in images]
+        written = backend.attempt(backend.kernels.launch, work, flat, numbers, batch_target(target, first))
+        written = written and ([image_like(image, first, target) for image in written[0]], written[1])
+    if written is None:
+        return None
+    outputs, sums = written
+    return outputs[0] if outputs else None, None if sums is None else sums_like(sums, first)
