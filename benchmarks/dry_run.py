@@ -1,5 +1,6 @@
 """Triton's real binder and compiler, with a driver that launches nothing. So kernels can be counted without a GPU."""
 
+import collections
 import contextlib
 import functools
 import importlib
@@ -21,31 +22,52 @@ STREAM = 1234
 _TYPES = {"i32": int, "i64": int, "fp32": float, "constexpr": int}
 
 
-class Launch(NamedTuple):
-    binary: bytes
-    threads: int
-    arguments: dict[str, Any]
-
-    def trips(self) -> float:
-        """Of the kernel's loop. Where each image has its own window, this is for the longest one."""
-        given = self.arguments
-        if "down_taps" in given:  # It walks the source rows of four output rows.
-            return given["down_taps"] + 3 * given["down_source"] / given["down_size"]
+def _trips(given: dict[str, Any]) -> list[float]:
+    """Of a kernel's outer and inner loop. Where each image has its own window, this is for the longest one."""
+    if "down_taps" not in given:
         taps = [given[name] for name in ("taps", "across_taps", "axis_taps") if name in given]
-        return taps[0] if taps else math.ceil(given.get("tiles", 1) / 256)
+        return [taps[0] if taps else math.ceil(given.get("tiles", 1) / 256)]
+    if "source0_image" not in given:  # It walks the source rows of four output rows.
+        return [given["down_taps"] + 3 * given["down_source"] / given["down_size"]]
+    # A filter of one launch walks those of its tile, once for each group of taps across.
+    kernels = importlib.import_module("lpytorch.backends.gpu.kernels")
+    length = given["down_value_given3"]
+    step = (length if isinstance(length, float) else given["down_source"]) / given["down_value_given4"]
+    return [math.ceil(given["across_taps"] / kernels.GROUP), given["down_taps"] + (kernels.FILTER_ROWS - 1) * step]
+
+
+@functools.cache
+def _by_depth(binary: bytes) -> tuple[collections.Counter[int], int]:
+    """Instructions by the loops around them, and those up to the first exit. Slow paths lie past the last."""
+    lines = disassembly(binary).splitlines()
+    lines = [line for line in lines if re.match(r"\s+/\*[0-9a-f]+\*/|\.L_x", line) and "NOP" not in line]
+    exits = [i for i, line in enumerate(lines) if "EXIT" in line]
+    labels, ends = {line.rstrip(":"): i for i, line in enumerate(lines) if line[0] == "."}, {}
+    for i, line in enumerate(lines[: exits[-1]]):
+        if (target := re.search(r"BRA.*\((\.L_x_\d+)\)", line)) and labels.get(target[1], i) < i:
+            ends[labels[target[1]]] = i
+    depths = [sum(a <= i <= b for a, b in ends.items()) for i in range(exits[-1] + 1) if lines[i][0] != "."]
+    return collections.Counter(depths), exits[0] + 1
+
+
+class Launch(NamedTuple):
+    """`rows` has the programs and the arguments of each row of its table, or of the launch itself if it has none."""
+
+    binary: bytes
+    programs: int
+    warps: int
+    rows: list[tuple[int, dict[str, Any]]]
+
+    def tensors(self) -> list[torch.Tensor]:
+        return [value for _, given in self.rows for value in given.values() if isinstance(value, torch.Tensor)]
 
     def instructions(self) -> float:
-        """Over all threads, with a loop's body weighed by its trips. The slow paths of division lie past the exit."""
-        code = disassembly(self.binary)
-        lines = [
-            line for line in code.splitlines() if re.match(r"\s+/\*[0-9a-f]+\*/|\.L_x", line) and "NOP" not in line
-        ]
-        lines = lines[: max(i for i, line in enumerate(lines) if "EXIT" in line) + 1]
-        labels, looped = {line.rstrip(":"): i for i, line in enumerate(lines) if line[0] == "."}, set()
-        for i, line in enumerate(lines):
-            if (target := re.search(r"BRA.*\((\.L_x_\d+)\)", line)) and labels.get(target[1], i) < i:
-                looped.update(range(labels[target[1]], i + 1))
-        return self.threads * sum(self.trips() if i in looped else 1 for i, line in enumerate(lines) if line[0] != ".")
+        """Over all threads, with a loop's body weighed by its trips. A program beyond its row's last leaves at once."""
+        counts, until_exit = _by_depth(self.binary)
+        total = (self.programs - sum(programs for programs, _ in self.rows)) * until_exit
+        for programs, given in self.rows:
+            total += programs * sum(count * math.prod(_trips(given)[:depth]) for depth, count in counts.items())
+        return 32 * self.warps * total
 
 
 @functools.cache
@@ -62,6 +84,7 @@ def disassembly(binary: bytes) -> str:
 def dry_run(capability: int) -> Iterator[list[Launch]]:
     """Use once in a process. CPU tensors stand in, and results are left as they were allocated."""
     launches: list[Launch] = []
+    tables: list[Any] = []
 
     def launcher(source: Any, metadata: Any) -> Any:
         def record(x: int, y: int, z: int, stream: int, binary: bytes, *rest: Any) -> None:
@@ -69,7 +92,8 @@ def dry_run(capability: int) -> Iterator[list[Launch]]:
             for name, kind in source.signature.items():
                 if stream != STREAM or not isinstance(arguments[name], _TYPES.get(kind, torch.Tensor)):
                     raise TypeError(f"A launch on stream {stream} passed {arguments[name]!r} as {name}: {kind}")
-            launches.append(Launch(binary, x * y * z * metadata.num_warps * 32, arguments))
+            rows = tables.pop(0) if len(arguments) == 1 else [(x * y * z, arguments)]
+            launches.append(Launch(binary, x * y * z, metadata.num_warps, rows))
 
         return record
 
@@ -88,8 +112,17 @@ def dry_run(capability: int) -> Iterator[list[Launch]]:
     )
     folder = "lpytorch.kernels.gpu" if lp.__version__ == "0.1.0" else "lpytorch.backends.gpu"
     # Nothing is computed, so the check on first use would rightly object.
-    importlib.import_module(f"{folder}.launch").start = importlib.import_module(f"{folder}.guard").check = lambda *_: (
-        None
-    )
+    launch, guard = (importlib.import_module(f"{folder}.{name}") for name in ("launch", "guard"))
+    launch.start = guard.check = lambda *_: None
+    if lp.__version__ != "0.1.0":
+        module = importlib.import_module(f"{folder}.launcher")
+        pack = module._packed
+
+        def packed(kernel: Any, rows: Any) -> Any:
+            names = [name for name, _ in kernel.arguments]
+            tables.append([(programs, dict(zip(names, given, strict=True))) for _, programs, given in rows])
+            return pack(kernel, rows)
+
+        module._packed = packed
     with lp.backend("triton"):
         yield launches

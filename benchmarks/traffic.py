@@ -42,6 +42,7 @@ def jobs(T: Any, side: int) -> dict[str, Job]:
         RECIPE: getattr(T, "Compose", v2.Compose)([crop, flip, jitter, *ending]),
         "Resize to half": T.Resize(side // 2),
         "9-tap blur": lambda x: T.functional.gaussian_blur(x, [9, 9], [1.7, 1.7]),
+        "Per-sample blur": T.GaussianBlur(9, **each),
         "Per-sample crop": crop,
         "Rotation": lambda x: T.functional.rotate(x, 20, v2.InterpolationMode.BILINEAR),
         "Colour jitter": jitter,
@@ -72,7 +73,7 @@ def kornia_jobs(side: int) -> dict[str, Job]:
     }
 
 
-def _bytes(values: Any) -> int:
+def tensor_bytes(values: Any) -> int:
     tensors = [leaf for leaf in tree_leaves(values) if isinstance(leaf, torch.Tensor)]
     return sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
 
@@ -81,11 +82,14 @@ class Counter(TorchDispatchMode):
     launches = 0
     traffic = 0
 
+    def counts(self, values: Any) -> bool:
+        return True
+
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operator(*args, **(kwargs or {}))
         free = ("empty", "view", "scalar_tensor", "local_scalar")
-        if not operator.is_view and not any(word in str(operator) for word in free):
-            self.launches, self.traffic = self.launches + 1, self.traffic + _bytes((args, result))
+        if not operator.is_view and not any(word in str(operator) for word in free) and self.counts((args, result)):
+            self.launches, self.traffic = self.launches + 1, self.traffic + tensor_bytes((args, result))
         return result
 
 
@@ -99,7 +103,7 @@ def traffic(name: str, job: Job, launches: list[Launch]) -> dict[str, float]:
     launches.clear()
     with Counter() as counter:
         result = job(batch)
-    moved = counter.traffic + sum(_bytes(list(launch.arguments.values())) for launch in launches)
+    moved = counter.traffic + sum(tensor_bytes(launch.tensors()) for launch in launches)
     return {"launches": counter.launches + len(launches), "bytes": moved / (batch.nbytes + result.nbytes)}
 
 

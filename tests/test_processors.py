@@ -73,7 +73,7 @@ def needing_libc(processor):
 
 def test_code_that_needs_a_library_is_not_loaded():
     with pytest.raises(CannotRun, match="cosf"):
-        native.address_of(needing_libc(native.HOST))
+        native.address_of(needing_libc, native.HOST)
     native.llvm.initialize_all_targets()
     native.llvm.initialize_all_asmprinters()
     apple = PROCESSORS["macOS"]

@@ -182,7 +182,7 @@ def test_coin_flips_do_not_multiply_the_kernels(monkeypatch):
     spaces = [lp.rgb_space("coins", [(0.6, 0.3), (0.3, 0.6), (0.1, 0.1)], curve=2 + i / 10) for i in range(8)]
     recipe = lp.Compose([lp.RandomApply([lp.ConvertColor(space, "srgb")]) for space in spaces])
     image, compiled, original = picture(3, 4, 4), set(), native.address_of
-    monkeypatch.setattr(native, "address_of", lambda source: compiled.add(source) or original(source))
+    monkeypatch.setattr(native, "address_of", lambda *job: compiled.add(repr(job)) or original(*job))
     for _ in range(300):
         recipe(image)
     assert 8 <= len(compiled) <= 10

@@ -46,8 +46,9 @@ def test_budgets(capability, tmp_path):
     counts = json.loads(done.stdout)
     for name, launches, traffic in [
         ("Per-sample crop, flip, jitter, normalise", 8, 4.5),
-        ("Resize to half", 2, 4.5),
+        ("Resize to half", 1, 1.1),
         ("9-tap blur", 2, 5.5),
+        ("Per-sample blur", 3, 5.5),  # One of them is torch's draw.
     ]:
         assert counts[name]["launches"] <= launches, name
         assert counts[name]["bytes"] <= traffic, name
@@ -56,6 +57,17 @@ def test_budgets(capability, tmp_path):
     assert counts["Colour jitter"]["instructions"] <= 400
     assert not any(count["spills"] for count in counts.values())
     assert all(count["wide"] for name, count in counts.items() if "float32" in name)
+
+
+def test_budgets_of_a_batch_of_mixed_sizes(tmp_path):
+    done = run_python("-m", "benchmarks.gpu_batches", "--json", 80, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
+    train, simclr, policy = counts = json.loads(done.stdout).values()
+    assert train["launches"] <= 2
+    assert train["bytes"] <= 1.5
+    assert train["instructions"] <= 400
+    assert simclr["bytes"] <= 4
+    assert policy["launches"] <= 40
+    assert not any(count["spills"] or count["blocking copies"] for count in counts)
 
 
 @pytest.fixture
@@ -84,9 +96,11 @@ def test_launch_counts(launches, device):
         (lambda: value_and_gradient(lambda x: lp.DeltaELoss("lpy_uniform")(x, image), image), 1 + 1),
         (lambda: LF.rotate(image.to(torch.uint8), 20), 1),
         (lambda: value_and_gradient(lambda x: LF.rotate(x, 20, space="data"), image), 2),
-        (lambda: value_and_gradient(lambda x: LF.resize(x, 4, space="data"), image), 3 + 3),
+        (lambda: value_and_gradient(lambda x: LF.resize(x, 4, space="data"), image), 2 + 3),
         (lambda: LF.gray_balance(image), 2 + 1),
         (lambda: LF.resize(image, 4, "lanczos"), 2),
+        (lambda: LF.resize(image.to(torch.uint8), 4), 1),
+        (lambda: lp.GaussianBlur(3, per_sample=True)(image), 2),
         (lambda: lp.RandomResizedCrop(4, per_sample=True)(image), 1 + 2),  # The first turns the draws into settings.
         (lambda: lp.ColorJitter(0.3, 0.3, 0.3, 0.1, per_sample=True)(image), 1 + 2 + 1),
     ]:
@@ -102,7 +116,7 @@ def test_a_ragged_batch_takes_the_launches_of_an_even_one(launches, device):
     for count in (2, 7):
         launches.clear()
         recipe.batch([picture(3, 9 + i, 20 - i, dtype=torch.uint8, device=device) for i in range(count)])
-        assert len(launches) == 4
+        assert len(launches) == 3
 
 
 def test_deterministic_algorithms_use_no_atomics(launches, device):

@@ -31,8 +31,9 @@ def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
             return "the call is being traced"
         if state._are_functorch_transforms_active() or forward_ad._current_level >= 0:
             return "the call is under torch.func or forward-mode differentiation"
-        modes = state._TorchDispatchModeKey.__members__.values() if state._len_torch_dispatch_stack() else ()
-        if any(map(state._get_dispatch_mode, modes)):
+        if state._len_torch_dispatch_stack() and any(
+            map(state._get_dispatch_mode, state._TorchDispatchModeKey.__members__.values())
+        ):
             return "the call is being traced"
         for tensor in tensors:
             if type(tensor) not in _PLAIN or tensor.is_meta or not state._has_storage(tensor):
@@ -81,10 +82,12 @@ def has_hooks(module: torch.nn.Module) -> bool:
 
 
 def is_watched() -> bool:
-    """Whether a mode or a global hook would notice if a call took a short cut. Ask only where `abstraction` is None."""
-    shared = torch.nn.modules.module
+    """Whether a compiler, a tracer or a mode would notice if a draw took a short cut."""
+    if torch.compiler.is_compiling():
+        return True
+    state = torch._C
     try:
-        modes = torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack()
-        return bool(modes or shared._global_forward_hooks or shared._global_forward_pre_hooks)
+        modes = state._len_torch_dispatch_stack() or state._len_torch_function_stack()
+        return bool(modes or state._is_tracing() or state._are_functorch_transforms_active())
     except AttributeError:
         return True

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import torch
 
+from lpytorch.backends.addresses import readable
+from lpytorch.backends.choice import default_backend
+from lpytorch.backends.torch_state import abstraction, needs_gradient
 from lpytorch.plan.layout import dense_strides, dim_order
 
 _ALIGNMENT = 16
@@ -14,7 +17,25 @@ def host_buffer(size: int, device: torch.device) -> torch.Tensor:
     return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=device.type == "cuda")
 
 
+def is_away_from_host(device: torch.device) -> bool:
+    """Triton's interpreter counts as a device, so that it takes the road that a GPU takes."""
+    return device.type != "cpu" or default_backend(device) == "triton"
+
+
+def can_pack(tensor: torch.Tensor) -> bool:
+    is_plain = abstraction((tensor,)) is None and tensor.layout == torch.strided and not tensor.is_quantized
+    return is_plain and tensor.is_cpu and not tensor.is_nested and tensor.numel() > 0 and not needs_gradient((tensor,))
+
+
 def send(tensors: Sequence[torch.Tensor], device: torch.device) -> list[torch.Tensor]:
+    """The tensors on a device. Those that `can_pack` travel together, and the others as `Tensor.to` takes them."""
+    packs = is_away_from_host(device)
+    chosen = [place for place, tensor in enumerate(tensors) if packs and can_pack(tensor)]
+    packed = dict(zip(chosen, _packed([tensors[place] for place in chosen], device) if chosen else (), strict=True))
+    return [packed[place] if place in packed else tensor.to(device) for place, tensor in enumerate(tensors)]
+
+
+def _packed(tensors: Sequence[torch.Tensor], device: torch.device) -> list[torch.Tensor]:
     """Copies of CPU tensors on a device, each dense in its own layout. They share one allocation."""
     places, size = [], 0
     for tensor in tensors:
@@ -27,10 +48,12 @@ def send(tensors: Sequence[torch.Tensor], device: torch.device) -> list[torch.Te
         typed = {dtype: memory.view(dtype) for dtype in {place[0] for place in places}}
         return [typed[dtype].as_strided(shape, strides, offset) for dtype, shape, strides, offset in places]
 
-    staging = host_buffer(size or _ALIGNMENT, device)
+    staging = host_buffer(size, device)
     for view, tensor in zip(views(staging), tensors, strict=True):
-        if tensor.dtype == torch.uint8:
-            view.numpy()[...] = tensor.numpy()  # NumPy copies the rows of a window several times as fast.
+        source = readable(tensor.detach(), staging.device)
+        if source.dtype == torch.uint8:
+            view.numpy()[...] = source.numpy()  # NumPy copies the rows of a window several times as fast.
         else:
-            view.copy_(tensor)
-    return views(staging.to(device, non_blocking=True))
+            view.copy_(source)
+    # Apple's GPUs would read the buffer later without keeping it alive.
+    return views(staging.to(device, non_blocking=device.type != "mps"))

@@ -87,6 +87,8 @@ def _parser() -> argparse.ArgumentParser:
     blur = editing("blur", "Gaussian blur in linear light")
     blur.add_argument("--sigma", type=_number(0.01, 500), required=True, metavar="S", help="in pixels")
     commands.add_parser("info", help="show versions and the back end in use")
+    check = commands.add_parser("check", help="test the kernels on a device, and time them beside torchvision")
+    check.add_argument("--device", type=_device, default="cpu", help="cpu (the default), cuda, cuda:1, ...")
     return parser
 
 
@@ -133,6 +135,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command == "info":
         _info()
         return 0
+    if options.command == "check":
+        from lpytorch.cli.check import check
+
+        _info()
+        return check(options.device)
     if missing := [name for name in ("pyvips", "tifffile", "tqdm") if find_spec(name) is None]:
         return _needs_extra(f"{', '.join(missing)} missing")
     batch = Batch(lambda: _edit(options), options.output, options.device, options.overwrite, round(options.quality))

@@ -33,7 +33,7 @@ class Move(NamedTuple):
 
 
 def check_size(height: int, width: int) -> None:
-    if torch.compiler.is_compiling() or type(height * width) is not int or height * width <= 2**20:
+    if torch.compiler.is_dynamo_compiling() or type(height * width) is not int or height * width <= 2**20:
         return
     given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_PIXELS)
     try:

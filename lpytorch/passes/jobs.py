@@ -8,6 +8,7 @@ import torch
 from lpytorch.backends.choice import Backend, backend_for
 from lpytorch.backends.reference import LONGEST_SIDE
 from lpytorch.backends.torch_state import needs_gradient
+from lpytorch.backends.transfer import can_pack, is_away_from_host, send
 from lpytorch.passes.batches import one_for_each, sums_like
 from lpytorch.passes.kernels import PLAIN_NUMBERS
 from lpytorch.passes.run import bind_pass, run_task, settle_draws
@@ -23,6 +24,19 @@ class Job(NamedTuple):
     plan: Plan
     values: list[Any]
     out: torch.Tensor | None = None
+
+
+def send_jobs(jobs: Sequence[Job], device: torch.device) -> None:
+    """Put their tensors on a device. Of a source on the host, only the window that its plan reads travels."""
+    trims, places = is_away_from_host(device), []
+    for plan, values, _ in jobs:
+        source = values[SOURCE]
+        if trims and can_pack(source):
+            top, left, height, width = plan.trim(values)
+            values[SOURCE] = source[..., top : top + height, left : left + width]
+        places += [(values, slot) for slot, value in enumerate(values) if isinstance(value, torch.Tensor)]
+    for (values, slot), tensor in zip(places, send([values[slot] for values, slot in places], device), strict=True):
+        values[slot] = tensor
 
 
 def run_jobs(jobs: Sequence[Job]) -> list[torch.Tensor]:

@@ -16,7 +16,7 @@ PLAIN_NUMBERS = frozenset((int, float))
 
 
 def settings_among(numbers: Sequence[Any]) -> list[torch.Tensor]:
-    if not torch.compiler.is_compiling() and PLAIN_NUMBERS.issuperset(map(type, numbers)):
+    if not torch.compiler.is_dynamo_compiling() and PLAIN_NUMBERS.issuperset(map(type, numbers)):
         return []
     return [value for value in numbers if isinstance(value, torch.Tensor)]
 

@@ -101,6 +101,19 @@ class Plan(NamedTuple):
             found = tuple([values[slot] for slot in first.reads])
         return found if set(map(type, found)) == {int} else box
 
+    def trim(self, values: list[Any]) -> Box:
+        """Rebind the values for a source that holds only a part of the picture, and give that part.
+
+        A filter's offset may become negative. The reference and the GPU's kernels allow that; the CPU's never see it.
+        """
+        first, box = self.tasks[0], self.window(values)
+        if not isinstance(first, Pass) or not first.corner:
+            return 0, 0, values[HEIGHT], values[WIDTH]
+        for slot, start in zip(first.corner, box[:2], strict=True):
+            if start:
+                values[slot] -= start
+        return box
+
 
 def _reach(axis: Axis) -> tuple[Any, Any]:
     """The first sample that a filter reads, and their number."""

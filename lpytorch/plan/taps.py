@@ -75,7 +75,8 @@ def _resampler(shape: str, antialias: bool) -> Formula:
         counts = distance <= reach if shape == "box" else distance < reach
         if antialias:  # torch leaves out what lies beyond the ends here, and repeats the end samples otherwise.
             counts = counts & (near + first + tap >= 0) & (near + first + tap < length)
-        return near + first, where(counts, function(distance / unit), 0.0)
+        # A division for each tap is dear on a GPU. Only the longer filters need it, to hit their zeros exactly.
+        return near + first, where(counts, function(distance * (1 / unit) if width <= 2 else distance / unit), 0.0)
 
     return formula
 

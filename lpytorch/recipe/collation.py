@@ -35,6 +35,29 @@ def _is_sequence(value: Any) -> bool:
     return isinstance(value, (list, tuple))
 
 
+def _mapping_like(example: Mapping[Any, Any], fields: dict[Any, Any]) -> Any:
+    if not isinstance(example, MutableMapping):
+        return fields
+    merged = copy.copy(example)
+    merged.update(fields)
+    return merged
+
+
+def _sequence_like(example: Any, parts: list[Any]) -> Any:
+    if isinstance(example, tuple):
+        return type(example)(*parts) if hasattr(example, "_fields") else tuple(parts)
+    return Targets(parts) if isinstance(example, Targets) else parts
+
+
+def with_tensors(batch: Any, change: Callable[[torch.Tensor], Any]) -> Any:
+    """A copy of a batch's containers, with each tensor changed."""
+    if isinstance(batch, Mapping):
+        return _mapping_like(batch, {key: with_tensors(value, change) for key, value in batch.items()})
+    if _is_sequence(batch):
+        return _sequence_like(batch, [with_tensors(value, change) for value in batch])
+    return change(batch) if isinstance(batch, torch.Tensor) else batch
+
+
 def _has_picture(value: Any) -> bool:
     parts = value.values() if isinstance(value, Mapping) else value if _is_sequence(value) else ()
     return isinstance(value, Stackable) or any(map(_has_picture, parts))
@@ -69,7 +92,8 @@ def _single_values(values: list[Any]) -> Any:
         return values
     if all(isinstance(value, torch.Tensor) for value in values):
         parts = [plain(value) for value in values]
-        return like(default_collate(parts), first) if all(part.shape == parts[0].shape for part in parts) else values
+        alike = all(part.shape == parts[0].shape and part.device == parts[0].device for part in parts)
+        return like(default_collate(parts), first) if alike else values
     if all(
         isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.shape == first.shape for value in values
     ):
@@ -95,11 +119,7 @@ def collate(values: list[Any], stack: Stack, stack_targets: bool, where: str = "
         fields = {
             key: collate([value[key] for value in values], stack, stack_targets, f"{where}[{key!r}]") for key in first
         }
-        if not isinstance(first, MutableMapping):
-            return fields
-        merged = copy.copy(first)
-        merged.update(fields)
-        return merged
+        return _mapping_like(first, fields)
     if _is_sequence(first):
         for number, value in enumerate(values):
             if len(value) != len(first):
@@ -110,13 +130,7 @@ def collate(values: list[Any], stack: Stack, stack_targets: bool, where: str = "
             collate(list(column), stack, stack_targets, f"{where}[{i}]")
             for i, column in enumerate(zip(*values, strict=True))
         ]
-        return (
-            type(first)(*columns)
-            if hasattr(first, "_fields")
-            else tuple(columns)
-            if isinstance(first, tuple)
-            else columns
-        )
+        return _sequence_like(first, columns)
     if not has_picture:
         return _single_values(values)
     pictures = [value.picture if isinstance(value, Stackable) else value for value in values]

@@ -5,6 +5,7 @@ whose clamping is defined only by its code, elastic fields, a canvas that grows 
 on another device or need a gradient.
 """
 
+from array import array
 from collections.abc import Sequence
 from typing import Any
 
@@ -140,13 +141,18 @@ class Boxes(Points):
         points = self._projected(around, move).reshape(-1, 4, 2)
         return self._from_corners(self._clamped(np.concatenate([points.min(1), points.max(1)], 1), move.size))
 
-    def are_sane(self, least_side: float, least_area: float) -> np.ndarray:
+    def are_sane(self, least_side: float, least_area: float) -> list[bool]:
         """Which boxes `SanitizeBoundingBoxes` keeps: those that lie on the canvas and are large enough."""
-        corners = self.corners(self.values)
-        widths, heights = corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]
-        inside = ((corners >= 0) & (corners <= self.size[::-1] * 2)).all(1)
-        sane: np.ndarray = inside & (np.minimum(widths, heights) >= least_side) & (widths * heights >= least_area)
-        return sane
+        corners, (rows, columns) = self.corners(self.values), self.size
+        if corners.dtype == np.float32:  # As torch compares them.
+            least_side, least_area = array("f", (least_side, least_area))
+        sides = corners[:, 2:] - corners[:, :2]
+        found = zip(corners.tolist(), sides.tolist(), (sides[:, 0] * sides[:, 1]).tolist(), strict=True)
+        return [
+            (0 <= left <= columns >= right >= 0 and 0 <= top <= rows >= bottom >= 0)
+            and (width >= least_side <= height and area >= least_area)
+            for (left, top, right, bottom), (width, height), area in found
+        ]
 
 
 def open_coordinates(item: Any) -> Points | None:

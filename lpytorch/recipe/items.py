@@ -19,6 +19,7 @@ _PICTURE_TYPES = (tv_tensors.Image, tv_tensors.Video, PIL.Image.Image)
 class Batch(NamedTuple):
     count: int  # type: ignore[assignment]
     device: torch.device
+    is_list: bool = False  # Whether each item is a picture of its own size, and not a part of one tensor.
 
 
 def blank(shape: Sequence[int]) -> torch.Tensor:

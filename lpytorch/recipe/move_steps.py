@@ -109,6 +109,7 @@ def _crop_margins(crop: Any, height: int, width: int) -> list[int]:
 
 class Crop(Step):
     _moves = _draws = True
+    _draws_together = "for each size"
 
     def _fuses(self: Any, picture: Picture) -> bool:
         margins = _crop_margins(self, picture.height, picture.width)
@@ -129,12 +130,13 @@ class Crop(Step):
         top, left = (
             offset_within(share, room) for share, room in zip(uniforms(batch, (0, 1), (0, 1)), rooms, strict=True)
         )
-        return {"top": top, "left": left, "height": height, "width": width, "padding": margins}
+        box = {"top": top, "left": left, "height": height, "width": width}
+        return {**box, "padding": margins, "needs_crop": True, "needs_pad": any(margins)}
 
     def _describe(self: Any, picture: Picture, params: Params) -> None:
         if any(params["padding"]):
             add_pad(picture, _margins(params["padding"]), fill_for(self._fill, picture.kind), self.padding_mode)
-        if params.get("needs_crop", True):
+        if params["needs_crop"]:
             add_crop(picture, params["top"], params["left"], int(params["height"]), int(params["width"]))
 
 

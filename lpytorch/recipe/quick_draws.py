@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.torch_state import abstraction, is_watched
+from lpytorch.backends.torch_state import is_watched
 from lpytorch.recipe.batch_draws import ATTEMPTS
 
 
@@ -32,7 +32,7 @@ _cells = _Cells()
 
 def is_possible() -> bool:
     """Whether torchvision would draw float32 from the CPU's generator, with nothing looking on."""
-    return abstraction(()) is None and not is_watched() and torch.get_default_dtype() is torch.float32
+    return not is_watched() and torch.get_default_dtype() is torch.float32
 
 
 def uniform(low: float, high: float) -> float:

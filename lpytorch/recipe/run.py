@@ -23,6 +23,12 @@ def name_of(member: Any) -> str:
     return getattr(member, "__name__", type(member).__name__)
 
 
+def step_for(member: Any) -> type[Step] | None:
+    """How a recipe joins this member, or None if it has to call it."""
+    step = STEPS.get(type(member)) or (type(member) if isinstance(member, Step) and member._as_written else None)
+    return step if step is not None and is_plain(member) else None
+
+
 class Run(Sample):
     optional_step = 0  # The one that is being walked; see `Kind`.
     substitute: Callable[[Any], Any] | None = None  # What to run in place of a member, as inside `LinearLight`.
@@ -41,8 +47,8 @@ class Run(Sample):
     def visit(self, member: Any, per_sample: bool) -> None:
         if self.substitute is not None:
             member = self.substitute(member)
-        step = STEPS.get(type(member)) or (type(member) if isinstance(member, Step) and member._as_written else None)
-        if step is None or not is_plain(member):
+        step = step_for(member)
+        if step is None:
             self.call(member, per_sample)
         elif step._walk is not None:
             step._walk(member, self, per_sample)
@@ -64,7 +70,7 @@ class Run(Sample):
         for picture in pictures:
             if not step._fuses(member, picture):
                 return False
-        batch = self.batch(True) if per_sample or getattr(member, "per_sample", False) else None
+        batch = self.batch(True) if per_sample or (isinstance(member, Step) and member.per_sample) else None
         if batch is not None and step._draw_each is None:
             if each.draws_for_each_picture(member):
                 return False
@@ -75,7 +81,7 @@ class Run(Sample):
             if not self.coin(member.p):
                 return True
             optional_step = self.new_optional_step() if member.p < 1 else optional_step
-        annotations = self.roles()[1]
+        annotations = (self._roles or self.roles())[1]
         others = self._sort_annotations(step, member, pictures[0], batch) if annotations else annotations
         params = _NOTHING_DRAWN
         if step._draws or batch is not None:

@@ -62,7 +62,11 @@ class Sample:
         return self._roles
 
     def rebuild(self, items: list[Any]) -> Any:
-        return items[0] if self._structure is None else tree_unflatten(items, self._structure)
+        """The sample with these items. If all are those that came in, it is the very container that came in."""
+        if self._structure is None:
+            return items[0]
+        same = all([a is b for a, b in zip(items, self._leaves, strict=True)])  # noqa: C419
+        return self._whole if same else tree_unflatten(items, self._structure)
 
     # Opening
 
@@ -118,7 +122,7 @@ class Sample:
         return picture.wrap(picture.pixels())
 
     def close(self, place: int, reason: str) -> Any:
-        items = self.items
+        items = self._items or self.items
         item = items[place]
         if isinstance(item, Picture):
             items[place], self._pictures = self.finish(item, reason), None
@@ -127,9 +131,7 @@ class Sample:
         return items[place]
 
     def whole(self, reason: str = END) -> Any:
-        """Put the sample together. One in which nothing has changed is the very container that came in."""
+        """Close every item, and put the sample together."""
         if self._items is not None:
-            items = [self.close(place, reason) for place in range(len(self._items))]
-            same = self._structure is not None and all([a is b for a, b in zip(items, self._leaves, strict=True)])  # noqa: C419
-            self.keep(self._whole if same else self.rebuild(items))
+            self.keep(self.rebuild([self.close(place, reason) for place in range(len(self._items))]))
         return self._whole

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torchvision import tv_tensors
 
@@ -34,19 +35,20 @@ def _on_upright_boxes(member: Any, sample: Sample) -> bool:
     labels = labels if isinstance(labels, (list, tuple)) else () if labels is None else (labels,)
     if not all(type(label) is torch.Tensor and label.shape[:1] == (count,) for label in labels):
         return False
-    is_label = [any(item is label for label in labels) for item in shown]
-    if any(flag and isinstance(item, Picture) for flag, item in zip(is_label, items, strict=True)):
+    labelled = [place for label in labels for place, item in enumerate(shown) if item is label]
+    if any(isinstance(items[place], Picture) for place in labelled):
         return False
 
     sane = boxes.are_sane(member.min_size, member.min_area)
     items[places[0]] = boxes
-    if not sane.all():
-        boxes.values, boxes.changed, kept = boxes.values[sane], True, torch.from_numpy(sane)
+    if not all(sane):
+        chosen = np.array(sane)
+        boxes.values, boxes.changed, kept = boxes.values[chosen], True, torch.from_numpy(chosen)
         for place, item in enumerate(items):
             if isinstance(item, (Masks, tv_tensors.Mask)) and _first_side(item) == count:
                 masks = sample.close(place, _REASON)
                 items[place] = like(plain(masks)[kept], masks)
-            elif is_label[place]:
+            elif place in labelled:
                 items[place] = item[kept]
     return True
 

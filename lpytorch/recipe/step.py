@@ -30,6 +30,8 @@ class Step:
     # One that can draw for each item of a batch has a method (inputs, batch) here. Such draws are made on the batch's
     # device, so nothing is copied there, and a CUDA graph draws anew on each replay.
     _draw_each: Any = None
+    # Whether a row of those draws serves as one picture's draw, in a list of "any sizes" or "for each size" in it.
+    _draws_together: str | None = None
     # One whose draw is as large as the picture has a method (inputs) here that gives `explain` a cheap stand-in.
     _draw_stand_in: Any = None
 
@@ -59,7 +61,7 @@ class Step:
 
 def is_as_written(member: Any) -> bool:
     """Whether no method has been replaced on this instance."""
-    return torch.compiler.is_compiling() or member.__dict__.keys().isdisjoint(_HOOKS)
+    return torch.compiler.is_dynamo_compiling() or member.__dict__.keys().isdisjoint(_HOOKS)
 
 
 def is_plain(member: Any) -> bool:

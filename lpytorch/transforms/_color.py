@@ -55,6 +55,7 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
     """
 
     _functions = _JITTER_FUNCTIONS
+    _draws_together = "any sizes"
 
     def __init__(
         self,

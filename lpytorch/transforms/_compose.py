@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import torch
 from torchvision.transforms import v2
 
 from lpytorch.recipe.batches import run_batch
@@ -33,12 +34,25 @@ class Compose(InTurn, v2.Compose):
         self._walk(run, False)
         return run.whole()
 
-    def batch(self, samples: Iterable[Any], *, stack_targets: bool = True) -> Any:
+    def batch(
+        self,
+        samples: Iterable[Any],
+        *,
+        device: torch.device | str | int | None = None,
+        together: bool = False,
+        stack_targets: bool = True,
+    ) -> Any:
         """Pictures of any sizes as one [N, C, H, W] tensor, with the draws that one call for each would make.
 
         The recipe must end at one size. Whole samples are merged field by field as `default_collate` merges them, so
         this can be a DataLoader's `collate_fn`. Boxes, keypoints and whatever cannot be stacked become lists. `CutMix`
         or `MixUp`, and the members after it, get the finished batch.
+
+        With `device`, the work is done there, and the whole batch ends up there, labels and boxes too. Only the pixels
+        that the recipe reads are sent, in one copy that nothing waits for.
+
+        With `together`, each member draws for all samples at once. The distributions stay the same, but a seed gives
+        other draws.
 
         With ``stack_targets=False``, everything but the pictures is a list with one entry for each sample, as detection
         models want it.
@@ -48,16 +62,12 @@ class Compose(InTurn, v2.Compose):
         >>> images.shape, labels
         (torch.Size([2, 3, 16, 16]), tensor([7, 2]))
         """
-        if not (self._as_written and is_plain(self)):
-            return run_batch(samples, lambda run: run.call(self, False), stack_targets)
-        members = list(self.transforms)
-        split = next((place for place, member in enumerate(members) if mixes_pictures(member)), len(members))
-
-        def walk(run: Run) -> None:
-            for member in members[:split]:
-                run.visit(member, self.per_sample)
-
-        batch = run_batch(samples, walk, stack_targets)
+        members = list(self.transforms) if self._as_written and is_plain(self) else [self]
+        mixing = [place for place, member in enumerate(members) if member is not self and mixes_pictures(member)]
+        split = mixing[0] if mixing else len(members)
+        batch = run_batch(
+            samples, members[:split], self.per_sample, device=device, together=together, stack_targets=stack_targets
+        )
         return Compose(members[split:], per_sample=self.per_sample)(batch) if members[split:] else batch
 
     def explain(self, *inputs: Any) -> str:

@@ -12,7 +12,7 @@ from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._mix import mix_with_previous
 from lpytorch.functional._opening import open_colors
 from lpytorch.functional._pictures import Picture
-from lpytorch.recipe.batch_draws import coins, uniforms
+from lpytorch.recipe.batch_draws import coins
 from lpytorch.recipe.items import Batch
 from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
@@ -28,6 +28,7 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
     """
 
     _functions = (v2.functional.gaussian_blur,)
+    _draws_together = "any sizes"
 
     def __init__(
         self,
@@ -49,7 +50,8 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
         return super()._draw_once(inputs)
 
     def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        return {"sigma": uniforms(batch, self.sigma)[0]}
+        # Drawn as it is needed, it takes no launch to scale it.
+        return {"sigma": torch.empty(batch.count, dtype=torch.float32, device=batch.device).uniform_(*self.sigma)}
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_blur(picture, self.kernel_size, params["sigma"], self.space, self.alpha_mode)

@@ -66,6 +66,7 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
     """
 
     _functions = (v2.functional.resized_crop,)
+    _draws_together = "any sizes"
 
     def __init__(
         self,
@@ -85,8 +86,10 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
         self._set_light(space, alpha)
 
     def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        rows, columns = size_of(inputs)
-        drawn = boxes(batch, (rows, columns), self.scale, self.ratio, self._largest(rows, columns))
+        sizes = [(picture.height, picture.width) for picture in inputs] if batch.is_list else [size_of(inputs)]
+        known: Any = [(*size, *self._largest(*size)) for size in sizes]
+        known = torch.tensor(known, dtype=torch.float32, device=batch.device).unbind(1) if batch.is_list else known[0]
+        drawn = boxes(batch, known[:2], self.scale, self.ratio, known[2:])
         return dict(zip(_BOX, drawn, strict=True))
 
     @property

@@ -42,6 +42,7 @@ class RandomRotation(_Warp, v2.RandomRotation):
     """
 
     _functions = (v2.functional.rotate,)
+    _draws_together = "any sizes"
 
     def __init__(
         self,
@@ -78,6 +79,7 @@ class RandomAffine(_Warp, v2.RandomAffine):
     """
 
     _functions = (v2.functional.affine,)
+    _draws_together = "for each size"
 
     def __init__(
         self,

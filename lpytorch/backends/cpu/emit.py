@@ -226,4 +226,4 @@ def row_source(trace: Trace, access: Access, processor: native.Processor) -> str
 @functools.lru_cache(maxsize=1024)
 def row_function(trace: Trace, access: Access) -> int:
     """The address of the compiled function."""
-    return native.address_of(row_source(trace, access, native.HOST))
+    return native.address_of(row_source, trace, access, native.HOST)

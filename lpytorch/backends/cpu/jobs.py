@@ -24,7 +24,7 @@ _PLAIN_NUMBERS = frozenset((int, float))
 
 @functools.cache
 def loop_address(write: Callable[..., str], *variant: Any) -> int:
-    return native.address_of(write(native.HOST, *variant))
+    return native.address_of(write, native.HOST, *variant)
 
 
 def _table_for_each(numbers: Sequence[Any], images: int) -> "array[float]":

@@ -1,8 +1,11 @@
 """From LLVM IR to the address of machine code, through the disk cache. Only here is code loaded."""
 
 import functools
+import hashlib
 import os
 import threading
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import llvmlite
@@ -87,12 +90,30 @@ def compile_object(source: str, name: str, processor: Processor) -> bytes:
     return bytes(machine.emit_object(module))
 
 
-def address_of(source: str) -> int:
-    """Compile IR for this processor, or take it from the cache, and load it."""
-    name = f"cpu_{digest(source, llvmlite.__version__, HOST, _options(HOST), _SPEED_LEVEL, _ATTRIBUTES)}"
+def _printers() -> str | None:
+    """A digest of the code that decides what IR is printed, or None if that is not installed as source files."""
+    root = Path(__file__).parents[2]
+    try:
+        files = [root / "backends" / "access.py"]
+        files += sorted(path for part in ("backends/cpu", "compiler", "plan") for path in (root / part).glob("*.py"))
+        return hashlib.sha256(b"".join([path.read_bytes() for path in files])).hexdigest()
+    except OSError:
+        return None
+
+
+_PRINTERS = _printers()
+
+
+def address_of(write: Callable[..., str], *arguments: Any) -> int:
+    """Compile the IR ``write(*arguments)`` for this processor, or take it from the cache, and load it.
+
+    Printing IR takes longer than loading its code, so the cache goes by the arguments' `repr`.
+    """
+    what = (_PRINTERS, write.__module__, write.__name__, arguments) if _PRINTERS else write(*arguments)
+    name = f"cpu_{digest(what, llvmlite.__version__, HOST, _options(HOST), _SPEED_LEVEL, _ATTRIBUTES)}"
     with _lock:
         if name not in _addresses:
-            loader, code = engine(), cached(name, lambda: compile_object(source, name, HOST))
+            loader, code = engine(), cached(name, lambda: compile_object(write(*arguments), name, HOST))
             # LLVM adds calls of its own for what a processor lacks, and aborts the process if it cannot link one.
             if missing := undefined_symbols(code):
                 raise CannotRun(f"on this processor, compiled code would need {', '.join(missing)} from a library")

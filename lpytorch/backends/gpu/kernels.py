@@ -16,8 +16,8 @@ from lpytorch.plan.work import AxisKind
 TILE = (16, 32)  # Rows and columns for a program of four warps.
 # For a program of one warp. Each source row is decoded once for all of these output rows.
 DOWN_TILE = (4, 128)
-FILTER_TILE = (4, 64)
-GROUP = 4
+FILTER_ROWS = 4
+GROUP = 3  # Enough taps for a bilinear reduction by 1.5.
 SUM_BLOCK = 256
 _PLANE = Format(torch.float32, 1)
 
@@ -30,6 +30,12 @@ def flat_block(trace: Trace) -> int:
 def map_tile(trace: Trace) -> tuple[int, int]:
     """A thread's setup is shared among more pixels where registers allow."""
     return (2 * TILE[0], TILE[1]) if len(trace.nodes) < 600 and not trace.scatters else TILE
+
+
+def filter_tile(before: Trace, after: Trace) -> tuple[int, int]:
+    """For a program of one warp. Its rows' weights are shared among more columns where registers allow."""
+    is_short = len(after.nodes) < 200 and before.outputs[0].channels <= 3 and not after.sums
+    return FILTER_ROWS, 128 if is_short else 64
 
 
 @functools.lru_cache(maxsize=1024)
@@ -134,7 +140,7 @@ def filter_kernel(
     access = Access(*reach)
     out, channels, count = Printer(access.wide), before.outputs[0].channels, len(before.inputs)
     is_finite = not before.parameters and not any(form.dtype.is_floating_point for form in before.inputs)
-    out.tile(*FILTER_TILE)
+    out.tile(*(tile := filter_tile(before, after)))
     out.take_images("source", before, access._replace(layouts=(*access.layouts[:count], "line")))
     out.take_images("data", after, access._replace(layouts=("line", *access.layouts[count:])))
     vertical, horizontal = _Axis(out, "down", *down), _Axis(out, "across", *across)
@@ -143,8 +149,8 @@ def filter_kernel(
     out.add(f"start = {vertical.start('index')}")
     out.add(f"left = {horizontal.start('place')}")
     out.add("top = tl.min(start)", "stop = tl.max(start) + down_taps", "group = program * 0")
-    _begin_sums(out, channels, FILTER_TILE, (FILTER_TILE[0], 1))
-    out.add(f"line_total = tl.full([1, {FILTER_TILE[1]}], 0.0, tl.float32)")
+    _begin_sums(out, channels, tile, (tile[0], 1))
+    out.add(f"line_total = tl.full([1, {tile[1]}], 0.0, tl.float32)")
 
     def product(weight: str, value: str, total: str) -> str:
         """A tap of weight 0 does not read its sample, which may be NaN."""

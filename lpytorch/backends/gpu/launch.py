@@ -23,8 +23,8 @@ from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbin
 
 __all__ = ["adds_in_order", "launch", "launch_all", "remap_codes", "spread", "start"]
 
-# A filter is one launch if decoding a pixel takes at most this many operations, and it has at most this many taps.
-# Otherwise, decoding each pixel several times would cost more than a picture in between.
+# A resampling is one launch if decoding a pixel takes at most this many operations, and it has at most this many taps.
+# Otherwise, and in a blur, decoding each pixel several times would cost more than a picture in between.
 _SHORT_DECODE, _FEW_TAPS = 24, 32
 _PLAIN_NUMBERS = frozenset((int, float))
 _HEIGHT = Operand._fields.index("height")
@@ -125,10 +125,11 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
     end = split + filtering.across.numbers
     down, down_values = _axis(filtering.down, numbers[:split], height, device)
     across, across_values = _axis(filtering.across, numbers[split:end], width, device)
-    if len(before.nodes) <= _SHORT_DECODE and numbers[split + TAPS] <= _FEW_TAPS >= numbers[TAPS]:
+    few_taps = numbers[split + TAPS] <= _FEW_TAPS >= numbers[TAPS]
+    if len(before.nodes) <= _SHORT_DECODE and few_taps and not filtering.across.mirrored:
         per_image, values = _values(numbers[end:], device)
         kernel = kernels.filter_kernel(before, after, (one.layouts, one.transposed, one.wide), per_image, down, across)
-        tiling = _tiles(one.rows, one.width, kernels.FILTER_TILE)
+        tiling = _tiles(one.rows, one.width, kernels.filter_tile(before, after))
         return [(kernel, [*tiling, *operands, *down_values, *across_values, *values])]
 
     length, count, parameters = numbers[split + LENGTH], filtering.images, end + filtering.parameters

@@ -15,7 +15,7 @@ _KINDS = {"Posterize": 0, "Solarize": 0, "Invert": 0, "AutoContrast": 1, "Equali
 _BODY = f"""
 start = program.to(tl.int64) * count
 code = tl.arange(0, 256)
-table = tl.where(code >= threshold, 255 - code, code) & kept_bits
+lookup = tl.where(code >= threshold, 255 - code, code) & kept_bits
 if kind > 0:
     counts = tl.full([256], 0, tl.int32)
     done = program * 0
@@ -30,11 +30,11 @@ if kind > 0:
     stretched = tl.minimum(tl.maximum(tl.div_rn((code - low).to(tl.float32), span), 0.0), 255.0).to(tl.int32)
     step = (count - tl.sum(tl.where(code == high, counts, 0))) // 255
     equalized = tl.minimum((tl.cumsum(counts, 0) - counts + step // 2) // tl.maximum(step, 1), 255)
-    table = tl.where(kind == 1, tl.where(high > low, stretched, code), tl.where(step > 0, equalized, code))
+    lookup = tl.where(kind == 1, tl.where(high > low, stretched, code), tl.where(step > 0, equalized, code))
 done = program * 0
 while done < count:
     place = done + tl.arange(0, {_BLOCK})
-    found = tl.gather(table, tl.load(given + start + place, mask=place < count, other=0).to(tl.int32), 0)
+    found = tl.gather(lookup, tl.load(given + start + place, mask=place < count, other=0).to(tl.int32), 0)
     tl.store(result + start + place, found.to(tl.uint8), mask=place < count)
     done += {_BLOCK}
 """

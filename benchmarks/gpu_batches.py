@@ -1,0 +1,119 @@
+"""What a list of 64 photographs of mixed sizes costs on a GPU, counted, and what it costs the host, timed.
+
+No kernel runs, so it needs no GPU. The least bytes are each picture's window once and the result once; ours include the
+copy to the device. Instructions are those compiled for sm_80. Host time is ours with a driver that launches nothing,
+beside torchvision's whole job on one CPU thread.
+"""
+
+import argparse
+import itertools
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import torch
+from torch.utils._pytree import tree_leaves
+from torchvision.transforms import v2
+
+import lpytorch as lp
+from benchmarks.recipes import steps
+from benchmarks.samples import mixed_photographs
+from benchmarks.timing import medians, print_table
+
+COUNT = 64
+NAMES = ("train", "SimCLR", "RandAugment")
+
+
+def _seeded(call: Callable[[], Any]) -> Callable[[], None]:
+    seeds = itertools.cycle(range(3))
+
+    def turn() -> None:
+        torch.default_generator.manual_seed(next(seeds))
+        call()
+
+    return turn
+
+
+def _window_bytes(name: str, images: list[torch.Tensor]) -> int:
+    """Of the crops that torchvision draws from the same seed. Each draw is followed by those of the other members."""
+    crop, *others = steps(lp, name)
+    torch.manual_seed(0)
+    total = 0
+    for image in images:
+        *_, height, width = v2.RandomResizedCrop.get_params(image, crop.scale, crop.ratio)
+        with lp.backend("cpu"):
+            lp.Compose(others)(torch.zeros(3, *crop.size, dtype=torch.uint8))
+        total += 3 * height * width
+    return total
+
+
+def count(name: str, images: list[torch.Tensor], launches: list[Any]) -> dict[str, float]:
+    from benchmarks.dry_run import disassembly
+    from benchmarks.traffic import Counter, tensor_bytes
+
+    class OnPictures(Counter):
+        """Draws are made on the host, and have fewer dimensions."""
+
+        def counts(self, values: Any) -> bool:
+            return any(isinstance(x, torch.Tensor) and x.ndim >= 3 and not x.is_meta for x in tree_leaves(values))
+
+    recipe, copies, to = lp.Compose(steps(lp, name)), [], torch.Tensor.to
+
+    def noting(tensor: torch.Tensor, *args: Any, **options: Any) -> torch.Tensor:
+        if args and isinstance(args[0], torch.device):
+            copies.append((tensor.nbytes, options.get("non_blocking", False)))
+        return to(tensor, *args, **options)
+
+    torch.manual_seed(0)
+    recipe.batch(images, device="cpu")
+    launches.clear()
+    torch.manual_seed(0)
+    with mock.patch.object(torch.Tensor, "to", noting), OnPictures() as counter:
+        result = recipe.batch(images, device="cpu")
+    moved = counter.traffic + sum(size for size, _ in copies) + sum(tensor_bytes(one.tensors()) for one in launches)
+    return {
+        "launches": len(launches) + counter.launches,
+        "copies": len(copies),
+        "blocking copies": sum(not is_free for _, is_free in copies),
+        "bytes": moved / (_window_bytes(name, images) + result.nbytes),
+        "instructions": sum(one.instructions() for one in launches) / (COUNT * 224**2),
+        "spills": sum(" STL" in disassembly(one.binary) for one in launches),
+    }
+
+
+def host_row(name: str, images: list[torch.Tensor], launches: list[Any]) -> list[str]:
+    ours, theirs = lp.Compose(steps(lp, name)), v2.Compose(steps(v2, name))
+    ways = [{}, {"together": True}, {"device": "cpu"}]
+    calls = [_seeded(lambda way=way: (ours.batch(images, **way), launches.clear())) for way in ways]
+    for call in calls * 3:
+        call()
+    *times, peer = medians([*calls, _seeded(lambda: torch.stack([theirs(image) for image in images]))], 4, patience=60)
+    return [name, *[f"{time * 1e3:.1f} ({peer / time:.1f}×)" for time in times], f"{peer * 1e3:.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.gpu_batches", description=__doc__)
+    parser.add_argument("--json", type=int, metavar="CAPABILITY", help="print only the counts for one GPU, such as 80")
+    capability, os.environ["TRITON_INTERPRET"] = parser.parse_args().json, "0"
+    from benchmarks.dry_run import dry_run
+
+    torch.set_num_threads(1)
+    images = list(itertools.islice(itertools.cycle(mixed_photographs()), COUNT))
+    with dry_run(capability or 80) as launches:
+        counts = {name: count(name, images, launches) for name in NAMES}
+        if capability:
+            print(json.dumps(counts))
+            return
+        rows = [
+            [name, *[f"{value:.3g}" if value < 100 else f"{value:.0f}" for value in found.values()]]
+            for name, found in counts.items()
+        ]
+        print_table(["Recipe", *counts["train"]], rows)
+        header = ["Host time, ms", "Already on the device", "With together=True", "Sent from the host", "torchvision"]
+        print_table(header, [host_row(name, images, launches) for name in NAMES])
+
+
+if __name__ == "__main__":
+    main()
