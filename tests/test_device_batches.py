@@ -126,7 +126,7 @@ def drawn(members, together, monkeypatch, count=1200):
     found, sizes = [], [(40, 60), (64, 48), (12, 400)] * (count // 3)
     monkeypatch.setattr("lpytorch.recipe.batches._stack", lambda items, *_: found.extend(items))
     lp.Compose(members).batch([torch.empty(3, *size, dtype=torch.uint8) for size in sizes], together=together)
-    return [[float(number) for op in getattr(item, "ops", ()) for number in (1, *op.numbers)] for item in found]
+    return [[float(number) for op in getattr(item, "ops", ()) for number in (1, *op[1])] for item in found]
 
 
 @pytest.mark.parametrize(

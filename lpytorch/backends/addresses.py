@@ -21,14 +21,14 @@ from typing import TypeAlias
 import torch
 
 # A tensor that can be read through its address; that address; its dtype, shape and strides; and its last offset.
-Located: TypeAlias = tuple[torch.Tensor, int, torch.dtype, torch.Size, tuple[int, ...], int]
+Located: TypeAlias = tuple[torch.Tensor, int, torch.dtype, tuple[int, ...], tuple[int, ...], int]
 
 
 def locate(tensor: torch.Tensor, device: torch.device) -> Located:
     """A tensor with the same values, whose memory holds them as its strides say. It must not be empty."""
     if tensor.device != device:
         raise RuntimeError(f"Expected all tensors on {device}, got one on {tensor.device}. Move it with .to().")
-    address, dtype, shape, strides = tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
+    address, dtype, shape, strides = tensor.data_ptr(), tensor.dtype, (*tensor.shape,), tensor.stride()
     if not address and getattr(tensor, "_is_zerotensor", bool)():
         return locate(torch.zeros((), dtype=dtype, device=device).expand(shape), device)
     last, storage = sum(map(operator.mul, shape, strides)) - sum(strides), tensor.untyped_storage()

@@ -144,10 +144,12 @@ def _load(name: str, by_name: bool, device: torch.device) -> Backend | str:
     return Backend(name, kernels, by_name)
 
 
-def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = None, longest: int = 0) -> Backend | None:
+def backend_for(
+    tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = None, sides: Sequence[int] = ()
+) -> Backend | None:
     """The kernels for these tensors and this output dtype, or None for the reference.
 
-    `longest` is the longest side along which the call computes positions.
+    `sides` are the lengths along which the call computes positions.
     """
     chosen, first = _chosen(), tensors[0]
     device = first.device
@@ -159,7 +161,7 @@ def backend_for(tensors: Sequence[torch.Tensor], dtype: torch.dtype | None = Non
         for tensor in tensors:
             if tensor.dtype is torch.float64:
                 dtype = torch.float64
-        if dtype is torch.float64 or longest > LONGEST_SIDE:
+        if dtype is torch.float64 or (sides and max(sides) > LONGEST_SIDE):
             reason = "kernels compute in float32, and this call needs float64"
     if reason is not None:
         if chosen is not None or reason == UNKNOWN_TORCH:

@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch.autograd import forward_ad
+from torch.compiler import is_compiling, is_dynamo_compiling
+from torch.nn.modules import module as modules
 
 _PLAIN = (torch.Tensor, torch.nn.Parameter)
 UNKNOWN_TORCH = "this release of torch lacks a function that tells which tensors are safe to read"
@@ -23,7 +25,7 @@ def needs_gradient(tensors: Sequence[torch.Tensor]) -> bool:
 
 def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
     """Why these tensors' values cannot simply be read, if they cannot."""
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return "the call is being compiled or exported"
     try:
         state = torch._C
@@ -67,15 +69,14 @@ def empty_batch(shape: Sequence[int], dtype: torch.dtype, device: torch.device) 
 
 def has_hooks(module: torch.nn.Module) -> bool:
     """Whether calling a module does more than its `forward`. In doubt, it does."""
-    shared = torch.nn.modules.module
     try:
         return bool(
             module._forward_hooks
             or module._forward_pre_hooks
             or module._backward_hooks
             or module._backward_pre_hooks
-            or shared._global_forward_hooks
-            or shared._global_forward_pre_hooks
+            or modules._global_forward_hooks
+            or modules._global_forward_pre_hooks
         )
     except AttributeError:
         return True
@@ -83,7 +84,7 @@ def has_hooks(module: torch.nn.Module) -> bool:
 
 def is_watched() -> bool:
     """Whether a compiler, a tracer or a mode would notice if a draw took a short cut."""
-    if torch.compiler.is_compiling():
+    if is_dynamo_compiling():
         return True
     state = torch._C
     try:

@@ -5,7 +5,6 @@ from typing import Any
 from lpytorch.functional._light import into_light
 from lpytorch.functional._pictures import Picture
 from lpytorch.pixel import Channel, Color, where
-from lpytorch.plan.ops import Kind, Op
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 
@@ -38,7 +37,7 @@ def restore_unless(picture: Picture, before: Picture, chosen: Any) -> None:
             "Use per_sample=False for it."
         )
     if picture.source is before.source:
-        picture.ops.insert(len(before.ops), Op(Kind(_plan_saving, (), 0, 0), ()))
+        picture.ops.insert(len(before.ops), ((_plan_saving, (), 0, 0), ()))
         picture.add(_plan_restoring, (), (chosen,))
     else:  # A step that we do not know came between, so the two share no plan.
         picture.add(_plan_restoring, (), (chosen, before.result()))

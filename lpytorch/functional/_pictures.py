@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import PIL.Image
 import torch
+from torch.compiler import is_dynamo_compiling
 from torchvision import tv_tensors
 
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.functional._checks import check_dtype, check_fill, check_shape
 from lpytorch.passes.run import run_plan
-from lpytorch.plan.ops import Kind, Op
+from lpytorch.plan.ops import Op
 from lpytorch.plan.plan import SOURCE, Plan
 from lpytorch.plan.planner import plan_for
 from lpytorch.sources.pil import to_pil
@@ -33,7 +34,7 @@ class Move(NamedTuple):
 
 
 def check_size(height: int, width: int) -> None:
-    if torch.compiler.is_dynamo_compiling() or type(height * width) is not int or height * width <= 2**20:
+    if is_dynamo_compiling() or type(height * width) is not int or height * width <= 2**20:
         return
     given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_PIXELS)
     try:
@@ -64,7 +65,7 @@ class Picture:
     def __init__(self, source: Source, kind: type) -> None:
         self.source, self.kind, self.form, self.device = source, kind, source.form, source.device
         shape = source.shape
-        self.leading, self.source_size = tuple(shape[:-3]), shape[-2:]
+        self.leading, self.source_size = shape[:-3], shape[-2:]
         self.channels, self.height, self.width = shape[-3:]
         self.dtype = self.form.dtype
         self.in_range = not self.dtype.is_floating_point  # Whether its values are known to be those of integer codes.
@@ -90,7 +91,7 @@ class Picture:
 
     def add(self, rule: Callable[..., None], options: tuple[Any, ...], numbers: tuple[Any, ...] = ()) -> None:
         """Append an op. The planner will call ``rule(planner, *options, *slots)``, with a slot for each number."""
-        self.ops.append(Op(Kind(rule, options, len(numbers), self.optional_step), numbers))
+        self.ops.append(((rule, options, len(numbers), self.optional_step), numbers))
 
     def note_move(self, name: str, numbers: Sequence[Any], height: int, width: int) -> None:
         if self.moves is not None:
@@ -134,7 +135,7 @@ class Picture:
     # Running
 
     def plan(self) -> Plan:
-        return plan_for(tuple([op.kind for op in self.ops]), self.form)
+        return plan_for(tuple([kind for kind, _ in self.ops]), self.form)
 
     def bind(self) -> tuple[Plan, list[Any]]:
         """Look the plan up, bind this call's numbers, and read the part of the source that it needs."""

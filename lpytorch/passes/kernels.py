@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import torch
+from torch.compiler import is_dynamo_compiling
 
 from lpytorch.backends.access import Target
 from lpytorch.backends.choice import Backend, backend_for
@@ -16,18 +17,18 @@ PLAIN_NUMBERS = frozenset((int, float))
 
 
 def settings_among(numbers: Sequence[Any]) -> list[torch.Tensor]:
-    if not torch.compiler.is_dynamo_compiling() and PLAIN_NUMBERS.issuperset(map(type, numbers)):
+    if not is_dynamo_compiling() and PLAIN_NUMBERS.issuperset(map(type, numbers)):
         return []
     return [value for value in numbers if isinstance(value, torch.Tensor)]
 
 
 def backend_of(work: Work, tensors: Sequence[torch.Tensor], numbers: Sequence[Any], target: Target) -> Backend | None:
     """None for the reference. `tensors` are the images, then the settings."""
-    size, longest = target.size or (), 0
-    if (work.filter is not None or work.program.grid) and not torch.compiler.is_compiling():
-        taps = () if work.filter is None else (numbers[TAPS], numbers[work.filter.down.numbers + TAPS])
-        longest = max(*tensors[0].shape[-2:], *size, *taps)
-    return None if 0 in size else backend_for(tensors, work.program.dtype, longest)
+    (program, filtering), size = work, target.size or ()
+    sides = (*tensors[0].shape[-2:], *size) if filtering is not None or program.grid else ()
+    if filtering is not None:
+        sides += numbers[TAPS], numbers[filtering.down.numbers + TAPS]
+    return None if 0 in size else backend_for(tensors, program.dtype, sides)
 
 
 def on_kernels(

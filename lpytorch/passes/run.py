@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch.compiler import is_dynamo_compiling
 
 from lpytorch.backends.access import Target
 from lpytorch.backends.choice import Stage
@@ -24,7 +25,7 @@ def run_plan(plan: Plan, values: list[Any]) -> torch.Tensor:
 
 def settle_draws(plan: Plan, values: list[Any]) -> None:
     """One launch works out all the per-sample settings that the passes need."""
-    if not torch.compiler.is_compiling() and Drawn in map(type, values):
+    if not is_dynamo_compiling() and Drawn in map(type, values):
         for slot, value in zip(plan.settings, settle([values[slot] for slot in plan.settings]), strict=True):
             values[slot] = value
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import torch
+from torch.compiler import is_dynamo_compiling
 
 # A tensor's dimensions, from outermost in memory to innermost.
 Order: TypeAlias = tuple[int, ...]
@@ -13,10 +14,10 @@ Order: TypeAlias = tuple[int, ...]
 def dim_order(shape: Sequence[int], strides: Sequence[int]) -> Order:
     """Planar and interleaved win where sizes of 1 leave doubt."""
     rank = len(shape)
-    if list(strides) == sorted(strides, reverse=True):
-        return tuple(range(rank))
     if rank == 3 and strides[1] >= strides[2] > strides[0] > 0 and shape[0] > 1 and shape[2] > 1:  # A decoder's.
         return (1, 2, 0)
+    if list(strides) == sorted(strides, reverse=True):
+        return tuple(range(rank))
     telling = [d for d in range(rank) if shape[d] > 1 and strides[d] > 0]
     for order in (tuple(range(rank)), _interleaved(rank)):
         steps = [strides[d] for d in order if d in telling]
@@ -32,7 +33,7 @@ def _interleaved(rank: int) -> Order:
 
 def order_of(image: torch.Tensor) -> Order:
     # Ranking symbolic strides would tie a compiled graph to one size.
-    if torch.compiler.is_compiling() or type(image.numel()) is not int:
+    if is_dynamo_compiling() or type(image.numel()) is not int:
         mixed = image.shape[-3] > 1 and image.stride(-3) == 1
         return _interleaved(image.ndim) if mixed else tuple(range(image.ndim))
     return dim_order(image.shape, image.stride())

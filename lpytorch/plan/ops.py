@@ -1,7 +1,7 @@
 """What a call hands to the planner: the form of a picture, and the ops to apply to it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
@@ -19,17 +19,11 @@ class Form(NamedTuple):
     order: Order
 
 
-class Kind(NamedTuple):
-    """The part of an op that decides the passes. The planner calls ``rule(planner, *options, *slots)``."""
+# Ops are made for every picture, and a named tuple takes five times as long to make as a plain one.
 
-    rule: Callable[..., None]
-    options: tuple[Any, ...]
-    slots: int  # How many numbers the op has.
-    optional_step: int  # Which optional step it belongs to, such as a member of `RandomApply`; 0 for none.
-
-
-class Op(NamedTuple):
-    """One step as a value. `numbers` may differ on every call: sizes, boxes and factors, or tensors of them."""
-
-    kind: Kind
-    numbers: tuple[Any, ...]
+# The part of an op that decides the passes: (rule, options, how many numbers it has, optional step). The planner calls
+# ``rule(planner, *options, *slots)``. The optional step is the one that it belongs to, such as a member of
+# `RandomApply`, or 0 for none.
+Kind: TypeAlias = tuple[Callable[..., None], tuple[Any, ...], int, int]
+# One step as a value: (kind, numbers). The numbers may differ on every call: sizes, boxes and factors, or tensors.
+Op: TypeAlias = tuple[Kind, tuple[Any, ...]]

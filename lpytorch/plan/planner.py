@@ -96,11 +96,13 @@ class Planner:
         self._resampling: _Filtering | _Sampling | None = None
         self._ops: list[int] = []
 
-    def take(self, place: int, kind: Kind, first_slot: int) -> None:
-        self._op, self._optional_step = place, kind.optional_step
-        kind.rule(self, *kind.options, *[Slot(self.slots, first_slot + i) for i in range(kind.slots)])
+    def take(self, place: int, kind: Kind, first_slot: int) -> int:
+        """Plan one op, and give the slot that follows its numbers."""
+        self._op, (rule, options, count, self._optional_step) = place, kind
+        rule(self, *options, *[Slot(self.slots, first_slot + i) for i in range(count)])
         if self.pending_encode is not None and not self.pending_encode.bounded:
             self.may_overshoot()
+        return first_slot + count
 
     def _note(self) -> None:
         if self._op not in self._ops:
@@ -357,10 +359,9 @@ class Planner:
 
 
 def _plan(kinds: tuple[Kind, ...], form: Form) -> Plan:
-    planner, first_slot = Planner(form, sum([kind.slots for kind in kinds])), WIDTH + 1
+    planner, first_slot = Planner(form, sum([count for _, _, count, _ in kinds])), WIDTH + 1
     for place, kind in enumerate(kinds):
-        planner.take(place, kind, first_slot)
-        first_slot += kind.slots
+        first_slot = planner.take(place, kind, first_slot)
     return planner.finish()
 
 
@@ -369,4 +370,4 @@ _cached_plan = functools.lru_cache(maxsize=4096)(_plan)
 
 def plan_for(kinds: tuple[Kind, ...], form: Form) -> Plan:
     """The plan for ops of these kinds. It is a pure function of its arguments, and is worked out once for each."""
-    return _plan(kinds, form) if torch.compiler.is_compiling() else _cached_plan(kinds, form)
+    return _plan(kinds, form) if torch.compiler.is_dynamo_compiling() else _cached_plan(kinds, form)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torchvision.transforms import v2
 
+from lpytorch.backends.torch_state import has_hooks
 from lpytorch.functional._labels import Masks
 from lpytorch.functional._pictures import Move, Picture
 from lpytorch.recipe import per_sample as each
@@ -13,7 +14,7 @@ from lpytorch.recipe.coordinates import Points
 from lpytorch.recipe.items import Batch, batch_of, check_masks
 from lpytorch.recipe.quick_draws import coin
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import Params, Step, is_plain
+from lpytorch.recipe.step import Params, Step, is_as_written
 from lpytorch.recipe.torchvision_steps import STEPS
 
 _NOTHING_DRAWN: Params = {}
@@ -25,8 +26,9 @@ def name_of(member: Any) -> str:
 
 def step_for(member: Any) -> type[Step] | None:
     """How a recipe joins this member, or None if it has to call it."""
-    step = STEPS.get(type(member)) or (type(member) if isinstance(member, Step) and member._as_written else None)
-    return step if step is not None and is_plain(member) else None
+    kind = type(member)
+    step = STEPS.get(kind) or (kind if issubclass(kind, Step) and kind._as_written else None)
+    return step if step is not None and not has_hooks(member) and is_as_written(member) else None
 
 
 class Run(Sample):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import torch
+from torch.compiler import is_dynamo_compiling
 
 from lpytorch.backends.torch_state import has_hooks
 from lpytorch.functional._pictures import Picture
@@ -61,7 +61,7 @@ class Step:
 
 def is_as_written(member: Any) -> bool:
     """Whether no method has been replaced on this instance."""
-    return torch.compiler.is_dynamo_compiling() or member.__dict__.keys().isdisjoint(_HOOKS)
+    return is_dynamo_compiling() or member.__dict__.keys().isdisjoint(_HOOKS)
 
 
 def is_plain(member: Any) -> bool:

@@ -1,7 +1,7 @@
 """What all sources have in common, and the simplest one."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 
@@ -28,21 +28,10 @@ class Source(Protocol):
         """A tensor of the whole shape. Only the pixels inside ``window()`` need to hold their values."""
 
 
-class TensorSource(NamedTuple):
-    pixels: torch.Tensor
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
-
-    @property
-    def form(self) -> Form:
-        pixels = self.pixels
-        return Form(pixels.dtype, pixels.shape[-3], order_of(pixels))
-
-    @property
-    def device(self) -> torch.device:
-        return self.pixels.device
+class TensorSource:
+    def __init__(self, pixels: torch.Tensor) -> None:
+        self.pixels, self.shape, self.device = pixels, tuple(pixels.shape), pixels.device
+        self.form = Form(pixels.dtype, self.shape[-3], order_of(pixels))
 
     def read(self, window: Callable[[], Box]) -> torch.Tensor:
         return self.pixels
