@@ -90,7 +90,9 @@ class Points:
     def finish(self) -> Any:
         if not self.changed:
             return self.given
-        return tv_tensors.wrap(torch.from_numpy(self.values), like=self.given, canvas_size=self.size)
+        result = torch.from_numpy(self.values).as_subclass(type(self.given))  # As `tv_tensors.wrap`, in half the time.
+        vars(result).update(vars(self.given), canvas_size=self.size)
+        return result
 
 
 class Boxes(Points):

@@ -84,7 +84,9 @@ class Run(Sample):
                 return True
             optional_step = self.new_optional_step() if member.p < 1 else optional_step
         annotations = (self._roles or self.roles())[1]
-        others = self._sort_annotations(step, member, pictures[0], batch) if annotations else annotations
+        if annotations and not (step._moves or step._edits_annotations(member)):
+            annotations = [place for place in annotations if not isinstance(self.items[place], (Masks, Points))]
+        others = self._sort_annotations(annotations, step, member, pictures[0], batch) if annotations else annotations
         params = _NOTHING_DRAWN
         if step._draws or batch is not None:
             inputs = [*pictures, *[self.items[place] for place in others]] if others else pictures
@@ -108,13 +110,12 @@ class Run(Sample):
             else {**step._draw_each(member, inputs, batch), "batch": batch}
         )
 
-    def _sort_annotations(self, step: type[Step], member: Any, picture: Picture, batch: Batch | None) -> list[int]:
+    def _sort_annotations(
+        self, places: list[int], step: type[Step], member: Any, picture: Picture, batch: Batch | None
+    ) -> list[int]:
         """Open those that follow the picture. Give the places of those that the member must see itself."""
         others, edits = [], step._edits_annotations(member)
-        for place in self.roles()[1]:
-            item = self.items[place]
-            if not (step._moves or edits) and isinstance(item, (Masks, Points)):
-                continue
+        for place in places:
             found = None if edits or step._draw_sees_annotations else self.open_annotation(place, picture)
             if isinstance(found, Masks):
                 follows = not step._moves or step._fuses(member, found)

@@ -1,5 +1,6 @@
 """Walking many samples through a recipe side by side, so that each member draws once for all of them."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,30 +90,32 @@ def _visit_optional(runs: Sequence[Deferred], members: Sequence[Any], per_sample
         run.optional_step = step
 
 
+def _visit_container(runs: Sequence[Deferred], step: type[Step], container: Any, per_sample: bool) -> None:
+    members = container.transforms
+    if issubclass(step, InTurn):
+        for member in members:
+            visit_together(runs, member, per_sample)
+    elif issubclass(step, Sometimes):
+        _visit_optional(list(itertools.compress(runs, _coins(len(runs), container.p))), members, per_sample)
+    else:
+        picks = torch.multinomial(torch.tensor(container.p, device=CPU), len(runs), replacement=True).tolist()
+        for index, member in enumerate(members):
+            _visit_optional([run for run, pick in zip(runs, picks, strict=True) if pick == index], [member], per_sample)
+
+
 def visit_together(runs: Sequence[Deferred], member: Any, per_sample: bool) -> None:
     """A member that cannot draw for many pictures at once draws for one after the other."""
     step = step_for(member) if runs else None
-    wants_items = per_sample or (isinstance(member, Step) and member.per_sample)
-    if step is None or (wants_items and any(run.batch(True) for run in runs)):
-        pass
-    elif issubclass(step, InTurn):
-        for inner in member.transforms:
-            visit_together(runs, inner, wants_items)
-        return
-    elif issubclass(step, Sometimes):
-        chosen = [run for run, heads in zip(runs, _coins(len(runs), member.p), strict=True) if heads]
-        _visit_optional(chosen, member.transforms, per_sample)
-        return
-    elif issubclass(step, OneOf):
-        picks = torch.multinomial(torch.tensor(member.p, device=CPU), len(runs), replacement=True).tolist()
-        for index, inner in enumerate(member.transforms):
-            _visit_optional([run for run, pick in zip(runs, picks, strict=True) if pick == index], [inner], per_sample)
-        return
-    elif step._flips_coin:
-        for run, heads in zip(runs, _coins(len(runs), member.p), strict=True):
-            run.heads = heads
-    elif step._draws_together:
-        _draw_for_all(runs, step, member)
+    per_sample_inside = per_sample or (isinstance(member, Step) and member.per_sample)
+    if step is not None and not (per_sample_inside and any(run.batch(True) for run in runs)):
+        if issubclass(step, (InTurn, Sometimes, OneOf)):
+            _visit_container(runs, step, member, per_sample_inside)
+            return
+        if step._flips_coin:
+            for run, heads in zip(runs, _coins(len(runs), member.p), strict=True):
+                run.heads = heads
+        elif step._draws_together:
+            _draw_for_all(runs, step, member)
     for run in runs:
         run.visit(member, per_sample)
         run.heads = run.params = None
