@@ -17,7 +17,7 @@ from torchvision import io, tv_tensors
 from torchvision.transforms import v2
 
 import lpytorch as lp
-from benchmarks.samples import boxes_for, mask_for, mixed_photographs
+from benchmarks.samples import boxes_for, interleaved, mask_for, mixed_photographs
 from benchmarks.timing import medians, print_table
 
 MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -174,6 +174,16 @@ def pil_row(seconds: float) -> list[str]:
     return _row("train, from PIL", [ours], *theirs)
 
 
+def large_row(seconds: float) -> list[str]:
+    images = [interleaved(lp.functional.resize(image, (3000, 4000))) for image in mixed_photographs()[:3]]
+    ways = [(lp.Compose(steps(lp, "eval")), images), (v2.Compose(steps(v2, "eval")), images)]
+    ways.append((albumentations_recipe("eval"), list(map(as_arrays, images))))
+    calls = [lambda recipe=recipe, inputs=inputs: list(map(recipe, inputs)) for recipe, inputs in ways]
+    calls[0]()
+    ours, *theirs = medians(calls, seconds, patience=60)
+    return _row("eval, from 12 megapixels", [ours], *theirs, count=len(images))
+
+
 def compiled_row(name: str, seconds: float) -> list[str]:
     """Random sizes make torchvision's crop compile again and again, until torch gives up. Warming waits for that."""
     images, theirs = mixed_photographs(), torch.compile(v2.Compose(steps(v2, name)))
@@ -217,7 +227,7 @@ def loader_row() -> list[str]:
 def print_recipes(seconds: float, only: str = "") -> None:
     rows = list(tensor_rows(seconds, only))
     if not only:
-        rows += [pil_row(seconds), new_worker_row(), loader_row()]
+        rows += [large_row(seconds), pil_row(seconds), new_worker_row(), loader_row()]
         rows += [compiled_row(name, seconds) for name in NAMES[:2]]
     if rows:
         print("Recipes on one thread, in µs a picture. Pairs are planar / interleaved; speed-ups are of the slower.\n")

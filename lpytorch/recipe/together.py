@@ -92,7 +92,7 @@ def _visit_optional(runs: Sequence[Deferred], members: Sequence[Any], per_sample
 
 def _visit_container(runs: Sequence[Deferred], step: type[Step], container: Any, per_sample: bool) -> None:
     members = container.transforms
-    if issubclass(step, InTurn):
+    if issubclass(step, InTurn) or (issubclass(step, Sometimes) and container.p >= 1):
         for member in members:
             visit_together(runs, member, per_sample)
     elif issubclass(step, Sometimes):
