@@ -3,6 +3,7 @@
 import concurrent.futures
 import os
 import re
+import shutil
 import threading
 
 import pytest
@@ -14,7 +15,7 @@ from lpytorch import functional as LF
 from lpytorch.backends import cache
 from lpytorch.backends.cpu import emit, threads
 from lpytorch.passes import pixelwise, separable
-from tests.helpers import LOSSES, OPERATIONS, picture, refuse, run_python, torchrun, value_and_gradient
+from tests.helpers import LOSSES, OPERATIONS, ROOT, picture, refuse, run_python, torchrun, value_and_gradient
 
 USE = """
 import os, sys, torch, lpytorch as lp
@@ -195,3 +196,15 @@ def test_the_cache_folder_is_expanded_and_a_shared_one_is_reported_once(tmp_path
     with pytest.warns(RuntimeWarning, match="other users can write.*LPYTORCH_CACHE_DIR") as caught:
         assert [cache.cached(name, lambda: b"new") for name in ("first", "second")] == [b"new"] * 2
     assert len(caught) == 1
+
+
+def test_cached_kernels_are_not_used_once_the_code_that_prints_them_changes(tmp_path):
+    shutil.copytree(ROOT / "lpytorch", tmp_path / "lpytorch", ignore=shutil.ignore_patterns("__pycache__"))
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import torch, lpytorch as lp; "
+    code += "print(lp.functional.convert(torch.ones(3, 1, 1), 'linear_srgb', 'xyz')[1].item())"
+    printer, found = tmp_path / "lpytorch/backends/cpu/emit.py", []
+    for _ in range(2):
+        found.append(float(run_python("-c", code, LPYTORCH_CACHE_DIR=tmp_path / "cache").stdout))
+        printer.write_text(printer.read_text("utf-8").replace("(float(np.float32(", "(2 * float(np.float32("), "utf-8")
+    assert found[0] == pytest.approx(1)
+    assert found[1] != pytest.approx(1)

@@ -67,8 +67,8 @@ for recipe, image in ((lp.NV12ToRGB(), frame), (centred, frame), (padded, frame[
 """
 
 
-def test_only_the_edges_need_single_loads():
-    run_python("-c", WITHOUT_SINGLE_LOADS)
+def test_only_the_edges_need_single_loads(tmp_path):
+    run_python("-c", WITHOUT_SINGLE_LOADS, LPYTORCH_CACHE_DIR=tmp_path)  # Its broken kernels must not be shared.
 
 
 GUARDED = """

@@ -51,7 +51,7 @@ def _start(
     """Triton launches on the current device's current stream, so the tensors' device is made the current one."""
     if function in _failures:
         raise CannotRun(_failures[function])
-    if options["num_warps"] == 1 and torch.version.hip is None:
+    if (options["num_warps"] == 1 or len(grid) > 1) and torch.version.hip is None:
         options["maxnreg"] = 255  # Left to itself, ptxas spills a few values to stay at a round number of registers.
     try:
         # A GPU's launch shows no operators to torch's modes, so the interpreter's must not either.
