@@ -161,6 +161,7 @@ def test_the_distributed_example_learns_in_step(tmp_path):
     done = torchrun("examples.train_ddp", "--steps=60", "--device=cpu", LPYTORCH_CACHE_DIR=tmp_path / "cache")
     first, second = re.findall(r"loss (\S+) -> (\S+), weights sum to (\S+)", done.stdout)
     assert first == second
+    assert "InputWarning" not in done.stderr
     assert float(first[1]) < 0.7 * float(first[0])
 
 
@@ -201,10 +202,10 @@ def test_the_cache_folder_is_expanded_and_a_shared_one_is_reported_once(tmp_path
 def test_cached_kernels_are_not_used_once_the_code_that_prints_them_changes(tmp_path):
     shutil.copytree(ROOT / "lpytorch", tmp_path / "lpytorch", ignore=shutil.ignore_patterns("__pycache__"))
     code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import torch, lpytorch as lp; "
-    code += "print(lp.functional.convert(torch.ones(3, 1, 1), 'linear_srgb', 'xyz')[1].item())"
+    code += "print(lp.functional.convert(torch.eye(3)[1].view(3, 1, 1), 'linear_srgb', 'xyz')[1].item())"
     printer, found = tmp_path / "lpytorch/backends/cpu/emit.py", []
     for _ in range(2):
         found.append(float(run_python("-c", code, LPYTORCH_CACHE_DIR=tmp_path / "cache").stdout))
         printer.write_text(printer.read_text("utf-8").replace("(float(np.float32(", "(2 * float(np.float32("), "utf-8")
-    assert found[0] == pytest.approx(1)
-    assert found[1] != pytest.approx(1)
+    assert found[0] == pytest.approx(0.7152, abs=1e-3)
+    assert found[1] != pytest.approx(0.7152, abs=1e-3)
