@@ -17,7 +17,8 @@ from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
 
 # A "line" is a row of planar floats that a filter holds.
 Layout: TypeAlias = Literal["planar", "interleaved", "repeated", "strided", "line"]
-_MOST_NARROW = 2**31 - 2**16
+MOST_NARROW = 2**31 - 2**16  # From this many elements on, offsets take 64 bits.
+PLAIN_NUMBERS = frozenset((int, float))  # The types of numbers that all images of a launch share.
 
 
 class Target(NamedTuple):
@@ -40,6 +41,7 @@ class Operand(NamedTuple):
 
 
 OPERAND_WORDS = len(Operand._fields)
+HEIGHT_WORD = Operand._fields.index("height")
 
 
 class Access(NamedTuple):
@@ -136,7 +138,7 @@ class Launch:
             rows, width = width, rows
         words: list[int] = []
         layouts: list[Layout] = []
-        tensors, flat, wide = [], not traces.placed, rows * width >= _MOST_NARROW
+        tensors, flat, wide = [], not traces.placed, rows * width >= MOST_NARROW
         for number, (tensor, address, _, size, steps, last) in enumerate(found):
             (channels, height, length), (channel, row, pixel) = size[-3:], steps[-3:]
             if transposed and number not in traces.anywhere:
@@ -147,7 +149,7 @@ class Launch:
             else:
                 layouts.append("planar" if pixel else "repeated")
             flat = flat and (rows == 1 or row == width * pixel)
-            wide = wide or (last >= _MOST_NARROW and last - apart * (size[0] - 1) >= _MOST_NARROW)
+            wide = wide or (last >= MOST_NARROW and last - apart * (size[0] - 1) >= MOST_NARROW)
             # A stride that is never used may not fit 32 bits.
             words += address, apart, channel, row * (height > 1), pixel * (length > 1), height, length
             tensors.append(tensor)

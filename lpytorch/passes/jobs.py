@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import torch
 
+from lpytorch.backends.access import PLAIN_NUMBERS
 from lpytorch.backends.choice import Backend, backend_for
 from lpytorch.backends.reference import LONGEST_SIDE
 from lpytorch.backends.torch_state import needs_gradient
 from lpytorch.backends.transfer import can_pack, is_away_from_host, send
 from lpytorch.passes.batches import one_for_each, sums_like
-from lpytorch.passes.kernels import PLAIN_NUMBERS
 from lpytorch.passes.run import bind_pass, run_task, settle_draws
 from lpytorch.plan.plan import SOURCE, Call, Pass, Plan
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lpytorch.backends.access import OPERAND_WORDS, Access, Launch, Layout, Operand, axis_trace
+from lpytorch.backends.access import HEIGHT_WORD, OPERAND_WORDS, Access, Launch, Layout, Operand, axis_trace
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.cpu import lines
 from lpytorch.backends.cpu.builder import LANES
@@ -27,7 +27,6 @@ from lpytorch.plan.work import TAPS, AxisKind, unbind
 _RING_BYTES = 2**20
 # Where strips cannot do that, the ring stops growing here, and a row that has lost its slot is decoded again.
 _MOST_RING_BYTES = 2**24
-_HEIGHT = Operand._fields.index("height")
 
 
 class _Shape(NamedTuple):
@@ -131,7 +130,11 @@ def _room_for(side: int) -> int:
 
 
 def filter_job(launch: Launch, most_threads: int) -> Job:
-    filtering, numbers, (height, width) = launch.work.filter, launch.numbers, launch.words[_HEIGHT : _HEIGHT + 2]
+    filtering, numbers, (height, width) = (
+        launch.work.filter,
+        launch.numbers,
+        launch.words[HEIGHT_WORD : HEIGHT_WORD + 2],
+    )
     assert filtering is not None
     shapes = (
         (filtering.down, numbers[TAPS], launch.rows, _room_for(height)),

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from lpytorch.backends.access import PLAIN_NUMBERS
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.map_loop import each_job
@@ -19,7 +20,6 @@ _TABLE, _STEP, _SEATS, _PARTIAL_SUMS, _TOTALS, _SCRATCH, _SUMS, _PARTS, _IMAGES 
     Tiling._fields.index,
     ("table", "table_step", "seats", "partial_sums", "totals", "scratch", "sums", "parts", "images"),
 )
-_PLAIN_NUMBERS = frozenset((int, float))
 
 
 @functools.cache
@@ -45,7 +45,7 @@ class Job:
     ) -> None:
         """A tensor among the `numbers` has one for each of the `images`. `scratch_bytes` are for each thread."""
         self.loop, self.words, self.threads, self.scratch_bytes = loop, words, threads, scratch_bytes
-        if _PLAIN_NUMBERS.issuperset(map(type, numbers)):
+        if PLAIN_NUMBERS.issuperset(map(type, numbers)):
             self._table = array("f", numbers)
         else:
             self._table, words[_STEP] = _table_for_each(numbers, images), 4 * len(numbers)

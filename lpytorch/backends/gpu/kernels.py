@@ -4,7 +4,6 @@
 """
 
 import functools
-from typing import Any
 
 import torch
 
@@ -130,14 +129,13 @@ def _accumulate(out: Printer, values: list[str]) -> None:
 
 @functools.lru_cache(maxsize=1024)
 def filter_kernel(
-    before: Trace, after: Trace, reach: tuple[Any, ...], per_image: tuple[bool, ...], down: AxisForm, across: AxisForm
+    before: Trace, after: Trace, access: Access, per_image: tuple[bool, ...], down: AxisForm, across: AxisForm
 ) -> Kernel:
     """The whole filter, with no picture in between. A program walks down the source rows of its tile.
 
     A thread reads GROUP taps of each row for its columns, and adds their sum to all of its output rows. So a source
     pixel is decoded several times, which pays only if `before` is short.
     """
-    access = Access(*reach)
     out, channels, count = Printer(access.wide), before.outputs[0].channels, len(before.inputs)
     is_finite = not before.parameters and not any(form.dtype.is_floating_point for form in before.inputs)
     out.tile(*(tile := filter_tile(before, after)))

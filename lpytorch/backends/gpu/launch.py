@@ -8,7 +8,16 @@ from typing import Any
 import torch
 import triton
 
-from lpytorch.backends.access import OPERAND_WORDS, Access, Launch, Operand, Target
+from lpytorch.backends.access import (
+    HEIGHT_WORD,
+    MOST_NARROW,
+    OPERAND_WORDS,
+    PLAIN_NUMBERS,
+    Access,
+    Launch,
+    Operand,
+    Target,
+)
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.cache import cache_folder
 from lpytorch.backends.choice import CannotRun, Request, Written
@@ -26,8 +35,6 @@ __all__ = ["adds_in_order", "launch", "launch_all", "remap_codes", "spread", "st
 # A resampling is one launch if decoding a pixel takes at most this many operations, and it has at most this many taps.
 # Otherwise, and in a blur, decoding each pixel several times would cost more than a picture in between.
 _SHORT_DECODE, _FEW_TAPS = 24, 32
-_PLAIN_NUMBERS = frozenset((int, float))
-_HEIGHT = Operand._fields.index("height")
 _verdicts: dict[torch.device, str | None] = {}
 
 
@@ -78,7 +85,7 @@ def _table_of(curve: Any, device: torch.device) -> torch.Tensor:
 
 def _values(numbers: Sequence[Any], device: torch.device) -> tuple[tuple[bool, ...], list[Any]]:
     """Which numbers are tensors, and the kernel's arguments for all."""
-    if _PLAIN_NUMBERS.issuperset(map(type, numbers)):
+    if PLAIN_NUMBERS.issuperset(map(type, numbers)):
         return (False,) * len(numbers), list(map(float, numbers))
     arguments: list[Any] = []
     for value in numbers:
@@ -121,21 +128,23 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
     filtering, numbers, before, after = one.work.filter, one.numbers, one.traces.before, one.traces.main
     assert filtering is not None
     assert before is not None
-    (height, width), split = one.words[_HEIGHT : _HEIGHT + 2], filtering.down.numbers
+    (height, width), split = one.words[HEIGHT_WORD : HEIGHT_WORD + 2], filtering.down.numbers
     end = split + filtering.across.numbers
     down, down_values = _axis(filtering.down, numbers[:split], height, device)
     across, across_values = _axis(filtering.across, numbers[split:end], width, device)
     few_taps = numbers[split + TAPS] <= _FEW_TAPS >= numbers[TAPS]
     if len(before.nodes) <= _SHORT_DECODE and few_taps and not filtering.across.mirrored:
         per_image, values = _values(numbers[end:], device)
-        kernel = kernels.filter_kernel(before, after, (one.layouts, one.transposed, one.wide), per_image, down, across)
+        kernel = kernels.filter_kernel(
+            before, after, Access(one.layouts, one.transposed, one.wide), per_image, down, across
+        )
         tiling = _tiles(one.rows, one.width, kernels.filter_tile(before, after))
         return [(kernel, [*tiling, *operands, *down_values, *across_values, *values])]
 
     length, count, parameters = numbers[split + LENGTH], filtering.images, end + filtering.parameters
     shape = one.images, before.outputs[0].channels, one.rows, length if type(length) is int else width
     middle, found = _planar(torch.empty(shape, dtype=torch.float32, device=device)), []
-    wide = one.wide or shape[1] * shape[2] * shape[3] >= 2**31 - 2**16
+    wide = one.wide or shape[1] * shape[2] * shape[3] >= MOST_NARROW
     per_image, values = _values(numbers[end:parameters], device)
     kernel = kernels.down_kernel(
         before, Access((*one.layouts[:count], "planar"), one.transposed, wide), per_image, down, across
@@ -195,7 +204,7 @@ def _spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int
         result = torch.zeros(shape, dtype=torch.float32, device=device)
         kind, values = _axis(*unbind(down if dim == 2 else across), size[dim - 2], device)
         tiling = _tiles(planes.shape[2], planes.shape[3], kernels.TILE)
-        kernel = kernels.spread_kernel(kind, dim == 2, max(planes[0].numel(), result[0].numel()) >= 2**31 - 2**16)
+        kernel = kernels.spread_kernel(kind, dim == 2, max(planes[0].numel(), result[0].numel()) >= MOST_NARROW)
         arguments = [*tiling, *_planar(planes), *_planar(result), leading[-1], *values]
         launch_row((kernel, len(planes) * tiling[0], arguments), device)
         planes = result
