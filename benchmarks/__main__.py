@@ -4,9 +4,11 @@ import argparse
 import platform
 from importlib import metadata
 
+import albumentations
 import torch
 
 from benchmarks.batches import print_batches
+from benchmarks.limits import print_limits
 from benchmarks.recipes import print_recipes
 from benchmarks.speed import SIZES, draw_chart, measure, photographs, print_results, use_threads
 from benchmarks.video import print_video
@@ -22,14 +24,17 @@ def main() -> None:
     parser.add_argument("--chart", metavar="PNG", help="draw the first table")
     options = parser.parse_args()
 
-    peers = ("torch", "torchvision", "kornia", "opencv-python-headless", "albumentations", "pyvips", "scikit-image")
+    peers = ("torch", "torchvision", "kornia", "opencv-python-headless", "pyvips", "scikit-image")
     print(torch.cuda.get_device_name(options.device) if "cuda" in options.device else platform.machine(), end="; ")
-    print(", ".join(f"{name} {metadata.version(name)}" for name in peers), end="\n\n")
+    print(", ".join(f"{name} {metadata.version(name)}" for name in peers), end=", ")
+    print(f"albumentations {albumentations.__version__}\n")  # AlbumentationsX installs under the same name.
     use_threads(1)
     if options.device != "cpu":
         print_batches(options.device, options.seconds)
     else:
         print_recipes(options.seconds, options.only)
+        if options.only.lower() in "limits":
+            print_limits(options.seconds)
         if options.only.lower() in "nv12":
             print_video(options.seconds)
     for size in options.sizes:

@@ -78,6 +78,16 @@ whole = torch.frombuffer(memory, dtype=torch.uint8)
 for start in (0, 2 * page):
     assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(whole.data_ptr() + start), ctypes.c_size_t(page), 0) == 0
 recipes = lp.NV12ToRGB(), lp.Compose([lp.Pad(16), lp.ToDtype(torch.float32, scale=True)])
+filters = lp.Resize((1, 9)), lp.Resize((7, 40)), lp.Resize((9, 99)), lp.GaussianBlur(5, 1.0)
+for width in range(1, 40):
+    for start in (page, 2 * page - 30 * width):
+        codes = whole[start : start + 30 * width].random_()
+        for image in (codes.view(3, 10, width), codes.view(10, width, 3).permute(2, 0, 1)):
+            for recipe in filters:
+                with lp.backend("cpu"):
+                    found = recipe(image)
+                with lp.backend("reference"):
+                    torch.testing.assert_close(found, recipe(image), rtol=0, atol=1)
 for width in range(16, 100, 2):
     for start in (page, 2 * page - 6 * width):
         frame = whole[start : start + 6 * width].random_()

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends.choice import CannotRun
-from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, native, threads
+from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, native, row_sums, threads
 from lpytorch.backends.cpu.objects import undefined_symbols
 from tests.helpers import OPERATIONS, interleaved, picture, reference, run_python, value_and_gradient
 
@@ -31,14 +31,17 @@ def exercise():
     results = [value_and_gradient(function, interleaved(image)) for function in functions]
     results.append(value_and_gradient(lp.NV12ToRGB(), picture(6, 70)))
     results.append(lp.NV12ToRGB()(picture(6, 70, dtype=torch.uint8)))
-    return results, OPERATIONS["shrink"](interleaved((image * 255).to(torch.uint8))) / 255
+    codes = picture(3, 41, 37, dtype=torch.uint8)
+    sizes = ((4, 7), (30, 29), (50, 44))  # Many taps, three, and two.
+    return results, [LF.resize(layout, size) / 255 for layout in (codes, interleaved(codes)) for size in sizes]
 
 
 @pytest.fixture
 def sources(monkeypatch):
     """A function from a processor to the IR of the kernels that `exercise` needs."""
     wanted = []
-    for module, name, write in ((emit, "row_function", emit.row_source), (jobs, "loop_address", None)):
+    writers = [(emit, "row_function", emit.row_source), (row_sums, "row_sums_function", row_sums.row_sums_source)]
+    for module, name, write in (*writers, (jobs, "loop_address", None)):
         original = getattr(module, name)
 
         def record(*args, original=original, write=write):
@@ -46,7 +49,7 @@ def sources(monkeypatch):
             return original(*args)
 
         for user in (launch, filters):
-            monkeypatch.setattr(user, name, record)
+            monkeypatch.setattr(user, name, record, raising=False)
     filters._job_start.cache_clear()
     exercise()
     return lambda processor: {write(processor) for write in wanted}
@@ -81,8 +84,8 @@ def test_code_that_needs_a_library_is_not_loaded():
 
 
 @x86
-@pytest.mark.parametrize("name", ["SSE2", "AVX2"])
-def test_older_processors_get_the_same_results(name):
+@pytest.mark.parametrize("name", ["SSE2", "AVX2", "AVX-512"])
+def test_the_kernels_for_each_processor_get_the_same_results(name):
     run_python("-m", "tests.test_processors", name)
 
 
@@ -99,7 +102,15 @@ def test_the_whole_team_is_used(monkeypatch):
 if __name__ == "__main__":
     import sys
 
-    native.HOST = PROCESSORS[sys.argv[1]]._replace(triple=native.HOST.triple)
+    class WideShapes(native.Processor):
+        """It gets the loops that are shaped for AVX-512, which LLVM then compiles for AVX2."""
+
+        def has(self, feature):
+            return feature == "avx512f" or super().has(feature)
+
+    is_emulated = sys.argv[1] == "AVX-512" and not native.HOST.has("avx512f")
+    processor = WideShapes(*PROCESSORS["AVX2"]) if is_emulated else PROCESSORS[sys.argv[1]]
+    native.HOST = processor._replace(triple=native.HOST.triple)
     torch.manual_seed(0)
     with lp.backend("cpu"):
         found = exercise()

@@ -15,8 +15,9 @@ from lpytorch.compiler.program import Format, Program, Trace, trace
 from lpytorch.plan.layout import Order, dense_strides, dim_order, is_transposed
 from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
 
-# A "line" is a row of planar floats that a filter holds.
-Layout: TypeAlias = Literal["planar", "interleaved", "repeated", "strided", "line"]
+# A "line" is a row of planar floats that a filter holds. An interleaved operand is "flat" to a formula that treats all
+# channels alike: its values are then taken as they lie, whichever channel each belongs to.
+Layout: TypeAlias = Literal["planar", "interleaved", "repeated", "strided", "line", "interleaved line", "flat"]
 MOST_NARROW = 2**31 - 2**16  # From this many elements on, offsets take 64 bits.
 PLAIN_NUMBERS = frozenset((int, float))  # The types of numbers that all images of a launch share.
 

@@ -14,6 +14,7 @@ from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import fetches, native
 from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, NARROW, Array, Function, Number, Variable, vector_of
 from lpytorch.backends.cpu.operands import Operand
+from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
 
@@ -100,10 +101,12 @@ def _takes_two_vectors(trace: Trace, processor: native.Processor) -> bool:
     return processor.name == "znver5" or lifetimes < _MOST_LIVE * len(order)
 
 
-class _Printer:
-    def __init__(self, trace: Trace, access: Access, processor: native.Processor) -> None:
-        self.trace, self.access, self.f = trace, access, Function(len(Row._fields), processor)
-        f, row = self.f, Row(*self.f.arguments)
+class RowPrinter:
+    def __init__(self, trace: Trace, access: Access, processor: native.Processor, more_arguments: int = 0) -> None:
+        self.trace, self.access, self.f = trace, access, Function(len(Row._fields) + more_arguments, processor)
+        f, row = self.f, Row(*self.f.arguments[: len(Row._fields)])
+        is_interleaved = all(layout.startswith("interleaved") for layout in access.layouts)
+        self.counterparts = counterparts(trace) if is_interleaved else None
         table = Array(row.parameters, F32)
         self.row, self.parameters = row, [table[i].value for i in range(trace.parameters)]
         self.varying = trace.following(lambda node: node.op in ("input", "y" if access.transposed else "x"))
@@ -113,9 +116,12 @@ class _Printer:
         anywhere = [*trace.fetched, *[len(trace.inputs) + output for output in trace.scattered]]
         numbers = iter(range(len(access.layouts)))
         for i, (form, layout) in enumerate(zip((*trace.inputs, *trace.outputs), access.layouts, strict=True)):
-            if layout == "line":
+            is_line = layout.endswith("line")
+            if is_line or self.counterparts:
+                layout = "flat" if self.counterparts else "planar" if layout == "line" else "interleaved"
+            if is_line:
                 line = row.line_in if i < len(trace.inputs) else row.line_out
-                self.images.append(Operand(f, *form, "planar", line, row.pitch, 0, 1))
+                self.images.append(Operand(f, *form, layout, line, row.pitch, 0, 1))
                 continue
             steps: Any = f.record(Place, row.operands + 8 * OPERAND_WORDS * next(numbers))
             moved = row.image * steps.image + (0 if i in anywhere else row.y * steps.row + row.x * steps.pixel)
@@ -129,7 +135,7 @@ class _Printer:
     def _widths(self) -> list[int]:
         """Pixels at a time, for each loop. On AVX2, a curve beside a filter ran an eighth faster one register wide."""
         processor = self.f.processor
-        is_curve = "line" in self.access.layouts and len(self.trace.nodes) <= _LONG
+        is_curve = any(layout.endswith("line") for layout in self.access.layouts) and len(self.trace.nodes) <= _LONG
         if is_curve and processor.has("avx2") and not processor.has("avx512f"):
             return [NARROW]
         return [2 * LANES, LANES] if _takes_two_vectors(self.trace, processor) else [LANES]
@@ -137,6 +143,13 @@ class _Printer:
     def _operand(self, number: int, values: dict[int, Any]) -> Any:
         node = self.trace.nodes[number]
         return self.f.from_memory(float(np.float32(node.value))) if node.op == "constant" else values[number]
+
+    def _parameter(self, number: int, lanes: int) -> Any:
+        """In a flat operand the channels take turns along the lanes, and so must their parameters."""
+        group = (self.counterparts or {}).get(number, (number,))
+        turns = [group[(group.index(number) * lanes + lane) % len(group)] for lane in range(lanes)]
+        scalars = [self.parameters[self.trace.nodes[turn].value] for turn in turns]
+        return self.f.gather(scalars) if len(set(turns)) > 1 else self.f.splat(scalars[0], lanes)
 
     def source(self) -> str:
         # The last vector overlaps the one before, so only rows shorter than a vector go pixel by pixel.
@@ -195,7 +208,7 @@ class _Printer:
                 case "integer":
                     value = ir.VectorType(I32, lanes)(node.value)
                 case "parameter":
-                    value = f.splat(self.parameters[node.value], lanes)
+                    value = self._parameter(number, lanes)
                 case "side":
                     value = f.splat(self.sides[node.value], lanes)
                 case "x" | "y" if (node.op == "x") == self.access.transposed:
@@ -220,7 +233,7 @@ def row_source(trace: Trace, access: Access, processor: native.Processor) -> str
     uses_half = any(form.dtype == torch.float16 for form in (*trace.inputs, *trace.outputs))
     if uses_half and processor.is_x86 and not processor.has("f16c"):
         raise CannotRun("this processor has no float16 instructions")
-    return _Printer(trace, access, processor).source()
+    return RowPrinter(trace, access, processor).source()
 
 
 @functools.lru_cache(maxsize=1024)

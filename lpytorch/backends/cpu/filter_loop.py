@@ -7,10 +7,12 @@ from lpytorch.backends.cpu import lines
 from lpytorch.backends.cpu.builder import F32, I64, LANES, Array, Function, Number, Variable
 from lpytorch.backends.cpu.emit import Row
 from lpytorch.backends.cpu.native import Processor
+from lpytorch.backends.cpu.row_sums import Rows
 from lpytorch.backends.cpu.tap_tables import AxisJob, Taps
 from lpytorch.backends.cpu.tiles import Tile, Tiling, claimed_tiles, take_seat
 
 CHUNK = 64  # Rows that are mixed at a time.
+_NOTHING = -(2**40)  # As a row, it lies before every picture.
 
 
 class Scratch(NamedTuple):
@@ -21,14 +23,14 @@ class Scratch(NamedTuple):
     across_starts: Any
     across_weights: Any
     packed: Any  # The horizontal weights that matter, as the inner loop wants them.
-    shifts: Any  # Where in `line` each of them reads.
+    shifts: Any  # Where in `line` each of a blur's taps, or each output of a resampling, starts to read.
     held: Any  # The source row in each slot of the ring.
     chosen: Any  # The addresses of the rows to mix,
     factors: Any  # and their weights.
     finished: Any  # A line after both filters,
     mirrored: Any  # and the same in reverse.
     line: Any  # A line after the vertical filter.
-    ring: Any  # Decoded source rows.
+    ring: Any  # Decoded source rows, or the two lines that `row_sums` carries over in turn.
     end: Any
 
 
@@ -38,15 +40,18 @@ class FilterJob(NamedTuple):
     The transpose has no row functions. Its operands are the result, which stands for the source, and the gradient.
     """
 
-    before: Any
-    after: Any
-    before_numbers: Any  # The places of their first numbers.
-    after_numbers: Any
-    after_operands: Any  # Bytes from the first operand to those of `after`.
-    resample: Any
     channels: Any
-    slots: Any
     columns: Any  # The most that a tile may read.
+    step: Any = 1  # The floats from one pixel of a line to the next: 1 if it is planar, and `channels` if interleaved.
+    slots: Any = 0
+    before: Any = 0
+    after: Any = 0
+    resample: Any = 0
+    before_numbers: Any = 0  # The places of their first numbers.
+    after_numbers: Any = 0
+    after_operands: Any = 0  # Bytes from the first operand to those of `after`.
+    sums_rows: Any = 0  # Whether `before` is a function of `row_sums`,
+    pairs: Any = 0  # and the table that it may decode by.
 
 
 class _Job:
@@ -82,33 +87,38 @@ class _Strip:
         self.high = self.last.clamp(self.low + 1, across.length)
         self.pitch = (self.high.at_least(self.last) - self.first).round_up(LANES)
         self.size = (job.job.channels * self.pitch).round_up(lines.BLOCK)
-        with f.loop(count.round_up(LANES)) as x:
-            across.starts[x] = across.starts[x.at_most(count - 1)].clamp(self.first, latest)
+        self.skipped = 4 * job.job.step * (self.low - self.first)  # Bytes from the start of a line to `low`.
+        with f.loop(count) as x:
+            across.starts[x] = across.starts[x].clamp(self.first, latest)
 
-    def margins(self, f: Function, across: Taps, plane: Number, forward: bool) -> None:
+    def margins(self, f: Function, across: Taps, plane: Number, step: Any, forward: bool) -> None:
         """Fill a plane's margins from the columns that they stand for, or add them to those columns."""
-        values = Array(plane - 4 * self.first, F32)
+        values = Array(plane - 4 * step * self.first, F32)
         for start, stop in ((self.first, self.low), (self.high, self.last)):
             with f.loop(start, stop) as x:
                 inner = across.sample(x).clamp(self.low, self.high - 1)
-                if forward:
-                    values[x] = values[inner]
-                else:
-                    values[inner] += values[x]
+                with f.loop(step) as channel:
+                    if forward:
+                        values[x * step + channel] = values[inner * step + channel]
+                    else:
+                        values[inner * step + channel] += values[x * step + channel]
 
 
 def _pack(job: _Job, across: Taps, strip: _Strip) -> Number:
     """Lay out the horizontal taps for the inner loops. For a blur, give the number of those that weigh anything."""
-    f, used = job.f, Variable(job.f, 0)
+    f, used, step = job.f, Variable(job.f, 0), job.job.step
     packed, shifts = Array(job.buffers.packed, F32), Array(job.buffers.shifts, I64)
     with f.if_else(across.mirrored.value) as (blur, resampling):
         with blur, f.loop(across.taps) as tap, f.when(across.weights(0)[tap] != 0.0):
-            packed[used.get()], shifts[used.get()] = across.weights(0)[tap], job.buffers.line + 4 * tap
+            packed[used.get()], shifts[used.get()] = across.weights(0)[tap], job.buffers.line + 4 * step * tap
             used.set(used.get() + 1)
         with resampling:
             lines.clear(f, packed.address, strip.count.round_up(LANES) * strip.taps)
-            with f.loop(strip.count) as x, f.loop(across.taps) as tap:
-                packed[lines.weight_index(x, tap, strip.taps)] = across.weights(x)[tap]
+            with f.loop(strip.count.round_up(LANES)) as x:
+                output = across.reversed.choose(strip.count - 1 - x, x).clamp(0, strip.count - 1)
+                shifts[x] = (across.starts[output] - strip.first) * step
+                with f.loop(across.taps) as tap:
+                    packed[lines.weight_index(x, tap, strip.taps)] = across.weights(output)[tap]
     return used.get()
 
 
@@ -118,6 +128,11 @@ def _slots(job: _Job, down: Taps) -> Number:
     with job.f.loop(4):
         slots.set(((slots.get() > 2) & (slots.get() >= 2 * down.taps)).choose(slots.get() // 2, slots.get()))
     return slots.get()
+
+
+def _source_row(job: _Job, image: Number, across: Taps, strip: _Strip) -> Row:
+    numbers = job.tiling.numbers_of(image) + 4 * job.job.before_numbers
+    return Row(job.operands, numbers, image, 0, across.offset + strip.low, strip.high - strip.low, pitch=strip.pitch)
 
 
 def _mix_rows(job: _Job, image: Number, down: Taps, across: Taps, strip: _Strip, slots: Number, output: Number) -> None:
@@ -134,25 +149,69 @@ def _mix_rows(job: _Job, image: Number, down: Taps, across: Taps, strip: _Strip,
             decoded = buffers.ring + 4 * slot * strip.size
             with f.when(held[slot] != row):
                 held[slot] = row
-                numbers = job.tiling.numbers_of(image) + 4 * job.job.before_numbers
-                place = Row(
-                    job.operands, numbers, image, down.offset + row, across.offset + strip.low, strip.high - strip.low
-                )
-                line = decoded + 4 * (strip.low - strip.first)
-                f.invoke_at(job.job.before, *place._replace(line_out=line, pitch=strip.pitch))
+                place = _source_row(job, image, across, strip)._replace(y=down.offset + row)
+                f.invoke_at(job.job.before, *place._replace(line_out=decoded + strip.skipped))
             chosen[used.get()], factors[used.get()] = decoded, down.weights(output)[tap]
             used.set(used.get() + 1)
         lines.mix(f, chosen, factors, used.get(), 0, buffers.line, strip.size)
 
 
+def _sum_rows(
+    job: _Job, image: Number, down: Taps, across: Taps, strip: _Strip, done: Variable, output: Number, last: Number
+) -> None:
+    """The vertical filter without a ring. The rows before `done` are in the sums that were carried over.
+
+    If a row feeds more than two outputs, nothing can be carried, and it is decoded again for each.
+    """
+    f, buffers, later = job.f, job.buffers, (output + 1).at_most(last)
+    numbers, weights, used = Array(buffers.chosen, I64), Array(buffers.factors, F32), Variable(f, 0)
+    so_far, carried = [buffers.ring + 4 * ((output + turn) & 1) * strip.size for turn in range(2)]
+    first, next_first, end = down.starts[output], down.starts[later], Variable(f, done.get())
+    with f.when(done.get() == _NOTHING):
+        lines.clear(f, so_far, strip.size)
+    with f.loop(first.at_least(done.get()), first + down.taps) as row, f.when(down.weights(output)[row - first] != 0.0):
+        end.set(row + 1)
+    with f.loop(first.at_least(done.get()), end.get()) as row:
+        tap = row - next_first
+        inside = (tap >= 0) & (tap < down.taps)
+        numbers[used.get()] = down.offset + down.sample(row)
+        weights[2 * used.get()] = down.weights(output)[row - first]
+        weights[2 * used.get() + 1] = inside.choose(down.weights(later)[tap.clamp(0, down.taps - 1)], F32(0.0))
+        used.set(used.get() + 1)
+    place = _source_row(job, image, across, strip)
+    place = place._replace(line_in=so_far + strip.skipped, line_out=buffers.line + strip.skipped)
+    rows = Rows(used.get(), buffers.chosen, buffers.factors, carried + strip.skipped, job.job.pairs)
+    f.invoke_at(job.job.before, *place, *rows)
+    done.set((next_first >= first.at_least(done.get())).choose(end.get(), _NOTHING))
+
+
+def _filter_line(job: _Job, across: Taps, strip: _Strip, used: Number, pitch: Number) -> Number:
+    """The horizontal filter. It gives the line that holds the result."""
+    f, buffers, step = job.f, job.buffers, job.job.step
+    planes, reverses = job.job.channels // step, across.mirrored & across.reversed
+    with f.loop(planes) as plane:
+        strip.margins(f, across, buffers.line + 4 * plane * strip.pitch, step, forward=True)
+    with f.if_else(across.mirrored.value) as (blur, resampling):
+        with blur, f.loop(planes) as plane:
+            shifts, weights = Array(buffers.shifts, I64), Array(buffers.packed, F32)
+            finished = buffers.finished + 4 * plane * pitch
+            lines.mix(f, shifts, weights, used, plane * strip.pitch, finished, strip.count * step)
+            with f.when(reverses):
+                lines.reverse(f, finished, buffers.mirrored + 4 * plane * pitch, strip.count, step)
+        with resampling:
+            taps = buffers.shifts, buffers.packed, across.taps
+            f.invoke_at(job.job.resample, buffers.line, strip.pitch, *taps, buffers.finished, pitch, strip.count)
+    return Number.choose(reverses, buffers.mirrored, buffers.finished)
+
+
 def filter_tiles(processor: Processor) -> str:
-    """Decode rows into a ring, mix them into one line, filter along it, and encode."""
+    """Decode rows and filter them into one line, filter along it, and encode."""
     job = _Job(processor)
-    f, tiling, buffers, channels = job.f, job.tiling, job.buffers, job.job.channels
+    f, tiling, buffers = job.f, job.tiling, job.buffers
     with claimed_tiles(f, job.address, tiling) as tile:
         (down, across), count = job.taps(tile.image, tile), tile.right - tile.left
         strip, pitch = _Strip(job, across, count), count.round_up(lines.BLOCK)
-        used, slots = _pack(job, across, strip), _slots(job, down)
+        used, slots, done = _pack(job, across, strip), _slots(job, down), Variable(f, _NOTHING)
         # What is left in the margins is never used, but subnormal numbers there would be slow.
         lines.clear(f, buffers.line, strip.size + 2 * lines.BLOCK)
         with f.loop(slots) as slot:
@@ -160,21 +219,12 @@ def filter_tiles(processor: Processor) -> str:
             lines.clear(f, buffers.ring + 4 * slot * strip.size, strip.size)
 
         with f.loop(tile.top, tile.bottom) as y:
-            _mix_rows(job, tile.image, down, across, strip, slots, y - tile.top)
-            with f.loop(channels) as channel:
-                strip.margins(f, across, buffers.line + 4 * channel * strip.pitch, forward=True)
-            with f.if_else(across.mirrored.value) as (blur, resampling):
-                with blur, f.loop(channels) as channel:
-                    shifts, weights = Array(buffers.shifts, I64), Array(buffers.packed, F32)
-                    lines.mix(
-                        f, shifts, weights, used, channel * strip.pitch, buffers.finished + 4 * channel * pitch, count
-                    )
-                with resampling:
-                    source = (buffers.line - 4 * strip.first, strip.pitch, across.starts.address)
-                    f.invoke_at(job.job.resample, *source, buffers.packed, strip.taps, buffers.finished, pitch, count)
-            with f.when(across.reversed), f.loop(0, 4 * channels * pitch, 4 * pitch) as plane:
-                lines.reverse(f, buffers.finished + plane, buffers.mirrored + plane, count)
-
+            with f.if_else((job.job.sums_rows != 0).value) as (summing, mixing):
+                with summing:
+                    _sum_rows(job, tile.image, down, across, strip, done, y - tile.top, tile.bottom - tile.top - 1)
+                with mixing:
+                    _mix_rows(job, tile.image, down, across, strip, slots, y - tile.top)
+            finished = _filter_line(job, across, strip, used, pitch)
             part = tile.image * tiling.parts + tile.left // tiling.tile_width * tiling.rows + y
             row = Row(
                 job.operands + job.job.after_operands,
@@ -184,7 +234,7 @@ def filter_tiles(processor: Processor) -> str:
                 across.reversed.choose(tiling.width - tile.right, tile.left),
                 count,
                 sums=tiling.partial_sums + 8 * part * tiling.sums,
-                line_in=across.reversed.choose(buffers.mirrored, buffers.finished),
+                line_in=finished,
                 pitch=pitch,
             )
             f.invoke_at(job.job.after, *row)
@@ -211,7 +261,7 @@ def spread_tiles(processor: Processor) -> str:
                 with resampling, f.loop(across.taps) as tap, f.loop(count) as x:
                     weight = across.weights(x)[tap]
                     line[across.starts[x] + tap] += (weight != 0.0).choose(values[x] * weight, F32(0.0))
-            strip.margins(f, across, buffers.line, forward=False)
+            strip.margins(f, across, buffers.line, 1, forward=False)
             with f.loop(down.taps) as tap, f.when(down.weights(y)[tap] != 0.0):
                 row = tile.image * height + down.offset + down.sample(down.starts[y] + tap)
                 target = job.source.address + 4 * (row * width + across.offset + strip.low)

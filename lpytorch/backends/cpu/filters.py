@@ -10,23 +10,26 @@ import torch
 
 from lpytorch.backends.access import HEIGHT_WORD, OPERAND_WORDS, Access, Launch, Layout, Operand, axis_trace
 from lpytorch.backends.addresses import readable
-from lpytorch.backends.cpu import lines
+from lpytorch.backends.cpu import lines, native
 from lpytorch.backends.cpu.builder import LANES
 from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, filter_tiles, spread_tiles
 from lpytorch.backends.cpu.jobs import CPU, Job, loop_address
+from lpytorch.backends.cpu.row_sums import looks_up, pair_table, row_sums_function
 from lpytorch.backends.cpu.tap_tables import AxisJob, table_bytes
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
+from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Trace
 from lpytorch.plan.taps import Axis, across_first
-from lpytorch.plan.work import TAPS, AxisKind, unbind
+from lpytorch.plan.work import LENGTH, TAPS, AxisKind, unbind
 
 # A wide picture is cut into strips to keep the ring of rows below this many bytes. Strips narrow enough for the
 # first-level cache were slower, since they break up the reading of the source.
 _RING_BYTES = 2**20
 # Where strips cannot do that, the ring stops growing here, and a row that has lost its slot is decoded again.
 _MOST_RING_BYTES = 2**24
+_MANY_TAPS = 9  # With fewer, the ring stays in the cache, and is as quick as summing rows without one.
 
 
 class _Shape(NamedTuple):
@@ -51,7 +54,9 @@ def _round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int) -> tuple[Scratch, int, int]:
+def _lay_out(
+    down: _Shape, across: _Shape, channels: int, rows: int, width: int, sums_rows: bool = False
+) -> tuple[Scratch, int, int]:
     """Where the buffers for tiles of this size start, the slots of the ring, and the most columns that a tile reads."""
     # A resampling moves on by less than its taps for each output, unless it skips samples.
     room = across.source
@@ -60,7 +65,7 @@ def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int)
         advance = min(advance, width * max(across.taps, -(-room // across.size)))
     columns = advance + across.span
     line = 4 * _round_up(channels * _round_up(columns + 1, LANES), lines.BLOCK)
-    slots = 1 << (min(down.taps, down.source) - 1).bit_length()
+    slots = 2 if sums_rows else 1 << (min(down.taps, down.source) - 1).bit_length()
     while slots > 2 and slots * line > _MOST_RING_BYTES:
         slots //= 2
     outputs, finished = _round_up(width, LANES), 4 * channels * _round_up(width, lines.BLOCK)
@@ -68,10 +73,10 @@ def _lay_out(down: _Shape, across: _Shape, channels: int, rows: int, width: int)
         *table_bytes(down.taps, down.mirrored, rows),
         *table_bytes(across.taps, across.mirrored, width),
         packed=4 * across.span * (1 if across.mirrored else outputs),
-        shifts=8 * across.span,
+        shifts=8 * (across.span if across.mirrored else outputs),
         held=8 * slots,
-        chosen=8 * (CHUNK + 1),
-        factors=4 * (CHUNK + 1),
+        chosen=8 * (down.taps if sums_rows else CHUNK + 1),
+        factors=8 * (down.taps if sums_rows else CHUNK + 1),
         finished=finished,
         mirrored=finished,
         line=line + 8 * lines.BLOCK,
@@ -93,7 +98,13 @@ def _words(tiling: Tiling, header: FilterJob, buffers: Scratch, down: _Shape, ac
 
 @functools.lru_cache(maxsize=1024)
 def _job_start(
-    before: Trace, after: Trace, access: tuple[tuple[Layout, ...], bool, bool], shapes: Any, images: int, threads: int
+    before: Trace,
+    after: Trace,
+    access: tuple[tuple[Layout, ...], bool, bool],
+    shapes: Any,
+    reduces: bool,
+    images: int,
+    threads: int,
 ) -> tuple["array[int]", int]:
     """A job's words up to its operands, and the scratch bytes that each thread needs."""
     (layouts, transposed, wide), (down, across), count = (
@@ -101,32 +112,45 @@ def _job_start(
         [_Shape(*shape) for shape in shapes],
         len(before.inputs),
     )
-    reader, writer = (
-        row_function(trace, Access(found, transposed and trace.is_placed, wide and bool(trace.fetched)))
-        for trace, found in ((before, (*layouts[:count], "line")), (after, ("line", *layouts[count:])))
-    )
     channels = before.outputs[0].channels
-    strips = max(1, across.source // max(_RING_BYTES // (4 * channels * min(down.taps, down.source)), 8 * across.span))
+    finite = not any(form.dtype.is_floating_point for form in before.inputs) and not before.parameters
+    sums_rows = reduces and finite and count == 1 and not (before.is_placed or before.fetched)
+    # Interleaved pixels stay so, if decoding them needs no planes.
+    interleaved = layouts[:count] == ("interleaved",) and channels > 2 and counterparts(before) is not None
+    line: Layout = "interleaved line" if interleaved else "line"
+    reading, writing = (
+        Access(found, transposed and trace.is_placed, wide and bool(trace.fetched))
+        for trace, found in ((before, (*layouts[:count], line)), (after, (line, *layouts[count:])))
+    )
+    reader, writer = (row_sums_function if sums_rows else row_function)(before, reading), row_function(after, writing)
+    held = 2 if sums_rows else min(down.taps, down.source)
+    strips = max(1, across.source // max(_RING_BYTES // (4 * channels * held), 8 * across.span))
     tile_width = min(across.size, _round_up(-(-across.size // strips), LANES))
     strips = -(-across.size // tile_width)
     # A band decodes a few rows that its neighbour decodes too, so there are only as many as the threads need.
     bands = 1 if threads == 1 else -(-2 * threads // (images * strips))
     tile_rows = -(-down.size // bands)
-    buffers, slots, columns = _lay_out(down, across, channels, tile_rows, tile_width)
-    finite = not any(form.dtype.is_floating_point for form in before.inputs) and not before.parameters
-    resample = 0 if across.mirrored else loop_address(lines.resample, channels, finite)
+    buffers, slots, columns = _lay_out(down, across, channels, tile_rows, tile_width, sums_rows)
+    resample = 0 if across.mirrored else loop_address(lines.resample, channels, finite, interleaved)
     tiling = Tiling(
         images, down.size, across.size, tile_rows, tile_width, sums=len(after.sums), parts=strips * down.size
     )
     first = down.kind.numbers + across.kind.numbers
     places = first, first + before.parameters, 8 * OPERAND_WORDS * count
-    header = FilterJob(reader, writer, *places, resample, channels, slots, columns)
+    pairs = pair_table(before).ctypes.data if sums_rows and looks_up(before, reading, native.HOST) else 0
+    step = channels if interleaved else 1
+    header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, sums_rows, pairs)
     return array("q", _words(tiling, header, buffers, down, across)), buffers.end
 
 
 def _room_for(side: int) -> int:
     """Pictures of about one size share the layout of their scratch memory."""
     return 1 << (side - 1).bit_length() if side <= 2048 else side
+
+
+def _reduces_strongly(taps: int, length: Any, size: int) -> bool:
+    """Whether `row_sums` pays for a resampling from `length` rows to `size`: no row may feed more than two others."""
+    return taps >= _MANY_TAPS and type(length) is int and (taps - 1) * size < 2 * length
 
 
 def filter_job(launch: Launch, most_threads: int) -> Job:
@@ -143,8 +167,11 @@ def filter_job(launch: Launch, most_threads: int) -> Job:
     count = most_threads
     if count > 1:
         count = thread_count(60 * launch.images * (height * width + launch.rows * launch.width), count)
+    reduces = not filtering.down.mirrored and _reduces_strongly(numbers[TAPS], numbers[LENGTH], numbers[LENGTH + 1])
     access = launch.layouts, launch.transposed, launch.wide
-    start, scratch_bytes = _job_start(launch.traces.before, launch.traces.main, access, shapes, launch.images, count)
+    start, scratch_bytes = _job_start(
+        launch.traces.before, launch.traces.main, access, shapes, reduces, launch.images, count
+    )
     return Job(
         loop_address(filter_tiles), start + array("q", launch.words), numbers, launch.images, count, scratch_bytes
     )
@@ -161,7 +188,7 @@ def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]
     shapes = _Shape(vertical, down.taps, down.size, size[0]), _Shape(horizontal, across.taps, across.size, size[1])
     buffers, _, columns = _lay_out(*shapes, 1, down.size, across.size)
     tiling = Tiling(planes, down.size, across.size, down.size, across.size)
-    words = _words(tiling, FilterJob(0, 0, 0, 0, 0, 0, channels, 0, columns), buffers, *shapes)
+    words = _words(tiling, FilterJob(channels, columns), buffers, *shapes)
     words += [*Operand(result.data_ptr(), 0, 0, 0, 0, *size), gradient.data_ptr()]
     Job(loop_address(spread_tiles), array("q", words), first + second, planes // channels, count, buffers.end).run()
     return result

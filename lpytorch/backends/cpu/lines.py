@@ -38,11 +38,14 @@ def add_scaled(f: Function, target: Number, source: Number, weight: Number, coun
         Array(target, F32)[x] += Array(source, F32)[x] * weight
 
 
-def reverse(f: Function, source: Number, target: Number, count: Number) -> None:
-    """It reads up to a vector before `source`."""
-    with f.loop(0, count, LANES) as x:
-        values = Array(source, FLOATS)[count - LANES - x].value
-        Array(target, FLOATS)[x] = f.shuffle(values, values, range(LANES)[::-1])
+def reverse(f: Function, source: Number, target: Number, count: Number, step: Number) -> None:
+    """`count` pixels of `step` floats each. It reads up to a vector before `source`."""
+    with f.if_else((step == 1).value) as (planar, interleaved):
+        with planar, f.loop(0, count, LANES) as x:
+            values = Array(source, FLOATS)[count - LANES - x].value
+            Array(target, FLOATS)[x] = f.shuffle(values, values, range(LANES)[::-1])
+        with interleaved, f.loop(count) as x:
+            Array(target, _QUAD)[x * step] = Array(source, _QUAD)[(count - 1 - x) * step]
 
 
 def _lanes(f: Function) -> int:
@@ -65,39 +68,90 @@ def _totals(f: Function, vectors: list[Any]) -> Any:
     return vectors[0]
 
 
-def resample(processor: Processor, channels: int, finite: bool) -> str:
-    """(line, pitch, starts, weights, taps, target, target pitch, count): one dot product an output, for each channel.
+class _Resampler:
+    """(line, pitch, starts, weights, taps, target, target pitch, count): a dot product for each output and channel.
 
-    `taps` is a multiple of GROUP. The weights lie as `weight_index` says. Unless the line is known to be `finite`, a
-    tap of weight 0 is kept from its sample.
+    The weights lie as `weight_index` says, padded with zeros to a multiple of GROUP taps. Unless the line is known to
+    be `finite`, a tap of weight 0 is kept from its sample.
     """
-    f = Function(8, processor)
-    line, pitch, starts, weights, taps, target, target_pitch, count = f.arguments
-    lanes, floats = _lanes(f), ir.VectorType(F32, _lanes(f))
-    planes = [line + 4 * channel * pitch for channel in range(channels)]
 
-    def products(x: Number, tap: Any, i: int) -> list[tuple[Any, Any]]:
-        """For each channel: one group of taps of the outputs i, i + 4 and so on."""
-        factors = Array(weights, floats)[x * taps + (tap + i) * lanes].value
-        firsts = [Array(starts, I64)[x + i + quad] for quad in range(0, lanes, 4)]
-        # Left to itself, LLVM would keep a pointer for each output of each plane, and spill them all.
-        moved = [f.opaque(plane + 4 * tap) if isinstance(tap, Number) else plane for plane in planes]
-        found = [f.join([Array(plane, _QUAD)[first].value for first in firsts]) for plane in moved]
-        if not finite:
-            counts = f.fcmp_unordered("!=", factors, floats(None))
-            found = [f.select(counts, values, floats(None)) for values in found]
-        return [(values, factors) for values in found]
+    def __init__(self, processor: Processor, channels: int, finite: bool) -> None:
+        f = self.f = Function(8, processor)
+        self.line, self.pitch, self.starts, self.weights, self.taps, self.target, self.target_pitch, self.count = (
+            f.arguments
+        )
+        self.channels, self.finite, self.lanes, self.padded = channels, finite, _lanes(f), self.taps.round_up(GROUP)
+        self.floats = ir.VectorType(F32, self.lanes)
 
-    with f.loop(0, count, lanes) as x:
-        sums = [[Variable(f, f.fmul(*pair)) for pair in products(x, 0, i)] for i in range(4)]
-        with f.loop(GROUP, taps, GROUP) as tap:
-            for i, totals in enumerate(sums):
-                for total, pair in zip(totals, products(x, tap, i), strict=True):
-                    total.set(f.multiply_add(*pair, total.get()))
-        for channel in range(channels):
-            result = _totals(f, [totals[channel].get().value for totals in sums])
-            Array(target, floats)[channel * target_pitch + x] = result
-    return f.source()
+    def _factors(self, x: Number, tap: Any, i: int) -> Any:
+        """One group of taps of the outputs x + i, x + i + 4 and so on."""
+        return Array(self.weights, self.floats)[x * self.padded + (tap + i) * self.lanes].value
+
+    def _firsts(self, x: Number, i: int) -> list[Number]:
+        return [Array(self.starts, I64)[x + i + quad] for quad in range(0, self.lanes, 4)]
+
+    def _add(self, total: Variable | None, start: Number, firsts: list[Number], factors: Any) -> Variable:
+        """Add the products of the factors with four floats from each of these places."""
+        f = self.f
+        values = f.join([Array(start, _QUAD)[first].value for first in firsts])
+        if not self.finite:
+            values = f.select(f.fcmp_unordered("!=", factors, self.floats(None)), values, self.floats(None))
+        if total is None:
+            return Variable(f, f.fmul(values, factors))
+        total.set(f.multiply_add(values, factors, total.get()))
+        return total
+
+    def planar(self) -> None:
+        """Four floats are four taps of one channel."""
+        f, planes = self.f, [self.line + 4 * channel * self.pitch for channel in range(self.channels)]
+        with f.loop(0, self.count, self.lanes) as x:
+            sums = []
+            for i in range(4):
+                firsts, factors = self._firsts(x, i), self._factors(x, 0, i)
+                sums.append([self._add(None, plane, firsts, factors) for plane in planes])
+            with f.loop(GROUP, self.padded, GROUP) as tap:
+                for i, totals in enumerate(sums):
+                    firsts, factors = self._firsts(x, i), self._factors(x, tap, i)
+                    for total, plane in zip(totals, planes, strict=True):
+                        # Left to itself, LLVM would keep a pointer for each output of each plane, and spill them all.
+                        self._add(total, f.opaque(plane + 4 * tap), firsts, factors)
+            for channel in range(self.channels):
+                result = _totals(f, [totals[channel].get().value for totals in sums])
+                Array(self.target, self.floats)[channel * self.target_pitch + x] = result
+
+    def interleaved(self, taps: int) -> None:
+        """Four floats are one pixel, and what follows it. Below GROUP, `taps` is all that there are."""
+        f, lanes, step = self.f, self.lanes, self.channels
+
+        def add_group(totals: list[Any], x: Number, first_tap: Any, line: Number) -> None:
+            for i in range(4):
+                firsts, factors = self._firsts(x, i), self._factors(x, first_tap, i)
+                for tap in range(taps):
+                    spread = f.shuffle(factors, factors, [lane - lane % 4 + tap for lane in range(lanes)])
+                    totals[i] = self._add(totals[i], line + 4 * step * tap, firsts, spread)
+
+        with f.loop(0, self.count, lanes) as x:
+            totals: list[Any] = [None] * 4
+            add_group(totals, x, 0, self.line)
+            if taps == GROUP:
+                with f.loop(GROUP, self.padded, GROUP) as tap:
+                    add_group(totals, x, tap, f.opaque(self.line + 4 * step * tap))
+            for output in range(lanes):  # In order, so that each pixel overwrites what followed the one before.
+                total, quad = totals[output % 4].get().value, output - output % 4
+                pixel = f.shuffle(total, total, range(quad, quad + 4))
+                f.write(self.target + 4 * step * x + 4 * step * output, pixel)
+
+
+def resample(processor: Processor, channels: int, finite: bool, interleaved: bool) -> str:
+    """The horizontal resampling of one line. `starts` counts floats."""
+    resampler = _Resampler(processor, channels, finite)
+    if not interleaved:
+        resampler.planar()
+        return resampler.f.source()
+    for taps in range(2, GROUP + 1):
+        with resampler.f.when(resampler.taps.clamp(2, GROUP) == taps):
+            resampler.interleaved(taps)
+    return resampler.f.source()
 
 
 def weight_index(output: Number, tap: Number, taps: Number) -> Number:

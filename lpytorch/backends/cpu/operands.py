@@ -65,7 +65,8 @@ class Operand(NamedTuple):
 
     @property
     def step(self) -> Any:
-        return {"planar": 1, "interleaved": self.channels, "repeated": 0}.get(self.layout, self.pixel_stride)
+        steps = {"planar": 1, "interleaved": self.channels, "flat": self.channels, "repeated": 0}
+        return steps.get(self.layout, self.pixel_stride)
 
     @property
     def _in_quads(self) -> bool:
@@ -73,13 +74,17 @@ class Operand(NamedTuple):
         return self.dtype == torch.float32 and not self.f.processor.has("avx512f")
 
     def at(self, pixel: Any, channel: int, lane: int = 0) -> Any:
-        plane = channel if self.layout == "interleaved" else self.channel_stride * channel
+        plane = channel if self.layout in ("interleaved", "flat") else self.channel_stride * channel
         size = self.dtype.itemsize
         return self.start + plane * size + pixel * self.step * size + lane * size * self.step
 
+    def vector_at(self, pixel: Number, channel: int, lanes: int) -> Any:
+        """For the layouts in which a vector lies in one piece: planar and flat."""
+        return self.at(pixel, channel * lanes if self.layout == "flat" else channel)
+
     def prefetch(self, pixel: Number, lanes: int) -> None:
         """Ask for each cache line of a later vector."""
-        if self.layout in ("planar", "interleaved"):
+        if self.layout in ("planar", "interleaved", "flat"):
             for channel in range(self.channels // self.step):
                 for moved in range(0, lanes * self.step * self.dtype.itemsize, CACHE_LINE):
                     self.f.prefetch(self.at(pixel, channel, _AHEAD) + moved)
@@ -90,10 +95,10 @@ class Operand(NamedTuple):
 
     def load(self, pixel: Number, channel: int, lanes: int) -> Any:
         f, kind, count = self.f, _STORED[self.dtype], self.channels
-        if self.layout not in ("planar", "interleaved") or lanes == 1:
+        if self.layout in ("planar", "flat"):
+            stored = f.read(self.vector_at(pixel, channel, lanes), ir.VectorType(kind, lanes))
+        elif self.layout != "interleaved" or lanes == 1:
             stored = f.gather([f.read(self.at(pixel, channel, lane), kind) for lane in range(lanes)])
-        elif self.layout == "planar":
-            stored = f.read(self.at(pixel, channel), ir.VectorType(kind, lanes))
         elif self._in_quads:
             quads = [[self._quad(pixel, lane, part) for lane in range(0, lanes, 4)] for part in range(count)]
             parts = [f.join([f.read(quad, ir.VectorType(F32, 4)) for quad in part]) for part in quads]
@@ -119,9 +124,9 @@ class Operand(NamedTuple):
     def store(self, pixel: Number, values: Sequence[Any]) -> None:
         f, lanes, count = self.f, values[0].type.count, self.channels
         planes = [_narrow(f, value, self.dtype) for value in values]
-        if self.layout == "planar":
+        if self.layout in ("planar", "flat"):
             for channel, plane in enumerate(planes):
-                f.write(self.at(pixel, channel), plane)
+                f.write(self.vector_at(pixel, channel, lanes), plane)
         elif self.layout == "interleaved" and lanes > 1 and self._in_quads:
             picks = [[divmod(4 * part + lane, count)[::-1] for lane in range(4)] for part in range(count)]
             parts = [_pick_in_quads(f, planes, pick) for pick in picks]

@@ -1,0 +1,83 @@
+"""The shapes that the CPU's filter takes: interleaved lines, flat formulas, and strong reductions without a ring."""
+
+import random
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import lpytorch as lp
+from lpytorch import functional as LF
+from lpytorch.backends.cpu import filters
+from lpytorch.compiler.channels import counterparts
+from lpytorch.compiler.program import Format, Program, trace
+from tests.helpers import as_float64, interleaved, picture, reference
+
+TO_FLOATS = lp.ToDtype(torch.float32, scale=True), lp.Normalize((0.4, 0.5, 0.6), (0.5, 1.0, 2.0))
+
+
+@pytest.fixture(autouse=True)
+def _on_the_cpu():
+    with lp.backend("cpu"):
+        yield
+
+
+@pytest.mark.parametrize(
+    ("formula", "alike"),
+    [
+        (lambda pixel, *k: [c * c + k[0] for c in pixel], True),
+        (lambda pixel, *k: [c * k[i] for i, c in enumerate(pixel)], True),
+        (lambda pixel, *k: [c * k[i] + k[0] for i, c in enumerate(pixel)], False),
+        (lambda pixel, *k: [c * k[i // 2] for i, c in enumerate(pixel)], False),
+        (lambda pixel, *k: [c * (i + 2) for i, c in enumerate(pixel)], False),
+        (lambda pixel, *k: [c + pixel[0] for c in pixel], False),
+        (lambda pixel, *k: pixel[::-1], False),
+        (lambda pixel, *k: [pixel[0]] * 3, False),
+        (lambda pixel, *k: pixel[:2], False),
+    ],
+)
+def test_only_a_formula_that_treats_channels_alike_is_flat(formula, alike):
+    traced = trace(Program(formula, torch.float32), (Format(torch.float32, 3),), 3)
+    assert (counterparts(traced) is not None) == alike
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32])
+def test_interleaved_pictures_agree_with_float64(dtype):
+    draw = random.Random(1)
+    for _ in range(40):
+        height, width = draw.randint(3, 120), draw.randint(3, 150)
+        size, mode = (draw.randint(1, 40), draw.randint(1, 70)), draw.choice(["bilinear", "box", "hamming"])
+        step = lp.Resize(size, mode) if draw.random() < 0.7 else lp.GaussianBlur(draw.choice([3, 9]), 1.5)
+        steps = [step, lp.RandomHorizontalFlip(draw.randint(0, 1)), lp.RandomVerticalFlip(draw.randint(0, 1))]
+        recipe, image = lp.Compose([*steps, *TO_FLOATS]), interleaved(picture(3, height, width, dtype=dtype))
+        expected = reference(lp.Compose([*steps, TO_FLOATS[1]]), as_float64(image))
+        assert_close(recipe(image).double(), expected, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("layout", [torch.Tensor.contiguous, interleaved])
+@pytest.mark.parametrize(("mode", "antialias"), [("bilinear", True), ("box", True), ("bicubic", False)])
+def test_summing_rows_gives_the_bits_of_the_ring(mode, antialias, layout, monkeypatch):
+    """Even where it would not be chosen, since rows feed more than two outputs."""
+    draw = random.Random(2)
+    for _ in range(15):
+        image = layout(torch.randint(256, (draw.choice([1, 3, 4]), draw.randint(1, 300), draw.randint(5, 70))).byte())
+        resize = lp.Resize((draw.randint(1, 30), draw.randint(1, 30)), mode, antialias=antialias, alpha="data")
+        recipe, results = lp.Compose([resize, TO_FLOATS[0]]), []
+        for sums_rows in (False, True):
+            monkeypatch.setattr(filters, "_reduces_strongly", lambda *_, answer=sums_rows: answer)
+            results.append(recipe(image))
+        assert torch.equal(*results)
+
+
+def test_a_strong_reduction_counts_every_pixel_and_keeps_flat_colours():
+    codes = torch.arange(256, dtype=torch.uint8).view(256, 1, 1, 1).expand(-1, 3, 90, 50)
+    assert torch.equal(LF.resize(interleaved(codes), (3, 2)), codes[..., :3, :2])
+    dots = torch.eye(40 * 24, dtype=torch.uint8).view(-1, 1, 40, 24).expand(-1, 3, -1, -1) * 255
+    assert lp.Compose([lp.Resize((2, 1)), TO_FLOATS[0]])(interleaved(dots)).amax((-2, -1)).min() > 0
+
+
+def test_a_strong_reduction_does_not_depend_on_the_threads():
+    image = interleaved(torch.randint(256, (3, 1200, 900), dtype=torch.uint8))
+    alone = LF.resize(image, 70)
+    torch.set_num_threads(3)
+    assert torch.equal(LF.resize(image, 70), alone)
