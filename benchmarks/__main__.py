@@ -8,6 +8,7 @@ import albumentations
 import torch
 
 from benchmarks.batches import print_batches
+from benchmarks.files import print_files
 from benchmarks.limits import print_limits
 from benchmarks.recipes import print_recipes
 from benchmarks.speed import SIZES, draw_chart, measure, photographs, print_results, use_threads
@@ -33,6 +34,8 @@ def main() -> None:
         print_batches(options.device, options.seconds)
     else:
         print_recipes(options.seconds, options.only)
+        if options.only.lower() in "files":
+            print_files(options.seconds)
         if options.only.lower() in "limits":
             print_limits(options.seconds)
         if options.only.lower() in "nv12":

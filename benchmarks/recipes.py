@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves
-from torchvision import io, tv_tensors
+from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import lpytorch as lp
@@ -50,7 +49,7 @@ def steps(T: Any, name: str) -> list[Any]:
 def albumentations_recipe(name: str) -> Callable[..., Any] | None:
     import albumentations as A
 
-    train, factors = [A.RandomResizedCrop((224, 224)), A.HorizontalFlip()], (0.4, 0.4, 0.4, 0.1)
+    train, factors = [A.RandomResizedCrop((224, 224)), A.HorizontalFlip()], (*[(0.6, 1.4)] * 3, (-0.1, 0.1))
     members = {
         **dict.fromkeys(("train", "with a mask", "with boxes"), train),
         "eval": [A.SmallestMaxSize(256), A.CenterCrop(224, 224)],
@@ -93,7 +92,7 @@ def check_agreement(name: str, image: torch.Tensor) -> None:
         raise SystemExit(f"The {name} recipe differs from torchvision's.")
 
 
-def _turn(recipe: Callable[[Any], Any], inputs: list[Any]) -> Callable[[], None]:
+def turn(recipe: Callable[[Any], Any], inputs: list[Any]) -> Callable[[], None]:
     seeds = itertools.count()
 
     def call() -> None:
@@ -104,7 +103,7 @@ def _turn(recipe: Callable[[Any], Any], inputs: list[Any]) -> Callable[[], None]
     return call
 
 
-def _row(label: str, ours: list[float], theirs: float, fastest: float | None, count: int = CALLS) -> list[str]:
+def table_row(label: str, ours: list[float], theirs: float, fastest: float | None, count: int = CALLS) -> list[str]:
     def beside(seconds: float | None) -> list[str]:
         return ["", ""] if seconds is None else [f"{seconds / count * 1e6:.0f}", f"{seconds / max(ours):.2f}"]
 
@@ -117,18 +116,18 @@ def tensor_rows(seconds: float, only: str) -> Iterator[list[str]]:
     for name in [name for name in NAMES + VARIANTS if only.lower() in name.lower()]:
         check_agreement(name, mixed[0])
         samples = [[sample_for(name, image) for image in images] for images in layouts]
-        calls = [_turn(T.Compose(steps(T, name)), inputs) for T in (lp, v2) for inputs in samples]
-        calls += [_turn(recipe, list(map(as_arrays, samples[1]))) for recipe in [albumentations_recipe(name)] if recipe]
+        calls = [turn(T.Compose(steps(T, name)), inputs) for T in (lp, v2) for inputs in samples]
+        calls += [turn(recipe, list(map(as_arrays, samples[1]))) for recipe in [albumentations_recipe(name)] if recipe]
         for call in calls[:2] * 3:  # Each kind of pass compiles once.
             call()
         times = medians(calls, seconds, patience=2)
-        yield _row(name, times[:2], min(times[2:4]), times[4] if times[4:] else None)
+        yield table_row(name, times[:2], min(times[2:4]), times[4] if times[4:] else None)
 
 
 def print_variants(seconds: float) -> None:
     """In one run, so that the machine's noise treats them alike."""
     names, images = ("train", *VARIANTS), mixed_photographs()
-    calls = [_turn(lp.Compose(steps(lp, name)), [sample_for(name, image) for image in images]) for name in names]
+    calls = [turn(lp.Compose(steps(lp, name)), [sample_for(name, image) for image in images]) for name in names]
     for call in calls:
         call()
     times = medians(calls, seconds, patience=60)
@@ -161,17 +160,17 @@ def new_worker_row() -> list[str]:
             for _ in range(4)
         ]
     ours, theirs = map(statistics.median, zip(*runs[1:], strict=True))
-    return _row("RandAugment, the first 300 pictures of a new process", [ours], theirs, None, count=300)
+    return table_row("RandAugment, the first 300 pictures of a new process", [ours], theirs, None, count=300)
 
 
 def pil_row(seconds: float) -> list[str]:
     images = [v2.functional.to_pil_image(image) for image in mixed_photographs()]
     recipes = [T.Compose([*steps(T, "train")[:2], T.ToImage(), *steps(T, "train")[2:]]) for T in (lp, v2)]
     fastest = albumentations_recipe("train")
-    calls = [_turn(recipe, images) for recipe in (*recipes, lambda image: fastest(np.asarray(image)))]
+    calls = [turn(recipe, images) for recipe in (*recipes, lambda image: fastest(np.asarray(image)))]
     calls[0]()
     ours, *theirs = medians(calls, seconds, patience=60)
-    return _row("train, from PIL", [ours], *theirs)
+    return table_row("train, from PIL", [ours], *theirs)
 
 
 def large_row(seconds: float) -> list[str]:
@@ -181,53 +180,23 @@ def large_row(seconds: float) -> list[str]:
     calls = [lambda recipe=recipe, inputs=inputs: list(map(recipe, inputs)) for recipe, inputs in ways]
     calls[0]()
     ours, *theirs = medians(calls, seconds, patience=60)
-    return _row("eval, from 12 megapixels", [ours], *theirs, count=len(images))
+    return table_row("eval, from 12 megapixels", [ours], *theirs, count=len(images))
 
 
 def compiled_row(name: str, seconds: float) -> list[str]:
     """Random sizes make torchvision's crop compile again and again, until torch gives up. Warming waits for that."""
     images, theirs = mixed_photographs(), torch.compile(v2.Compose(steps(v2, name)))
-    calls = [_turn(recipe, images) for recipe in (lp.Compose(steps(lp, name)), theirs)]
+    calls = [turn(recipe, images) for recipe in (lp.Compose(steps(lp, name)), theirs)]
     for call in calls * 2:
         call()
     ours, compiled = medians(calls, seconds, patience=60)
-    return _row(f"{name}, torchvision under torch.compile", [ours], compiled, None)
-
-
-class Files(torch.utils.data.Dataset):
-    def __init__(self, paths: list[Path], read: Callable[[str], Any], recipe: Callable[[Any], Any]) -> None:
-        self.paths, self.read, self.recipe = paths, read, recipe
-
-    def __len__(self) -> int:
-        return 512
-
-    def __getitem__(self, index: int) -> Any:
-        return self.recipe(self.read(str(self.paths[index % len(self.paths)]))), index
-
-
-def loader_row() -> list[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{number}.jpg") for number in range(len(mixed_photographs()))]
-        for path, image in zip(paths, mixed_photographs(), strict=True):
-            v2.functional.to_pil_image(image).save(path, quality=90)
-        ways = [
-            (Files(paths, io.decode_image, lambda image: image), lp.Compose(steps(lp, "train")).batch),
-            (Files(paths, io.decode_image, v2.Compose(steps(v2, "train"))), None),
-            (Files(paths, lambda path: cv2.imread(path, cv2.IMREAD_COLOR_RGB), albumentations_recipe("train")), None),
-        ]
-        options = {"num_workers": 2, "persistent_workers": True, "multiprocessing_context": "fork"}
-        loaders = [torch.utils.data.DataLoader(files, 32, collate_fn=collate, **options) for files, collate in ways]
-        calls = [lambda loader=loader: sum(len(labels) for _, labels in loader) for loader in loaders]
-        for call in calls:
-            call()
-        ours, *theirs = medians(calls, 8, patience=60)
-    return _row("train, two workers decoding labelled JPEG files", [ours], *theirs, count=512)
+    return table_row(f"{name}, torchvision under torch.compile", [ours], compiled, None)
 
 
 def print_recipes(seconds: float, only: str = "") -> None:
     rows = list(tensor_rows(seconds, only))
     if not only:
-        rows += [large_row(seconds), pil_row(seconds), new_worker_row(), loader_row()]
+        rows += [large_row(seconds), pil_row(seconds), new_worker_row()]
         rows += [compiled_row(name, seconds) for name in NAMES[:2]]
     if rows:
         print("Recipes on one thread, in µs a picture. Pairs are planar / interleaved; speed-ups are of the slower.\n")

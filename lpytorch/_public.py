@@ -50,6 +50,7 @@ from torchvision.transforms.v2 import (
 
 from lpytorch import functional, pixel
 from lpytorch.backends.choice import backend
+from lpytorch.functional._files import ImageFile
 from lpytorch.losses import DeltaELoss, LpyLoss
 from lpytorch.spaces.builders import chroma_axes_angle, lpy_space, luma_chroma_space, orthogonal_kb, rgb_space
 from lpytorch.spaces.catalog import color_space
@@ -116,6 +117,7 @@ __all__ = [
     "HSLToRGB",
     "HSVToRGB",
     "Identity",
+    "ImageFile",
     "InterpolationMode",
     "LabToRGB",
     "Lambda",

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import balance, casts, recipes, video
+from benchmarks import balance, casts, files, recipes, video
 from benchmarks.jobs import JOBS, Job, Peer
 from benchmarks.speed import check_agreement, photographs
 from benchmarks.timing import medians
@@ -44,3 +44,8 @@ def test_recipes_agree_with_torchvisions(name):
 
 def test_video_contenders_agree():
     assert len(video.contenders(216, 384)) == 3
+
+
+def test_file_contenders_agree():
+    ours, *theirs = [contender(files.jpeg_files()[0]) for contender in files.contenders("eval")]
+    assert all((ours - other).abs().mean() < 0.1 for other in theirs)

@@ -11,6 +11,7 @@ import torch
 from lpytorch import functional as LF
 from lpytorch.cli.errors import FileProblem
 from lpytorch.compiler.storage import from_storage, rearrange, to_storage
+from lpytorch.sources.icc import SIGNATURES, DamagedProfile, read_profile
 from lpytorch.spaces.builders import rgb_space
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.rgb import PRIMARIES
@@ -18,7 +19,7 @@ from lpytorch.spaces.white import D65
 
 PROFILE = "icc-profile-data"
 _MOST_RETURN_ERROR = 5.0  # Mean CIEDE2000. A press profile returns its darkest inks to within about 3.
-_SIGNATURES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
+_MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 _DEVICE_SPACES = {1: ("b-w", "grey16"), 3: ("srgb", "rgb16"), 4: ("cmyk", "cmyk")}
 
 
@@ -79,10 +80,17 @@ def _import(stored: torch.Tensor, profile: bytes) -> torch.Tensor:
 def _matching_space(profile: bytes, bands: int) -> SpaceLike | None:
     """The space with primaries and one curve that behaves like the profile on a lattice of colours, if there is one."""
 
-    def measured(colors: torch.Tensor) -> torch.Tensor:
-        return _import(to_storage(colors, torch.uint16).to(torch.uint16), profile)
+    try:
+        found = read_profile(profile)
+    except DamagedProfile:  # The colour engine may know better, and otherwise says what is wrong.
+        found = None
+    if found is None:
+        return None
 
-    # The engine clips negative XYZ, which a wide primary can have, so every colour here holds some white.
+    def measured(colors: torch.Tensor) -> torch.Tensor:
+        xyz = found.to_xyz @ found.linear(colors.flatten(1).double().numpy())
+        return torch.from_numpy(xyz).float().view(3, *colors.shape[1:])
+
     lattice = torch.cartesian_prod(*[torch.linspace(0.2, 1, 5)] * bands).view(-1, bands).T
     lattice = torch.cat([lattice, torch.linspace(0, 1, 33).expand(bands, -1)], 1)[:, None]
     gray = measured(torch.full((bands, 1, 1), 0.5))
@@ -145,7 +153,7 @@ def _plain_cmyk(dtype: torch.dtype) -> Coding:
 
 def coding_of(profile: bytes | None, bands: int, dtype: torch.dtype, untagged: Callable[[], SpaceLike]) -> Coding:
     """`bands` counts the colour channels. A profile for another kind of picture is ignored, as viewers do."""
-    if profile is None or profile[16:20] != _SIGNATURES[bands]:
+    if profile is None or profile[16:20] != SIGNATURES[_MODES[bands]]:
         return _plain_cmyk(dtype) if bands == 4 else Coding(untagged())
     space = None if bands == 4 else _matching_space(profile, bands)
     if space is None and dtype.is_floating_point:

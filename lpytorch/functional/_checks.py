@@ -43,7 +43,8 @@ def not_a_tensor(image: object) -> TypeError:
     if isinstance(image, np.ndarray):
         fix = "Convert an [H, W, C] array with torch.from_numpy(array).permute(2, 0, 1), or put v2.ToImage() first."
         return TypeError(f"Expected a tensor of shape [..., C, H, W], got a NumPy array. {fix}")
-    return TypeError(f"Expected a tensor of shape [..., C, H, W], got {type(image).__name__}.")
+    fix = " Call its read() first." if type(image).__name__ == "ImageFile" else ""
+    return TypeError(f"Expected a tensor of shape [..., C, H, W], got {type(image).__name__}.{fix}")
 
 
 def _wrong_shape(shape: Sequence[int], expected: str) -> ValueError:

@@ -14,6 +14,7 @@ from torchvision.transforms.v2 import functional as tv_functional
 from lpytorch._names import RESIZE_MODES
 from lpytorch._warnings import warn_once
 from lpytorch.functional._checks import plain
+from lpytorch.functional._files import ImageFile
 from lpytorch.functional._interpolation import NEAREST_MODES, mode_name
 from lpytorch.functional._labels import open_masks
 from lpytorch.functional._opening import TENSOR_PICTURES
@@ -119,10 +120,11 @@ def takes_samples(
                 other = other or (None if isinstance(image, TENSOR_PICTURES[1:]) else theirs)
             if other is not None or (on_codes and kwargs.get("space") == "data"):
                 kept = {name: value for name, value in kwargs.items() if name not in _OUR_OPTIONS}
+                image = image.read() if isinstance(image, ImageFile) else image
                 return cast(Callable[..., Any], other or theirs)(image, *args[1:], **kept)
             result = function(*args, **kwargs)
             is_ordinary = type(image) is torch.Tensor and image.dtype == torch.uint8 and image.shape[-3] > 1
-            if not (is_ordinary or torch.compiler.is_compiling()):
+            if not (is_ordinary or isinstance(image, ImageFile) or torch.compiler.is_compiling()):
                 _check_input(function.__name__, parameters, image, args, kwargs)
             return result
 

@@ -9,6 +9,7 @@ from torchvision import tv_tensors
 
 from lpytorch.compiler.storage import IMAGE_DTYPES
 from lpytorch.functional._checks import check_dtype, check_tensor, plain, wrap_like
+from lpytorch.functional._files import ImageFile, open_file
 from lpytorch.functional._labels import LABEL_WORDS, Labels, MustBlend
 from lpytorch.functional._pictures import Picture
 from lpytorch.pixel import Color
@@ -35,6 +36,8 @@ def plain_picture(item: Any) -> Picture | None:
         pixels = item if kind is torch.Tensor else plain(item)
         fits = pixels.dtype in IMAGE_DTYPES and pixels.layout == torch.strided and not pixels.is_nested
         return Picture(TensorSource(pixels), kind) if fits and pixels.ndim >= 3 and pixels.numel() > 0 else None
+    if isinstance(item, ImageFile):
+        return open_file(item)
     if not isinstance(item, PIL.Image.Image) or item.mode not in STORED_CHANNELS:
         return None
     if color_mode(item) != item.mode or 0 in item.size:

@@ -70,7 +70,7 @@ class Formulas:
     @property
     def pinned(self) -> bool:
         """Whether they depend on where a pixel is, so that a later window cannot simply be taken first."""
-        return self.grid or len(self.images) > 0
+        return self.grid or not self.portable
 
     def formula(self) -> Formula:
         return joined(tuple(self.links))

@@ -13,6 +13,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from lpytorch.functional._checks import plain
+from lpytorch.functional._files import is_file
 from lpytorch.functional._labels import Masks
 from lpytorch.functional._opening import open_colors
 from lpytorch.functional._pictures import Picture
@@ -20,6 +21,7 @@ from lpytorch.plan.plan import Call
 from lpytorch.recipe.items import Batch, in_colors, is_picture, like, size_of
 from lpytorch.recipe.run import Run, name_of
 from lpytorch.recipe.step import Params, Step, is_plain
+from lpytorch.sources.files import FileSource
 from lpytorch.sources.source import TensorSource
 
 _META = torch.device("meta")
@@ -45,7 +47,7 @@ def _as_tensor(item: Any) -> Any:
 
 class _Explanation(Run):
     def __init__(self, inputs: Sequence[Any]) -> None:
-        super().__init__(tree_map(_without_pixels, list(inputs)))
+        super().__init__(tree_map(_without_pixels, list(inputs), is_leaf=is_file))
         self.lines: list[str] = []
         self.passes = 0
         self.guessed = False  # Whether a step's result has been assumed.
@@ -67,6 +69,12 @@ class _Explanation(Run):
             return like(plain(annotation).new_empty(*annotation.shape[:-2], *size), annotation)
         has_canvas = isinstance(annotation, (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints))
         return tv_tensors.wrap(plain(annotation), like=annotation, canvas_size=size) if has_canvas else annotation
+
+    def pictures(self) -> list[Picture] | None:
+        for place, item in enumerate(self.items):
+            if isinstance(item, Picture) and isinstance(item.source, FileSource):
+                self.put(place, item, item.given)
+        return super().pictures()
 
     def put(self, place: int, picture: Picture, given: Any = None) -> Picture:
         picture.source = TensorSource(torch.empty(picture.source.shape, dtype=picture.form.dtype, device=_META))
@@ -114,7 +122,8 @@ class _Explanation(Run):
             if task.work is not None and (task.work.program.sums or task.work.program.dtype is None):
                 names[-1] = f"the sums for {names[-1]}"
             self.passes += 1
-            steps, shape = ", ".join(dict.fromkeys(names)) or "a copy", [*picture.leading, task.channels, *size]
+            unnamed = "the file's profile and orientation" if is_file(picture.given) and task.ops else "a copy"
+            steps, shape = ", ".join(dict.fromkeys(names)) or unnamed, [*picture.leading, task.channels, *size]
             self.lines.append(f"Pass {self.passes}: {steps} -> {shape}.")
             self.lines.append(f"  It ends because {reason if task is plan.tasks[-1] else task.reason}.")
 

@@ -8,6 +8,7 @@ import torch
 from torch.utils._pytree import tree_flatten, tree_unflatten
 from torchvision import tv_tensors
 
+from lpytorch.functional._files import ImageFile, is_file, open_file
 from lpytorch.functional._labels import Masks, open_masks
 from lpytorch.functional._opening import open_colors, plain_picture
 from lpytorch.functional._pictures import Picture
@@ -42,10 +43,16 @@ class Sample:
         if self._items is None:
             if isinstance(self._whole, _LEAVES):
                 self._items = [self._whole]
+            elif isinstance(self._whole, ImageFile):
+                self._items = [open_file(self._whole)]
             else:
-                self._leaves, self._structure = tree_flatten(self._whole)
-                self._items = list(self._leaves)
+                self._leaves, self._structure = tree_flatten(self._whole, is_leaf=is_file)
+                self._items = [open_file(leaf) if isinstance(leaf, ImageFile) else leaf for leaf in self._leaves]
         return self._items
+
+    @property
+    def has_files(self) -> bool:
+        return any([isinstance(item, Picture) and is_file(item.given) for item in self.items])  # noqa: C419
 
     def roles(self) -> tuple[list[int], list[int]]:
         """The places of the pictures among the items, and those of the annotations."""
@@ -132,6 +139,6 @@ class Sample:
 
     def whole(self, reason: str = END) -> Any:
         """Close every item, and put the sample together."""
-        if self._items is not None:
-            self.keep(self.rebuild([self.close(place, reason) for place in range(len(self._items))]))
+        if self._items is not None or not isinstance(self._whole, _LEAVES):  # It may hold a file.
+            self.keep(self.rebuild([self.close(place, reason) for place in range(len(self.items))]))
         return self._whole

@@ -8,6 +8,7 @@ from torchvision.transforms import v2
 
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.functional._dtypes import add_dtype, add_normalize, add_planar_layout
+from lpytorch.functional._files import is_file
 from lpytorch.functional._pictures import Picture
 from lpytorch.recipe import containers, move_steps
 from lpytorch.recipe.sanitizing import Sanitizing
@@ -74,7 +75,7 @@ class _ToTensor(_ToImage):
         return not picture.is_pil or (picture.dtype == torch.uint8 and torch.get_default_dtype() in _FLOATS)
 
     def _describe(self, picture: Picture, params: Params) -> None:
-        if picture.is_pil:
+        if picture.is_pil or (is_file(picture.given) and picture.dtype == torch.uint8):  # It stands for a PIL image.
             picture.kind = torch.Tensor
             add_dtype(picture, torch.get_default_dtype(), scale=True)
             add_planar_layout(picture)

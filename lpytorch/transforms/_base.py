@@ -14,6 +14,7 @@ from lpytorch.backends.peeking import can_peek
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.functional._checks import check_tensor
 from lpytorch.functional._dispatch import users_kernel
+from lpytorch.functional._files import is_file
 from lpytorch.functional._labels import open_masks
 from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture, run_step
 from lpytorch.functional._pictures import Picture
@@ -62,7 +63,7 @@ class Transform(Step, v2.Transform):
         if self._as_written and is_as_written(self):
             if len(inputs) > 1 or type(inputs[0]) not in TENSOR_PICTURES:
                 run = Run(inputs)
-                if run.roles()[1] and run.join(type(self), self, False):
+                if (run.roles()[1] or run.has_files) and run.join(type(self), self, False):
                     return run.whole()
             elif not self._flips_coin:  # Taking a sample apart costs as much as converting a small picture.
                 picture = plain_picture(inputs[0])
@@ -72,7 +73,7 @@ class Transform(Step, v2.Transform):
                 if inputs[0].ndim >= 3:
                     check_tensor(inputs[0])
         if self._flips_coin and self.per_sample:
-            items = tree_leaves(inputs)
+            items = tree_leaves(inputs, is_leaf=is_file)
             if batch_of([items[place] for place in picture_places(items)]):  # Each item has its own coin.
                 return v2.Transform.forward(self, *inputs)
         return super().forward(*inputs)

@@ -12,12 +12,12 @@ import pyvips
 import torch
 
 from lpytorch.cli.errors import FileProblem
-from lpytorch.cli.files.exif import Exif
 from lpytorch.cli.profiles import PROFILE, Coding, coding_of, to_tensor, to_vips
+from lpytorch.sources.exif import Exif
+from lpytorch.sources.headers import MAX_PIXELS
 from lpytorch.sources.pil import color_mode, from_pil
 from lpytorch.spaces.catalog import SpaceLike
 
-MAX_PIXELS = 500_000_000
 SEVERAL = "it is animated or has several pages, and all but one would be lost. Split it first"
 _DTYPES = {"uchar": torch.uint8, "ushort": torch.uint16, "float": torch.float32}
 _COLOR_BANDS = {"b-w": 1, "grey16": 1, "srgb": 3, "rgb": 3, "rgb16": 3, "scrgb": 3, "cmyk": 4}
@@ -71,8 +71,7 @@ class PictureFile:
 
     @property
     def orientation(self) -> int:
-        in_xmp = re.search(rb"tiff:Orientation\s*(?:=\s*['\"]|>)\s*([1-8])", self.xmp)
-        return self.exif.orientation or (int(in_xmp[1]) if in_xmp else 1)
+        return self.exif.orientation(self.xmp)
 
     def untagged_space(self) -> SpaceLike:
         return "linear_srgb" if self.dtype.is_floating_point else "adobe_rgb" if self.exif.is_adobe_rgb else "srgb"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lpytorch.cli.files.directories import Entry
+from lpytorch.sources.directories import Entry
 
 _SCALE, _TIE_POINTS, _MATRIX, _KEYS, _CAMERA_MODEL = 33550, 33922, 34264, 34735, 50844
 _DOUBLE, _RASTER_TYPE, _PIXEL_IS_POINT = 12, 1025, 2

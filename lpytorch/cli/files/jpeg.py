@@ -7,10 +7,10 @@ import PIL.Image
 import torch
 
 from lpytorch.cli.files.base import VipsFile
-from lpytorch.cli.files.exif import Exif
+from lpytorch.sources.exif import Exif
+from lpytorch.sources.jpeg import FRAMES, LOST_DATA
 
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
-_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 # The index of further pictures, and the announcement of a gain map among them.
 _FURTHER_PICTURES = (b"MPF\0", b"urn:iso:std:iso:ts:21496")
 
@@ -31,14 +31,14 @@ def _is_metadata(marker: int, segment: bytes) -> bool:
 
 class Jpeg(VipsFile):
     MAGIC, KIND = rb"\xff\xd8\xff", "jpeg"
-    LOST_DATA = "premature end|bad huffman|bad arithmetic|instead of rst"
+    LOST_DATA = LOST_DATA
 
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
         self.open_header(unlimited=True)  # MAX_PIXELS is the limit.
         places, end = _segments(data)
         segments = [(marker, data[start:stop]) for marker, start, stop in places]
-        self._sampling = next((segment[11::3] for marker, segment in segments if marker in _FRAMES), b"")
+        self._sampling = next((segment[11::3] for marker, segment in segments if marker in FRAMES), b"")
         metadata = [segment for marker, segment in segments if _is_metadata(marker, segment)]
         self._kept = [segment for segment in metadata if not segment[4:].startswith(_FURTHER_PICTURES)]
         self.exif = Exif(next((segment[4:] for segment in metadata if segment[4:10] == b"Exif\0\0"), b""))

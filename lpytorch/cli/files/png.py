@@ -8,7 +8,7 @@ import torch
 
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files.base import SEVERAL, VipsFile
-from lpytorch.cli.files.exif import Exif
+from lpytorch.sources.exif import Exif
 from lpytorch.spaces.builders import rgb_space
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.rgb import PRIMARIES

@@ -12,9 +12,9 @@ from lpytorch import functional as LF
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files import geotiff
 from lpytorch.cli.files.base import SEVERAL, VipsFile, describe
-from lpytorch.cli.files.directories import Entry, Layout
-from lpytorch.cli.files.exif import GPS, INTEROPERABILITY, PHOTO, SIZE_TAGS, Exif
 from lpytorch.compiler.storage import TOP_CODES, rearrange
+from lpytorch.sources.directories import Entry, Layout
+from lpytorch.sources.exif import GPS, INTEROPERABILITY, PHOTO, SIZE_TAGS, Exif
 from lpytorch.spaces.builders import luma_chroma_space
 
 # Tags that say how the pixels are stored. The new file has its own.

@@ -4,7 +4,7 @@ import torch
 
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files.base import SEVERAL, VipsFile
-from lpytorch.cli.files.exif import Exif
+from lpytorch.sources.exif import Exif
 
 _PIXELS = (b"ALPH", b"VP8 ", b"VP8L")
 _FLAGS = {b"ICCP": 0x20, b"EXIF": 0x08, b"XMP ": 0x04}

@@ -38,24 +38,21 @@ class Layout(NamedTuple):
             return None
         return int(struct.unpack_from(self.order + _WHOLE[entry.kind], entry.content)[0])
 
-    def read(self, data: bytes | bytearray, start: int | None) -> tuple[dict[int, Entry], int]:
+    def read(self, data: bytes | bytearray, start: int | None, only: int | None = None) -> tuple[dict[int, Entry], int]:
         """A directory's entries, less any that are cut off, and the place of the link to the next directory."""
         entries: dict[int, Entry] = {}
-        head, size = (8, 20) if self.big else (2, 12)
+        head, size, row = (8, 20, "HHQQ") if self.big else (2, 12, "HHII")
         if not start:
             return entries, 0
-        end = start + head + size * self.number(data, start, head)
-        for place in range(start + head, min(end, len(data) - size + 1), size):
-            tag, kind, number = (
-                self.number(data, place, 2),
-                self.number(data, place + 2, 2),
-                self.number(data, place + 4, self.word),
-            )
-            length, place = _SIZES.get(kind, 0) * number, place + 4 + self.word
-            place = place if length <= self.word else self.number(data, place, self.word)
-            if kind in _SIZES and place + length <= len(data):
-                entries[tag] = Entry(kind, number, bytes(data[place : place + length]), place)
-        return entries, end
+        first, count = start + head, self.number(data, start, head)
+        rows = data[first : first + size * max(0, min(count, (len(data) - first) // size))]
+        for index, (tag, kind, number, offset) in enumerate(struct.iter_unpack(self.order + row, rows)):
+            if only in (None, tag) and kind in _SIZES:
+                length = _SIZES[kind] * number
+                place = first + size * index + 4 + self.word if length <= self.word else offset
+                if place + length <= len(data):
+                    entries[tag] = Entry(kind, number, bytes(data[place : place + length]), place)
+        return entries, first + size * count
 
     def append(self, data: bytearray, entries: dict[int, Entry]) -> int:
         """Write a directory and its values at the end, and give its place."""

@@ -1,0 +1,36 @@
+"""What a picture file says about itself before its pixels, and the error for a file that cannot be read."""
+
+from typing import NamedTuple
+
+from lpytorch.sources.exif import Exif
+
+MAX_PIXELS = 500_000_000
+
+
+class UnreadableFile(OSError, ValueError):
+    """Decoders raise it with the cause and the fix. `ImageFile` then puts the file's name first."""
+
+
+class Header(NamedTuple):
+    """The size is that of the stored pixels, before any rotation."""
+
+    height: int
+    width: int
+    mode: str  # Pillow's word for the colour channels: "L", "RGB" or "CMYK".
+    profile: bytes | None
+    exif: Exif
+    xmp: bytes
+    first_scan: int = 0  # Where a JPEG's pixels start. It is 0 for other formats.
+    is_progressive: bool = False
+
+
+def damaged(cause: object) -> UnreadableFile:
+    return UnreadableFile(f"it is damaged or cut short ({cause}). Replace it, or leave it out of the data set.")
+
+
+def check_pixel_count(height: int, width: int) -> None:
+    if height * width > MAX_PIXELS:
+        raise UnreadableFile(
+            f"its header claims {width}x{height} pixels, above the limit of {MAX_PIXELS // 10**6} megapixels. "
+            "If that is true, cut it into tiles first."
+        )

@@ -1,0 +1,56 @@
+"""A JPEG file's header. Reading it here takes a tenth of Pillow's time."""
+
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from lpytorch.sources.exif import Exif
+from lpytorch.sources.headers import Header, UnreadableFile, damaged
+
+MAGIC = b"\xff\xd8\xff"
+FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+# libjpeg calls lost data a warning, and says the same of harmless quirks that many cameras have.
+LOST_DATA = "premature end|bad huffman|bad arithmetic|instead of rst"
+_SCAN, _END, _APP1, _APP2 = 0xDA, 0xD9, 0xE1, 0xE2
+_WITHOUT_LENGTH = frozenset((0x00, 0x01, 0xFF, *range(0xD0, 0xD9)))
+_MODES = {1: "L", 3: "RGB", 4: "CMYK"}
+_PROFILE = b"ICC_PROFILE\0"
+
+
+def _segments(stream: BinaryIO) -> Iterator[tuple[int, bytes]]:
+    """The markers and contents of the frame and the metadata, up to the first scan. Stray bytes are passed over."""
+    stream.seek(2)
+    while len(start := stream.read(4)) == 4:
+        marker, length = start[1], (start[2] << 8 | start[3]) - 2
+        if start[0] != 0xFF or marker in _WITHOUT_LENGTH:
+            ahead = start[1:] + stream.read(256)
+            stream.seek((ahead + b"\xff").index(0xFF) - len(ahead), 1)
+        elif marker == _SCAN:
+            return
+        elif marker == _END:
+            break
+        elif length > 0 and (marker in FRAMES or marker in (_APP1, _APP2)):
+            yield marker, stream.read(length)
+        elif length > 0:
+            stream.seek(length, 1)
+    raise damaged("it ends before its pixels")
+
+
+def read_header(stream: BinaryIO) -> Header:
+    frame, exif, xmp, chunks, is_progressive = b"", b"", b"", {}, False
+    for marker, content in _segments(stream):
+        if marker in FRAMES:
+            frame, is_progressive = frame or content, marker & 3 == 2
+        elif content.startswith(_PROFILE):
+            chunks[content[len(_PROFILE) :][:1]] = content[len(_PROFILE) + 2 :]
+        elif content.startswith(b"Exif\0\0"):
+            exif = exif or content
+        elif content.startswith(b"http://ns.adobe.com/xap/"):
+            xmp = xmp or content
+    bits, height, width, channels = struct.unpack_from(">BHHB", frame.ljust(6, b"\0"))
+    if not (height and width and channels):
+        raise damaged("its header gives no size")
+    if bits != 8 or channels not in _MODES:
+        raise UnreadableFile(f"it has {channels} channels of {bits} bits. Export it as gray, RGB or CMYK with 8 bits.")
+    profile = b"".join([chunks[number] for number in sorted(chunks)]) if chunks else None
+    return Header(height, width, _MODES[channels], profile, Exif(exif), xmp, stream.tell(), is_progressive)

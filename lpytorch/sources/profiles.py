@@ -1,0 +1,88 @@
+"""How a file's 8-bit codes become sRGB, by the relative colorimetric intent."""
+
+import functools
+import io
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import PIL.Image
+import torch
+
+from lpytorch.backends.torch_state import unobserved
+from lpytorch.sources.icc import DamagedProfile, describes, read_profile
+from lpytorch.spaces.catalog import color_space
+from lpytorch.spaces.curves import SRGB_CURVE
+from lpytorch.spaces.rgb import LINEAR_SRGB, working_space
+from lpytorch.spaces.space import XYZ, ColorSpace
+from lpytorch.spaces.tree import route
+
+# The profiles that are called sRGB differ among themselves by up to this much: in codes, and in the matrix.
+_SAME_CURVE, _SAME_MATRIX = 0.55, 2e-3
+
+
+class CurvesAndMatrix(NamedTuple):
+    """A conversion that kernels do: each channel's light by its code, as [1, 3, 256], and rows to linear sRGB."""
+
+    table: torch.Tensor
+    matrix: tuple[float, ...]
+
+
+class Engine(NamedTuple):
+    """A conversion by Little CMS, from pixels of this mode."""
+
+    transform: Any
+    mode: str
+
+    def apply(self, image: PIL.Image.Image) -> PIL.Image.Image:
+        result: PIL.Image.Image = self.transform.apply(image if image.mode == self.mode else image.convert(self.mode))
+        return result
+
+
+Conversion: TypeAlias = CurvesAndMatrix | Engine | None
+
+
+def _codes() -> torch.Tensor:
+    return torch.arange(256, dtype=torch.float64, device="cpu") / 255
+
+
+def _to_srgb(space: ColorSpace) -> np.ndarray:
+    return torch.stack(route(space, LINEAR_SRGB)(*torch.eye(3, dtype=torch.float64, device="cpu"))).numpy()
+
+
+def _unless_srgb(light: torch.Tensor, matrix: np.ndarray) -> CurvesAndMatrix | None:
+    has_its_curve = (SRGB_CURVE.encode(light) - _codes()).abs().max() * 255 < _SAME_CURVE
+    if has_its_curve and abs(matrix - np.eye(3)).max() < _SAME_MATRIX:
+        return None
+    return CurvesAndMatrix(light.expand(1, 3, -1).float().contiguous(), tuple(matrix.flatten().tolist()))
+
+
+def _engine(profile: bytes, mode: str) -> Engine:
+    try:
+        from PIL import ImageCms
+
+        source, target = ImageCms.ImageCmsProfile(io.BytesIO(profile)), ImageCms.createProfile("sRGB")
+        intent = ImageCms.Intent.RELATIVE_COLORIMETRIC
+        return Engine(ImageCms.ImageCmsTransform(source, ImageCms.ImageCmsProfile(target), mode, "RGB", intent), mode)
+    except (OSError, ValueError, ImportError) as error:
+        raise DamagedProfile(f"Little CMS says: {error}") from None
+
+
+@functools.lru_cache(maxsize=256)
+def conversion_for(profile: bytes, mode: str) -> Conversion:
+    """None if the codes are sRGB already. It raises `DamagedProfile`."""
+    if not describes(profile, mode):
+        return None
+    found = read_profile(profile)
+    if found is None:
+        return _engine(profile, mode)
+    with unobserved(), torch.inference_mode(False):
+        light = found.linear(np.tile(_codes().numpy(), (len(found.curves), 1)))
+        return _unless_srgb(torch.from_numpy(light), np.eye(3) if mode == "L" else _to_srgb(XYZ) @ found.to_xyz)
+
+
+@functools.cache
+def from_adobe_rgb() -> Conversion:
+    """Cameras declare Adobe RGB in their EXIF, and embed no profile."""
+    space = color_space("adobe_rgb")
+    with unobserved(), torch.inference_mode(False):
+        return _unless_srgb(space.to_base(*[_codes()] * 3)[0], _to_srgb(working_space(space)))
