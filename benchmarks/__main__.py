@@ -10,6 +10,7 @@ import torch
 from benchmarks.batches import print_batches
 from benchmarks.files import print_files
 from benchmarks.limits import print_limits
+from benchmarks.own_steps import print_own_steps
 from benchmarks.recipes import print_recipes
 from benchmarks.speed import SIZES, draw_chart, measure, photographs, print_results, use_threads
 from benchmarks.video import print_video
@@ -34,12 +35,10 @@ def main() -> None:
         print_batches(options.device, options.seconds)
     else:
         print_recipes(options.seconds, options.only)
-        if options.only.lower() in "files":
-            print_files(options.seconds)
-        if options.only.lower() in "limits":
-            print_limits(options.seconds)
-        if options.only.lower() in "nv12":
-            print_video(options.seconds)
+        tables = {"files": print_files, "limits": print_limits, "own steps": print_own_steps, "nv12": print_video}
+        for name, print_one in tables.items():
+            if options.only.lower() in name:
+                print_one(options.seconds)
     for size in options.sizes:
         codes = photographs(*SIZES[size]).to(options.device)
         for threads in options.threads:

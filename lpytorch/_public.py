@@ -81,9 +81,13 @@ from lpytorch.transforms._convert import (
     RGBToYCbCr,
     YCbCrToRGB,
 )
+from lpytorch.transforms._denormalize import Denormalize
+from lpytorch.transforms._draw import Draw
 from lpytorch.transforms._filter import GaussianBlur, MixUp, RandomAdjustSharpness
 from lpytorch.transforms._linear_light import LinearLight
+from lpytorch.transforms._lut import LUT3D
 from lpytorch.transforms._moves import RandomCrop, RandomErasing, RandomHorizontalFlip, RandomVerticalFlip
+from lpytorch.transforms._pixel_transform import PixelTransform
 from lpytorch.transforms._port import from_torchvision
 from lpytorch.transforms._resize import RandomResize, RandomResizedCrop, RandomShortestSize, Resize, ScaleJitter
 from lpytorch.transforms._video import NV12ToRGB
@@ -91,6 +95,7 @@ from lpytorch.transforms._warp import ElasticTransform, RandomAffine, RandomPers
 
 __all__ = [
     "JPEG",
+    "LUT3D",
     "RGB",
     "AugMix",
     "AutoAugment",
@@ -108,6 +113,8 @@ __all__ = [
     "ConvertImageDtype",
     "CutMix",
     "DeltaELoss",
+    "Denormalize",
+    "Draw",
     "ElasticTransform",
     "FiveCrop",
     "GaussianBlur",
@@ -131,6 +138,7 @@ __all__ = [
     "Normalize",
     "PILToTensor",
     "Pad",
+    "PixelTransform",
     "RGBToHSL",
     "RGBToHSV",
     "RGBToLab",

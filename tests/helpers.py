@@ -130,6 +130,21 @@ def _displacement(image):
 METHODS = ["lpy", "lab", "gray_world", "shades_of_gray", "white_patch", "gray_edge", "gray_pixel", "auto", "camera"]
 FORMULAS = ["cie76", "cie94", "ciede2000", "ok", "lpy", "lpy_uniform"]
 
+
+def fade(pixel, amount):
+    lightness, p, y = pixel
+    return lightness, p * amount, y * amount
+
+
+def _through_table(image, interpolation):
+    grid = lp.LUT3D.identity(5).table
+    table = 0.1 + 0.5 * grid + 0.3 * grid.roll(1, -1) * grid.roll(2, -1)
+    return LF.apply_lut(image, table, interpolation)
+
+
+# They take no `space`, and turn gray into RGB.
+TABLES = {name: lambda x, name=name: _through_table(x, name) for name in ("tetrahedral", "trilinear")}
+
 # Every function from a picture to a picture, as (picture, **options).
 PER_PIXEL = {
     "exposure": lambda x, **k: LF.adjust_exposure(x, 0.4, **k),
@@ -138,6 +153,7 @@ PER_PIXEL = {
     "hue": lambda x, **k: LF.adjust_hue(x, 0.1, **k),
     "temperature": lambda x, **k: LF.adjust_temperature(x, 4500, 0.004, **k),
     "daylight": lambda x, **k: LF.adjust_temperature(x, 9000, locus="daylight", **k),
+    "own_formula": lambda x, **k: lp.PixelTransform(fade, works_in="lpy", amount=0.7, **k)(x),
     "gamut": LF.clip_to_gamut,
     "known_light": lambda x, **k: LF.gray_balance(x, illuminant=(1.2, 1.0, 0.7), **k),
     **{f"balance_{m}": lambda x, m=m, **k: LF.gray_balance(x, m, **k) for m in METHODS},

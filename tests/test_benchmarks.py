@@ -1,11 +1,14 @@
 """The benchmarks still run, and their contenders agree. Nothing here is timed."""
 
 import pytest
+import torch
+from torch.testing import assert_close
 
-from benchmarks import balance, casts, files, recipes, video
+from benchmarks import balance, casts, files, own_steps, recipes, video
 from benchmarks.jobs import JOBS, Job, Peer
 from benchmarks.speed import check_agreement, photographs
 from benchmarks.timing import medians
+from lpytorch import functional as LF
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -49,3 +52,9 @@ def test_video_contenders_agree():
 def test_file_contenders_agree():
     ours, *theirs = [contender(files.jpeg_files()[0]) for contender in files.contenders("eval")]
     assert all((ours - other).abs().mean() < 0.1 for other in theirs)
+
+
+def test_own_steps_agree_with_their_peers():
+    image, table = photographs(1, 32, 32), torch.rand(5, 5, 5, 3)
+    assert_close(*[recipe(image) for recipe in own_steps.fading_recipes()], rtol=0, atol=1)
+    assert_close(LF.apply_lut(image / 255, table, "trilinear"), own_steps.by_grid_sample(image / 255, table))

@@ -15,6 +15,7 @@ from tests.helpers import (
     OPERATIONS,
     PER_PIXEL,
     SPATIAL,
+    TABLES,
     as_float64,
     awkward_colors,
     interleaved,
@@ -32,6 +33,7 @@ losses = pytest.mark.parametrize("name", LOSSES)
 # Conversions join the other operations where the checks are the same.
 EVERYTHING = {
     **OPERATIONS,
+    **TABLES,
     "grayscale": lambda x: LF.rgb_to_grayscale(x, 3),
     **{f"to_{s}": lambda x, s=s: LF.convert(x, "srgb", s) for s in ("lab", "hsv", "lchpy", "ycbcr709")},
 }
@@ -81,6 +83,11 @@ def test_operations_agree_with_float64(name, backend, device):
     )
     space = "linear_srgb" if name in near_black else "srgb"
     assert_agrees(lambda x: OPERATIONS[name](x, space=space), picture(2, 3, 9, 19, device=device))
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_tables_agree_with_float64(name, backend, device):
+    assert_agrees(TABLES[name], picture(2, 3, 9, 19, device=device))
 
 
 @losses

@@ -1,6 +1,6 @@
 """Moving tensors from the host to a device in one copy, for which nothing waits."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 
@@ -27,12 +27,23 @@ def can_pack(tensor: torch.Tensor) -> bool:
     return is_plain and tensor.is_cpu and not tensor.is_nested and tensor.numel() > 0 and not needs_gradient((tensor,))
 
 
-def send(tensors: Sequence[torch.Tensor], device: torch.device) -> list[torch.Tensor]:
-    """The tensors on a device. Those that `can_pack` travel together, and the others as `Tensor.to` takes them."""
+def _identity(tensor: torch.Tensor) -> Hashable:
+    return tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride(), tensor.is_neg()
+
+
+def send(tensors: Sequence[torch.Tensor], device: torch.device, only_read: bool = False) -> list[torch.Tensor]:
+    """The tensors on a device. Those that `can_pack` travel together, and the others as `Tensor.to` takes them.
+
+    If they are `only_read`, one that is listed many times, as a look-up table is, travels once.
+    """
     packs = is_away_from_host(device)
-    chosen = [place for place, tensor in enumerate(tensors) if packs and can_pack(tensor)]
-    packed = dict(zip(chosen, _packed([tensors[place] for place in chosen], device) if chosen else (), strict=True))
-    return [packed[place] if place in packed else tensor.to(device) for place, tensor in enumerate(tensors)]
+    keys = [
+        (_identity(tensor) if only_read else (place,)) if packs and can_pack(tensor) else None
+        for place, tensor in enumerate(tensors)
+    ]
+    chosen = {key: tensor for key, tensor in zip(keys, tensors, strict=True) if key}
+    packed = dict(zip(chosen, _packed(list(chosen.values()), device) if chosen else (), strict=True))
+    return [packed[key] if key else tensor.to(device) for key, tensor in zip(keys, tensors, strict=True)]
 
 
 def _packed(tensors: Sequence[torch.Tensor], device: torch.device) -> list[torch.Tensor]:

@@ -58,6 +58,7 @@ from lpytorch.functional._blur import adjust_sharpness, gaussian_blur
 from lpytorch.functional._convert import convert
 from lpytorch.functional._difference import delta_e
 from lpytorch.functional._dispatch import register_kernel
+from lpytorch.functional._lut import apply_lut
 from lpytorch.functional._planes import from_planes, to_planes
 from lpytorch.functional._resize import resize, resized_crop
 from lpytorch.functional._warp import affine, elastic, perspective, rotate, undistort
@@ -77,6 +78,7 @@ __all__ = [
     "adjust_sharpness",
     "adjust_temperature",
     "affine",
+    "apply_lut",
     "autocontrast",
     "center_crop",
     "clamp_bounding_boxes",

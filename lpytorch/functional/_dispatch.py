@@ -74,9 +74,10 @@ def users_kernel(function: Callable[..., Any] | None, kind: type) -> Callable[..
 
 def _check_input(name: str, parameters: list[str], image: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     given = {**dict(zip(parameters, args, strict=False)), **kwargs}
-    if "interpolation" in given and mode_name(given["interpolation"], RESIZE_MODES) in NEAREST_MODES:
+    resamples = "interpolation" in parameters and "alpha" in parameters  # A look-up table interpolates too.
+    if resamples and "interpolation" in given and mode_name(given["interpolation"], RESIZE_MODES) in NEAREST_MODES:
         return
-    blends_by_default = "interpolation" in parameters and "interpolation" not in given
+    blends_by_default = resamples and "interpolation" not in given
     if isinstance(image, PIL.Image.Image):
         if blends_by_default and image.mode in ("P", "PA"):
             warn_once((name, PALETTE), f"{name} {PALETTE}")

@@ -20,14 +20,31 @@ def _normalized(pixel: Color, *settings: Channel) -> Color:
     return tuple([(channel - settings[c % count]) * settings[count + c % count] for c, channel in enumerate(pixel)])
 
 
-def _plan_normalize(planner: Planner, *numbers: Slot) -> None:
+def _plan_scaling(planner: Planner, formula: Formula, *numbers: Slot) -> None:
     planner.encode()
-    planner.apply(_normalized, numbers)
+    planner.apply(formula, numbers)
 
 
 def add_normalize(picture: Picture, mean: Sequence[float], std: Sequence[float]) -> None:
     """One mean and one deviation, or one of each a channel."""
-    picture.add(_plan_normalize, (), (*map(float, mean), *[1 / float(value) for value in std]))
+    picture.add(_plan_scaling, (_normalized,), (*map(float, mean), *[1 / float(value) for value in std]))
+    picture.in_range = False
+
+
+def _denormalized(pixel: Color, *settings: Channel) -> Color:
+    return tuple([channel * settings[2 * c] + settings[2 * c + 1] for c, channel in enumerate(pixel)])
+
+
+def add_denormalize(picture: Picture, mean: Sequence[float], std: Sequence[float]) -> None:
+    if not picture.dtype.is_floating_point:
+        raise TypeError(f"Expected the floats that Normalize gave, got {picture.dtype}. Denormalize before converting.")
+    if not {len(mean), len(std)} <= {1, picture.channels}:
+        raise ValueError(
+            f"Expected one mean and std, or one for each of {picture.channels} channels; "
+            f"got {len(mean)} and {len(std)}."
+        )
+    settings = [float(values[c % len(values)]) for c in range(picture.channels) for values in (std, mean)]
+    picture.add(_plan_scaling, (_denormalized,), tuple(settings))
     picture.in_range = False
 
 

@@ -60,7 +60,12 @@ def affine_mapping(
     settings = []
     for (a, b), middle in ((across, cx), (down, cy)):
         settings += [a, b, middle - a * (cx + translate[0]) - b * (cy + translate[1])]
-    return Mapping(_linear, settings, size, pick=affine_pick)
+    return linear_mapping(settings, size)
+
+
+def linear_mapping(rows: Sequence[Value], size: Sequence[int] | None) -> Mapping:
+    """From the six entries of a 2×3 matrix."""
+    return Mapping(_linear, rows, size, pick=affine_pick)
 
 
 def quarter_turn_mapping(frame: Picture, sign: float) -> Mapping:

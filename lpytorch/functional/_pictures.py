@@ -31,6 +31,7 @@ class Move(NamedTuple):
     name: str
     numbers: Sequence[Any]
     size: tuple[int, int]
+    corner: Sequence[int] | None = None  # The top and left of the picture's crop, if `numbers` differ from them.
 
 
 def check_size(height: int, width: int) -> None:

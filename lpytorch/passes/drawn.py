@@ -4,16 +4,16 @@ Arithmetic on per-sample draws is recorded, not run. `settle` then computes all 
 torch would make one for each operator. Such settings have no gradient.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from lpytorch import pixel
 from lpytorch._memo import memoize
 from lpytorch.compiler.program import Formula
 from lpytorch.compiler.storage import working_dtype
+from lpytorch.compiler.user_formulas import pixel_function
 from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.pixel import Traced
 
@@ -34,8 +34,7 @@ class Drawn(Traced):
         self.value: torch.Tensor | None = None
 
     def record(self, op: str, *args: Any) -> Any:
-        function = getattr(operator, op, None) or getattr(pixel, op, None) or getattr(pixel, f"_{op}")
-        return Drawn(_Call(function, args), -1)
+        return Drawn(_Call(pixel_function(op), args), -1)
 
     def __pow__(self, exponent: float) -> Any:
         return self.record("power", self, exponent)
@@ -112,3 +111,10 @@ def settle(values: Sequence[Any]) -> list[Any]:
         for value, result in zip(waiting, results.unbind(), strict=True):
             value.value = result.reshape(shape)
     return [value.value if isinstance(value, Drawn) else value for value in values]
+
+
+def settled(params: dict[str, Any]) -> dict[str, Any]:
+    """A member's draws, with a tensor for each `Drawn`, however deep it lies."""
+    leaves, structure = tree_flatten(params)
+    result: dict[str, Any] = tree_unflatten(settle(leaves), structure)
+    return result

@@ -35,7 +35,8 @@ def send_jobs(jobs: Sequence[Job], device: torch.device) -> None:
             top, left, height, width = plan.trim(values)
             values[SOURCE] = source[..., top : top + height, left : left + width]
         places += [(values, slot) for slot, value in enumerate(values) if isinstance(value, torch.Tensor)]
-    for (values, slot), tensor in zip(places, send([values[slot] for values, slot in places], device), strict=True):
+    sent = send([values[slot] for values, slot in places], device, only_read=True)
+    for (values, slot), tensor in zip(places, sent, strict=True):
         values[slot] = tensor
 
 

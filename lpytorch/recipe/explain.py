@@ -19,6 +19,7 @@ from lpytorch.functional._opening import open_colors
 from lpytorch.functional._pictures import Picture
 from lpytorch.plan.plan import Call
 from lpytorch.recipe.items import Batch, in_colors, is_picture, like, size_of
+from lpytorch.recipe.random_state import random_state_kept
 from lpytorch.recipe.run import Run, name_of
 from lpytorch.recipe.step import Params, Step, is_plain
 from lpytorch.sources.files import FileSource
@@ -150,7 +151,7 @@ class _Explanation(Run):
 
 def explain(walk: Callable[[Run], None], inputs: Sequence[Any]) -> str:
     run = _Explanation(inputs)
-    with torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()):
+    with random_state_kept():
         try:
             walk(run)
             run.whole()

@@ -70,7 +70,7 @@ class CenterCrop(Step):
         top, left = [round(spare / 2) if spare >= 0 else -(-spare // 2) for spare in spares]
         add_crop(picture, top, left, height, width)
         if picture.moves:  # Where it pads, torchvision rounds the corner of boxes otherwise than the picture's.
-            picture.moves[-1] = picture.moves[-1]._replace(numbers=[round(spare / 2) for spare in spares])
+            picture.moves[-1] = picture.moves[-1]._replace(numbers=[round(s / 2) for s in spares], corner=(top, left))
 
 
 def _margins(padding: Any) -> list[int]:

@@ -42,6 +42,15 @@ def uniform(low: float, high: float) -> float:
     return drawn
 
 
+def any_uniform(low: float, high: float) -> float:
+    """`uniform`, whether or not that `is_possible`."""
+    return (
+        uniform(low, high)
+        if is_possible()
+        else torch.empty(1, dtype=torch.float32, device="cpu").uniform_(low, high).item()
+    )
+
+
 def coin(p: float) -> bool:
     return (uniform(0.0, 1.0) if is_possible() else torch.rand(1).item()) < p
 

@@ -47,7 +47,7 @@ def _coins(count: int, p: float) -> list[bool]:
     return (torch.rand(count, dtype=torch.float32, device=CPU) < p).tolist()
 
 
-def _for_each(params: Params, count: int) -> list[Params]:
+def one_for_each_picture(params: Params, count: int) -> list[Params]:
     """From a column for each setting to plain numbers for each picture."""
     columns = []
     with on_host():
@@ -76,7 +76,7 @@ def _draw_for_all(runs: Sequence[Deferred], step: type[Step], member: Any) -> No
     for size, group in groups.items():
         inputs = [picture for _, picture in (group[:1] if size else group)]
         drawn = step._draw_each(member, inputs, Batch(len(group), CPU, is_list=True))
-        for (run, _), params in zip(group, _for_each(drawn, len(group)), strict=True):
+        for (run, _), params in zip(group, one_for_each_picture(drawn, len(group)), strict=True):
             run.params = params
 
 

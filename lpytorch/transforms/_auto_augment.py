@@ -12,9 +12,10 @@ from lpytorch.functional._mix import add_mixture
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._policies import add_operation
 from lpytorch.functional._sampling import Sampling
-from lpytorch.recipe.items import blank
+from lpytorch.recipe.items import blank, size_of
 from lpytorch.recipe.move_steps import fill_for
 from lpytorch.recipe.run import Run
+from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import Filled, Transform
 from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode
@@ -52,14 +53,19 @@ class _Policy(Filled, SpatialTransform):
             raise TypeError(f"Expected one image or video for {name}, got {len(places)}.")
         picture = run.open_colors(places[0])
         picture.optional_step = 0  # Its operations have passes of their own.
-        self._check_range(picture)
-        self._augment(picture)
+        self._describe(picture, run.draw(type(self), self, [picture], None))
 
-    def _augment(self, picture: Picture) -> None:
-        stand_in: Any = blank(picture.shape[-3:])
+    def _draw_once(self, inputs: list[Any]) -> Params:
+        stand_in: Any = blank(inputs[0].shape[-3:])
         stand_in.operations = []
         super(Transform, self).forward(stand_in)
-        self._add_operations(picture, stand_in.operations)
+        return {"operations": stand_in.operations}
+
+    def make_params(self, flat_inputs: list[Any]) -> Params:
+        return {}  # As in torchvision, whose policies draw inside `forward`.
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        self._add_operations(picture, params["operations"])
 
     def _add_operations(self, picture: Picture, operations: Sequence[tuple[str, float]]) -> None:
         options = Sampling(self.interpolation, fill_for(self.fill, picture.kind), self.space, self.alpha_mode)
@@ -172,11 +178,17 @@ class AugMix(_Policy, v2.AugMix):
             chain.append((name, -magnitude if signed and torch.rand(()) <= 0.5 else magnitude))
         return chain
 
-    def _augment(self, picture: Picture) -> None:
-        shares, branches = self._shares(picture), []
-        for _ in range(self.mixture_width):
+    def _draw_once(self, inputs: list[Any]) -> Params:
+        shares, size = self._shares(inputs[0]), size_of(inputs)
+        return {"shares": shares, "chains": [self._draw_chain(size) for _ in range(self.mixture_width)]}
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        branches = []
+        for chain in params["chains"]:
             branch = picture.copy()
-            branch.ops = []
-            self._add_operations(branch, self._draw_chain((picture.height, picture.width)))
+            branch.ops, branch.moves = [], []
+            self._add_operations(branch, chain)
             branches.append(tuple(branch.ops))
-        add_mixture(picture, branches, shares, self.space, self.alpha_mode)
+            if branch.moves:
+                picture.note_move("mixture", (), picture.height, picture.width)
+        add_mixture(picture, branches, params["shares"], self.space, self.alpha_mode)

@@ -19,7 +19,7 @@ from lpytorch.functional._labels import open_masks
 from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture, run_step
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._plausible import PALETTE, Expectation, is_worth_checking, problem_with
-from lpytorch.passes.drawn import settle
+from lpytorch.passes.drawn import settled
 from lpytorch.recipe.items import batch_of, is_picture, picture_places, refuse_arrays, stand_ins
 from lpytorch.recipe.per_sample import follow
 from lpytorch.recipe.run import Run
@@ -41,6 +41,13 @@ class Transform(Step, v2.Transform):
         drawing = {base for base in cls.__mro__ if "make_params" in vars(base) or "_draw_once" in vars(base)}
         cls._draws = drawing != {Transform, Step, v2.Transform}
 
+    def _keep(self, name: str, value: Any) -> None:
+        """Set an attribute. A tensor becomes a buffer, which ``.to()`` moves and ``state_dict()`` holds."""
+        if isinstance(value, torch.Tensor) and not isinstance(value, torch.nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value)
+
     def _draw_once(self, inputs: list[Any]) -> Params:
         params: Params = super(Step, self).make_params(stand_ins(inputs))
         return params
@@ -52,8 +59,7 @@ class Transform(Step, v2.Transform):
         return {**self._draw_each(inputs, batch), "batch": batch}
 
     def make_params(self, flat_inputs: list[Any]) -> Params:
-        params = self._draw(flat_inputs)
-        return dict(zip(params, settle(list(params.values())), strict=True))
+        return settled(self._draw(flat_inputs))
 
     def forward(self, *inputs: Any) -> Any:
         if self._walk is not None:

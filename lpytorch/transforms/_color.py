@@ -171,7 +171,7 @@ class RandomColorTemperature(_InGamut):
         return {"kelvin": 1e6 / mireds, "tint": tint}
 
     def _draw_once(self, inputs: list[Any]) -> Params:
-        mireds, tint = (torch.empty(1, dtype=torch.float32, device="cpu").uniform_(*r).item() for r in self._ranges())
+        mireds, tint = [quick_draws.any_uniform(*bounds) for bounds in self._ranges()]
         # Rounding may have carried a draw just past a limit that numbers are checked against.
         drawn = {"kelvin": (1e6 / mireds, *self.kelvin), "tint": (tint, *self.tint)}
         return {name: min(max(value, low), high) for name, (value, low, high) in drawn.items()}
@@ -269,11 +269,8 @@ class GrayBalance(_InGamut):
         self.strength = strength if isinstance(strength, torch.Tensor) else check_number(strength, "strength", low=0)
         if illuminant is not None:
             known_light(illuminant)
-        for name, value in (("mask", mask), ("illuminant", illuminant)):
-            if isinstance(value, torch.Tensor) and not isinstance(value, torch.nn.Parameter):
-                self.register_buffer(name, value)
-            else:
-                setattr(self, name, value)
+        self._keep("mask", mask)
+        self._keep("illuminant", illuminant)
         self._set_gamut(space, peak)
 
     def _add(self, picture: Picture, params: Params) -> None:

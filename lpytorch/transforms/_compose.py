@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import PIL.Image
 import torch
 from torchvision.transforms import v2
 
@@ -10,8 +11,11 @@ from lpytorch.recipe.batches import run_batch
 from lpytorch.recipe.containers import InTurn, Sometimes
 from lpytorch.recipe.explain import explain
 from lpytorch.recipe.per_sample import mixes_pictures
+from lpytorch.recipe.preview import preview
+from lpytorch.recipe.record import Recorder
 from lpytorch.recipe.run import Run
 from lpytorch.recipe.step import is_plain
+from lpytorch.transforms._draw import Draw
 
 
 class Compose(InTurn, v2.Compose):
@@ -69,6 +73,31 @@ class Compose(InTurn, v2.Compose):
             samples, members[:split], self.per_sample, device=device, together=together, stack_targets=stack_targets
         )
         return Compose(members[split:], per_sample=self.per_sample)(batch) if members[split:] else batch
+
+    def record(self, *inputs: Any) -> tuple[Any, Draw]:
+        """The outputs of a call, and a `Draw` that can repeat the call on other inputs, or undo its geometry.
+
+        >>> output, draw = lp.Compose([lp.RandomResizedCrop(16)]).record(torch.rand(3, 40, 30))
+        >>> draw.undo(output.argmax(0)).shape
+        torch.Size([40, 30])
+        """
+        run = Recorder(inputs)
+        self._walk_whole(run)
+        return run.whole(), Draw(run.taken)
+
+    def preview(self, *inputs: Any, count: int = 8) -> PIL.Image.Image:
+        """One picture that shows the sample and `count` draws, with normalisation undone and annotations drawn.
+
+        It leaves the random generators as they were.
+
+        >>> lp.Compose([lp.RandomResizedCrop(16)]).preview(torch.rand(3, 32, 32), count=3).size
+        (530, 530)
+        """
+        return preview(self._walk_whole, inputs, count)
+
+    def _walk_whole(self, run: Run) -> None:
+        """As a call would: a subclass or a hook may do more than walk the members."""
+        run.visit(self, False)
 
     def explain(self, *inputs: Any) -> str:
         """The passes that this sample takes, and why each one ends, if every step that is left to chance applies.

@@ -1,0 +1,170 @@
+"""One call's draws, kept."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_map
+from torchvision.transforms import v2
+
+from lpytorch.functional._pictures import Move, Picture
+from lpytorch.recipe.items import blank
+from lpytorch.recipe.random_state import random_state_kept
+from lpytorch.recipe.record import Replay, Taken, is_library_transform
+from lpytorch.recipe.run import name_of, step_for
+from lpytorch.recipe.together import one_for_each_picture
+from lpytorch.recipe.undo import Path, undo_item
+from lpytorch.sources.source import TensorSource
+from lpytorch.transforms._counterparts import RESAMPLERS, counterpart
+
+# The classes that may move pixels, beside the steps that say so themselves.
+_MOVERS: tuple[type, ...] = (
+    *[kind for kind in RESAMPLERS if kind not in (v2.GaussianBlur, v2.RandomAdjustSharpness)],
+    *(v2.AutoAugment, v2.RandAugment, v2.TrivialAugmentWide, v2.AugMix, v2.RandomIoUCrop, v2.FiveCrop, v2.TenCrop),
+)
+
+
+class Draw:
+    """The steps that one call of `Compose.record` took, with what they drew. It prints and pickles.
+
+    >>> recipe = lp.Compose([lp.RandomHorizontalFlip(p=1.0), lp.Pad(1)])
+    >>> output, draw = recipe.record(torch.tensor([[[1.0, 2.0]]]))
+    >>> draw
+    Draw(
+        RandomHorizontalFlip
+        Pad -> 3x4 pixels
+    )
+    >>> draw(torch.tensor([[[5.0, 6.0]]]))[0, 1]
+    tensor([0., 6., 5., 0.])
+    >>> draw.undo(output)
+    tensor([[[1., 2.]]])
+    """
+
+    def __init__(self, steps: Sequence[Any] = ()) -> None:
+        self._steps: tuple[Taken, ...] = tuple(steps)
+
+    def __call__(self, *inputs: Any) -> Any:
+        """Take another sample through the same steps, with the same draws. The random generators stay as they are."""
+        with random_state_kept():
+            run = Replay(inputs)
+            run.play(self._steps)
+            return run.whole()
+
+    def undo(self, *outputs: Any, fill: float = 0, skip_unknown: bool = False) -> Any:
+        """Bring pictures, masks, heat maps, boxes and keypoints back to the frame of the recorded input.
+
+        Colour steps are left alone, and what was cropped away becomes `fill`. Floats are blended as plain numbers, and
+        labels by the nearest pixel. An output may have a coarser or finer scale than the recipe's.
+
+        A step that cannot be undone raises a `ValueError` that names it. That includes a function of your own, unless
+        `skip_unknown` says that it moves no pixels.
+        """
+        steps = [taken for taken in _leaves(self._steps) if taken.shape and taken.result and not taken.is_idle]
+        moves = [_moves_for_each(taken, skip_unknown) for taken in steps]
+        count = max(map(len, moves), default=1)
+        paths = [[pair for each in moves for pair in each[item % len(each)]] for item in range(count)]
+        sample = outputs if len(outputs) > 1 else outputs[0]
+        end = (steps[-1].result or ())[-2:] if steps else None
+        return sample if end is None else tree_map(lambda item: undo_item(item, paths, end, fill), sample)
+
+    def __repr__(self) -> str:
+        return "\n".join(["Draw(", *_lines(self._steps, "    "), ")"]) if self._steps else "Draw()"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"steps": _as_dicts(self._steps)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._steps = _from_dicts(state["steps"])
+
+
+def _as_dicts(steps: Any) -> Any:
+    return steps and [{**taken._asdict(), "inner": _as_dicts(taken.inner)} for taken in steps]
+
+
+def _from_dicts(steps: Any) -> Any:
+    return steps and tuple([Taken(**{**fields, "inner": _from_dicts(fields["inner"])}) for fields in steps])
+
+
+def _leaves(steps: Sequence[Taken]) -> Iterator[Taken]:
+    for taken in steps:
+        yield from [taken] if taken.inner is None else _leaves(taken.inner)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, torch.Tensor):
+        return _shown(value.tolist()) if value.numel() <= 8 else f"<tensor of {list(value.shape)}>"
+    if isinstance(value, dict):
+        return ", ".join(
+            _shown(part) if isinstance(part, dict) else f"{name}={_shown(part)}"
+            for name, part in value.items()
+            if part is not None and name != "fn_idx"
+        )
+    if isinstance(value, (list, tuple)):
+        return f"({', '.join(map(_shown, value))})"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _lines(steps: Sequence[Taken], indent: str) -> Iterator[str]:
+    for taken in steps:
+        if taken.is_idle and taken.state and is_library_transform(taken.member):  # Its coin said no.
+            continue
+        drawn = _shown(taken.params or {}) or ("with its own random numbers" if taken.state else "")
+        before, after = [(shape or ())[-2:] for shape in (taken.shape, taken.result)]
+        size = f" -> {after[0]}x{after[1]} pixels" if after and after != before else ""
+        yield f"{indent}{name_of(taken.member)}{f': {drawn}' * bool(drawn)}{size}"
+        yield from _lines(taken.inner or (), indent + "    ")
+
+
+def _cannot_undo(member: Any, reason: str, fix: str = "Leave it out of the recipe that you record.") -> ValueError:
+    return ValueError(f"Cannot undo {name_of(member)}: {reason}. {fix}")
+
+
+def _may_move(member: Any) -> bool | None:
+    """None for a step that is not known."""
+    step = step_for(member)
+    if isinstance(member, v2.Lambda) or (step is None and not is_library_transform(member)):
+        return None
+    inner = [*getattr(member, "transforms", ()), *([member.inner] if hasattr(member, "inner") else ())]
+    if inner:
+        return any(_may_move(part) is not False for part in inner)
+    return isinstance(member, _MOVERS) or (step is not None and step._moves)
+
+
+def _moves_for_each(taken: Taken, skip_unknown: bool) -> list[Path]:
+    """One path, or one for each item of a batch."""
+    member, shape, result = taken.member, taken.shape or (), taken.result or ()
+    may_move = _may_move(member)
+    if may_move is None and not (skip_unknown and shape[-2:] == result[-2:]):
+        if shape[-2:] != result[-2:]:
+            raise _cannot_undo(member, "it changes the picture's size in a way that is not known")
+        raise _cannot_undo(member, "it is not known whether it moves pixels", "If it does not, pass skip_unknown=True.")
+    if not may_move:
+        if shape[-2:] != result[-2:]:
+            raise _cannot_undo(member, "it makes a picture of another size")
+        return [[]]
+    if taken.state and taken.params is None:
+        raise _cannot_undo(
+            member, "its draws are not known one by one", "Record each sample by itself, with our class."
+        )
+    each = one_for_each_picture(taken.params or {}, taken.items) if taken.items else [taken.params or {}]
+    return [_path(member, params, shape) for params in each]
+
+
+def _path(member: Any, params: dict[str, Any], shape: tuple[int, ...]) -> Path:
+    if isinstance(member, v2.RandomIoUCrop):
+        box = [params[name] for name in ("top", "left", "height", "width")] if params else None
+        return [(Move("crop", box[:2], (box[2], box[3])), shape[-2:])] if box else []
+    if isinstance(member, v2.ElasticTransform):
+        raise _cannot_undo(member, "an elastic warp has no exact inverse")
+    if params.get("sign") == 1 or params.get("chosen") == 0:  # This item's coin said no.
+        return []
+    member = counterpart(member, RESAMPLERS[type(member)], "data") if type(member) in RESAMPLERS else member
+    step = step_for(member)
+    if step is None:
+        raise _cannot_undo(member, "it has no inverse")
+    picture = Picture(TensorSource(blank((*(shape[-3:-2] or (1,)), *shape[-2:]))), torch.Tensor)
+    picture.moves = []
+    step._describe(member, picture, params)
+    if any(move.name == "mixture" for move in picture.moves):
+        raise _cannot_undo(member, "it mixes several warped pictures")
+    return list(zip(picture.moves, [shape[-2:], *[move.size for move in picture.moves]], strict=False))

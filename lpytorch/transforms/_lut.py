@@ -1,0 +1,73 @@
+"""A 3-D look-up table as a transform."""
+
+import os
+from typing import Any
+
+import torch
+
+from lpytorch._names import choose
+from lpytorch.functional._lut import INTERPOLATIONS, add_lut, add_shaper, check_table
+from lpytorch.functional._pictures import Picture
+from lpytorch.recipe.step import Params
+from lpytorch.sources.cube import LARGEST_CUBE, UNIT, Cube, lattice, read_cube, write_cube
+from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.transforms._base import PictureTransform
+
+
+class LUT3D(PictureTransform):
+    """Look each colour up in a 3-D table; see `LF.apply_lut`. To learn the table, pass a `Parameter`.
+
+    >>> lut = lp.LUT3D(torch.nn.Parameter(lp.LUT3D.identity(17).table))
+    >>> lut(torch.rand(3, 8, 8)).mean().backward()
+    >>> lut.table.grad.shape
+    torch.Size([17, 17, 17, 3])
+    """
+
+    table: torch.Tensor
+    _shaper: torch.Tensor | None
+    _domain = _shaper_domain = UNIT
+
+    def __init__(self, table: torch.Tensor, interpolation: str = "tetrahedral") -> None:
+        super().__init__()
+        check_table(table)
+        self.interpolation = choose(interpolation, INTERPOLATIONS, "interpolation")
+        self._keep("table", table)
+        self.register_buffer("_shaper", None)
+
+    @classmethod
+    def identity(cls, n: int = 33, interpolation: str = "tetrahedral") -> "LUT3D":
+        """The table of `n` points a side that changes nothing."""
+        if not (hasattr(n, "__index__") and 2 <= n <= LARGEST_CUBE):
+            raise ValueError(f"Expected n as a whole number from 2 to {LARGEST_CUBE}, got {n!r}.")
+        return cls(torch.from_numpy(lattice(n)), interpolation)
+
+    @classmethod
+    def from_cube(cls, path: str | os.PathLike[str], interpolation: str = "tetrahedral") -> "LUT3D":
+        """Read a `.cube` file of up to 256 points a side. The step keeps its input range and its 1-D shaper."""
+        cube = read_cube(path)
+        lut = cls(torch.from_numpy(cube.table), interpolation)
+        lut._domain, lut._shaper_domain = cube.domain, cube.shaper_domain
+        lut._shaper = None if cube.shaper is None else torch.from_numpy(cube.shaper)
+        return lut
+
+    def to_cube(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.cube` file, as DaVinci Resolve, Photoshop and FFmpeg read it."""
+        if check_table(self.table).ndim > 4:
+            raise ValueError(f"Expected one table for a file, got {list(self.table.shape)}. Write each by itself.")
+        table, shaper = [_as_array(values) for values in (self.table, self._shaper)]
+        write_cube(path, Cube(table, self._domain, shaper, self._shaper_domain))
+
+    def _input_space(self) -> SpaceLike:
+        return "srgb" if self._domain == self._shaper_domain == UNIT else "data"
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        if self._shaper is not None:
+            add_shaper(picture, self._shaper, self._shaper_domain)
+        add_lut(picture, self.table, self.interpolation, self._domain)
+
+    def extra_repr(self) -> str:
+        return f"{self.table.shape[-2]} points, interpolation={self.interpolation!r}"
+
+
+def _as_array(values: torch.Tensor | None) -> Any:
+    return None if values is None else values.detach().to("cpu", torch.float32).numpy()
