@@ -90,7 +90,7 @@ from lpytorch.transforms._moves import RandomCrop, RandomErasing, RandomHorizont
 from lpytorch.transforms._pixel_transform import PixelTransform
 from lpytorch.transforms._port import from_torchvision
 from lpytorch.transforms._resize import RandomResize, RandomResizedCrop, RandomShortestSize, Resize, ScaleJitter
-from lpytorch.transforms._video import NV12ToRGB
+from lpytorch.transforms._video import NV12ToRGB, ToneMap
 from lpytorch.transforms._warp import ElasticTransform, RandomAffine, RandomPerspective, RandomRotation
 
 __all__ = [
@@ -181,6 +181,7 @@ __all__ = [
     "ToPILImage",
     "ToPureTensor",
     "ToTensor",
+    "ToneMap",
     "Transform",
     "TrivialAugmentWide",
     "UniformTemporalSubsample",

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from lpytorch._names import choose
+from lpytorch.functional._acuity import check_pixels_per_degree
 from lpytorch.functional._checks import check_number
 from lpytorch.functional._difference import NORMS, REDUCTIONS, compare, lpy_distance
 from lpytorch.functional._distances import DISTANCES
@@ -84,15 +85,26 @@ class LpyLoss(_ColorLoss):
 class DeltaELoss(_ColorLoss):
     """A colour difference from `LF.delta_e` as a loss. `reduction`, `space` and the call's `mask` are as in `LpyLoss`.
 
-    The target is the standard for ``"cie94"``.
+    The target is the standard for ``"cie94"``. With `pixels_per_degree`, detail counts only as far as the eye sees it.
+    That loss is blind to the finest patterns, so add a little of the plain one when you train with it.
 
     >>> lp.DeltaELoss("cie76")(torch.zeros(3, 4, 4), torch.ones(3, 4, 4))
     tensor(100.)
     """
 
-    def __init__(self, formula: str = "ciede2000", reduction: str = "mean", *, space: SpaceLike = "srgb") -> None:
+    pixels_per_degree: float | None = None
+
+    def __init__(
+        self,
+        formula: str = "ciede2000",
+        reduction: str = "mean",
+        *,
+        space: SpaceLike = "srgb",
+        pixels_per_degree: float | None = None,
+    ) -> None:
         super().__init__(reduction, space)
         self.formula = choose(formula, DISTANCES, "formula")
+        self.pixels_per_degree = check_pixels_per_degree(pixels_per_degree)
 
     def forward(self, prediction: torch.Tensor, target: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor:
         measured_in, distance = DISTANCES[self.formula]
@@ -104,5 +116,6 @@ class DeltaELoss(_ColorLoss):
             measured_in=measured_in,
             space=self.space,
             reduction=self.reduction,
+            pixels_per_degree=self.pixels_per_degree,
             caller=type(self).__name__,
         )

@@ -40,7 +40,7 @@ Value: TypeAlias = Channel | float
 
 # Smaller magnitudes count as zero. Round trips then hold to 1e-10, and 1 / TINY² still fits in float32.
 TINY = 1e-12
-# No 8-bit YCbCr gives R'G'B' of this size.
+# No YCbCr codes give R'G'B' of this size.
 MODERATE = 2.25
 
 _Function = TypeVar("_Function", bound=Callable[..., Channel])

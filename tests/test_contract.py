@@ -34,6 +34,7 @@ losses = pytest.mark.parametrize("name", LOSSES)
 EVERYTHING = {
     **OPERATIONS,
     **TABLES,
+    "tone_map": lambda x: LF.tone_map(x, "rec2100_hlg"),
     "grayscale": lambda x: LF.rgb_to_grayscale(x, 3),
     **{f"to_{s}": lambda x, s=s: LF.convert(x, "srgb", s) for s in ("lab", "hsv", "lchpy", "ycbcr709")},
 }

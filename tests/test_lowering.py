@@ -7,8 +7,10 @@ import torch
 
 from lpytorch import functional as LF
 from lpytorch import pixel as P
+from lpytorch.compiler import shortcuts
 from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.spaces.catalog import color_space
+from lpytorch.spaces.hdr import PQ_CURVE
 from lpytorch.spaces.opponent import YCBCR_STANDARDS
 from lpytorch.spaces.tree import route
 from tests.helpers import reference
@@ -74,8 +76,18 @@ def test_fitted_curves_are_as_close_as_float32(space, fused, device):
     assert (to_codes(*[found.double()] * 3)[0] - values).abs().max() < 2e-6
 
 
+def test_fitted_pq_is_within_four_millionths_of_the_signal(fused, device):
+    pq, signal = color_space("rec2100_pq"), torch.linspace(-1.31, 1.31, 20001, device=device) ** 3
+    assert shortcuts._fit_roots(PQ_CURVE.decode) is not None
+    found = on_values(lambda x: pq.to_base(*[P.moderate(x)] * 3)[0], torch.cat([signal, signal.new_zeros(1)]))
+    assert (PQ_CURVE.encode(found[:-1].double()) - signal).abs().max() < 4e-6
+    assert found[-1] == 0
+
+
 @pytest.mark.parametrize("full_range", [False, True])
 @pytest.mark.parametrize("standard", YCBCR_STANDARDS)
-def test_8_bit_video_is_moderate(standard, full_range):
-    corners = torch.cartesian_prod(*[torch.tensor([0, 255], dtype=torch.uint8)] * 3).T[:, None]
-    assert 1.5 < LF.from_planes(*corners, standard, full_range, dtype=torch.float32).abs().max() < P.MODERATE
+@pytest.mark.parametrize(("dtype", "bits"), [(torch.uint8, 8), (torch.uint16, 10), (torch.uint16, 16)])
+@pytest.mark.filterwarnings("ignore:from_planes")
+def test_video_is_moderate(standard, full_range, dtype, bits):
+    corners = torch.cartesian_prod(*[torch.tensor([0, torch.iinfo(dtype).max])] * 3).T[:, None].to(dtype)
+    assert 1.5 < LF.from_planes(*corners, standard, full_range, bits=bits, align="high").abs().max() < P.MODERATE

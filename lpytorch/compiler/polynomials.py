@@ -33,12 +33,16 @@ def _ratio_of_degrees(x: Any, y: Any, weights: Any, above: int, below: int) -> t
     return parts
 
 
-def fit_ratio(x: Any, y: Any, weights: Any) -> tuple[Polynomial, Polynomial] | None:
-    """The shortest ratio whose weighted error is below 1. Its divisor has no root at or above 0, and leads with 1."""
+def _has_no_pole(below: Polynomial, reach: float) -> bool:
+    return bool((below.coef if reach == math.inf else below(np.linspace(0, reach, 2**16)) * below(0)).min() > 0)
+
+
+def fit_ratio(x: Any, y: Any, weights: Any, reach: float = math.inf) -> tuple[Polynomial, Polynomial] | None:
+    """The shortest ratio whose weighted error is below 1. Its divisor leads with 1, and has no root in 0..reach."""
     for total in range(4, 13):
         for below in range(max(2, total // 2 - 1), (total + 1) // 2 + 1):
             parts = _ratio_of_degrees(x, y, weights, total - below, below)
-            if parts[1].coef.min() > 0 and (abs(parts[0](x) / parts[1](x) - y) * weights).max() < 1:
+            if _has_no_pole(parts[1], reach) and (abs(parts[0](x) / parts[1](x) - y) * weights).max() < 1:
                 return parts
     return None
 

@@ -13,12 +13,13 @@ import torch
 from numpy.polynomial import Polynomial
 
 from lpytorch.compiler.polynomials import fit_ratio, horner
-from lpytorch.pixel import MODERATE, Channel, clamp, copysign, minimum, where
+from lpytorch.pixel import MODERATE, Channel, clamp, copysign, minimum, positive_sqrt, where
 
 Curve: TypeAlias = Callable[[Channel], Channel]
 
 _CODE_TOLERANCE = 0.02 / 255  # A value this close to halfway between two codes may round to the other one.
 _FLOAT_TOLERANCE = 4e-7  # Of the encoded range. It is about what float32 loses in the curve itself.
+_SIGNAL_TOLERANCE = 1e-6  # The same for PQ.
 # Decoded white is aimed this much too high and then clipped, so that it is exact however its terms are rounded.
 _HIGH_WHITE = 1 + 6e-7
 
@@ -77,9 +78,33 @@ def from_code(curve: Curve, code: Any) -> Any:
     return where(toe <= fit.knee * fit.slope, toe, minimum(fit.multiplied_out(code), 1.0))
 
 
+@functools.lru_cache(maxsize=64)
+def _fit_roots(curve: Curve) -> tuple[Polynomial, Polynomial, float] | None:
+    """For a curve that has no toe and goes on straight beyond 1, as PQ does.
+
+    Up to 1 it is ``x * (above(1 - √x) / below(1 - √x)) ** 2``. The third result is its slope from there on.
+    """
+
+    def exact(x: np.ndarray) -> np.ndarray:
+        return curve(torch.from_numpy(x)).numpy()
+
+    x, beyond = np.r_[np.geomspace(2e-6, 0.02, 150), np.linspace(0.021, 1, 250)], np.linspace(1, MODERATE, 64)
+    y, slopes = exact(x), np.diff(exact(beyond)) / np.diff(beyond)
+    if y.min() <= 0 or (exact(-x) != -y).any() or np.ptp(slopes) > 1e-9 * slopes[0] or exact(x * 0).any():
+        return None
+    weights = np.sqrt(x) / (_SIGNAL_TOLERANCE * np.gradient(np.sqrt(y), x))
+    found = fit_ratio(1 - np.sqrt(x), np.sqrt(y / x), weights, reach=1.0)
+    return found and (*found, float(slopes[0]))
+
+
 def from_moderate(curve: Curve, x: Any) -> Any:
-    fit = _fit(curve, 1.0, MODERATE, 1.0, _FLOAT_TOLERANCE, True)
-    return fit and where(abs(x) <= fit.knee, x * fit.slope, copysign(fit.multiplied_out(abs(x)), x))
+    if fit := _fit(curve, 1.0, MODERATE, 1.0, _FLOAT_TOLERANCE, True):
+        return where(abs(x) <= fit.knee, x * fit.slope, copysign(fit.multiplied_out(abs(x)), x))
+    if roots := _fit_roots(curve):
+        inside = minimum(abs(x), 1.0)
+        ratio = _ratio(roots[0], roots[1], 1 - positive_sqrt(inside))
+        return copysign(ratio * ratio * inside + (abs(x) - inside) * roots[2], x)
+    return None
 
 
 def to_range(curve: Curve, linear: Any) -> Any:

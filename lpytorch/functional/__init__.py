@@ -61,6 +61,7 @@ from lpytorch.functional._dispatch import register_kernel
 from lpytorch.functional._lut import apply_lut
 from lpytorch.functional._planes import from_planes, to_planes
 from lpytorch.functional._resize import resize, resized_crop
+from lpytorch.functional._tone_map import tone_map
 from lpytorch.functional._warp import affine, elastic, perspective, rotate, undistort
 from lpytorch.functional.balance.correction import estimate_illuminant, gray_balance
 
@@ -131,6 +132,7 @@ __all__ = [
     "to_pil_image",
     "to_planes",
     "to_tensor",
+    "tone_map",
     "undistort",
     "uniform_temporal_subsample",
     "vertical_flip",

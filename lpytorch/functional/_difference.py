@@ -8,6 +8,7 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.storage import working_dtype
+from lpytorch.functional._acuity import as_seen, check_pixels_per_degree
 from lpytorch.functional._checks import check_image, check_mask
 from lpytorch.functional._distances import DISTANCES
 from lpytorch.functional._light import all_finite, split_alpha
@@ -15,6 +16,7 @@ from lpytorch.functional._plausible import Expectation, check_function_input
 from lpytorch.passes.pixelwise import map_pixels, sum_loss, sum_pixels
 from lpytorch.pixel import Channel, Color, maximum, ratio, sqrt, where, with_gradient
 from lpytorch.spaces.catalog import SpaceLike, color_space
+from lpytorch.spaces.lpy import LPY
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.tree import route
 
@@ -93,6 +95,7 @@ def compare(
     reduction: str,
     settings: Sequence[float] = (),
     caller: str | None = None,
+    pixels_per_degree: float | None = None,
 ) -> torch.Tensor:
     """The distance between two pictures held in `space`. Alpha plays no part.
 
@@ -111,6 +114,8 @@ def compare(
     dtype = floats[0] if floats[0] == floats[-1] else working_dtype(*floats)
     if mask is not None:
         images.append(check_mask(mask, images[0]))
+    if (pixels_per_degree := check_pixels_per_degree(pixels_per_degree)) is not None:
+        images[:2], space = as_seen(images, space, pixels_per_degree, working_dtype(dtype)), LPY
     formula = _comparer(distance, space, color_space(measured_in), mask is not None, reduction == "mean")
     if reduction == "none":
         return map_pixels(formula, images, settings, dtype).squeeze(-3)
@@ -124,12 +129,22 @@ def compare(
     return (sums.sum() / (pixels if pixels > 0 else 1)).to(dtype)
 
 
-def delta_e(a: torch.Tensor, b: torch.Tensor, *, formula: str = "ciede2000", space: SpaceLike = "srgb") -> torch.Tensor:
+def delta_e(
+    a: torch.Tensor,
+    b: torch.Tensor,
+    *,
+    formula: str = "ciede2000",
+    space: SpaceLike = "srgb",
+    pixels_per_degree: float | None = None,
+) -> torch.Tensor:
     """The colour difference of each pixel, as [..., H, W]. The pictures broadcast, and alpha is ignored.
 
     ``"cie76"``, ``"cie94"`` (`a` is the standard), ``"ciede2000"`` and ``"lpy_uniform"`` put black and white 100 apart.
     ``"ok"`` and ``"lpy"`` are plain distances in Oklab and Lpy, where it is 1. CIEDE2000 jumps where the two hues are
     opposite.
+
+    With `pixels_per_degree`, both pictures are first blurred as the eye blurs them from that distance, so fine colour
+    noise and dither count for little. 67 is a 4K monitor 70 cm wide, seen from 70 cm.
 
     >>> red, orange = torch.tensor([[1.0, 0.0, 0.0], [1.0, 0.5, 0.0]]).view(2, 3, 1, 1)
     >>> round(LF.delta_e(red, orange).item(), 2)
@@ -137,5 +152,13 @@ def delta_e(a: torch.Tensor, b: torch.Tensor, *, formula: str = "ciede2000", spa
     """
     measured_in, distance = DISTANCES[choose(formula, DISTANCES, "formula")]
     return compare(
-        a, b, None, distance=distance, measured_in=measured_in, space=space, reduction="none", caller="delta_e"
+        a,
+        b,
+        None,
+        distance=distance,
+        measured_in=measured_in,
+        space=space,
+        reduction="none",
+        caller="delta_e",
+        pixels_per_degree=pixels_per_degree,
     )

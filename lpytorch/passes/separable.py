@@ -55,7 +55,10 @@ def run_filter(
     if filtered is None:
         filtered = apply_filter(linear, down, across)
     images = [filtered.reshape(*linear.shape[:-2], down.size, across.size), *after.images]
-    return run_map(after._replace(images=images), Target(order=target.order or order_of(first)))
+    order = target.order or order_of(first)
+    if after.program == Program(unchanged, dtype) and order == order_of(images[0]):
+        return images[0], None
+    return run_map(after._replace(images=images), Target(order=order))
 
 
 def _apply(image: torch.Tensor, backend: Backend, down: Axis, across: Axis, size: Sequence[int], back: bool) -> Any:

@@ -108,9 +108,10 @@ def blur_radius(width: int, sigma: Value, dtype: torch.dtype) -> int:
     return width // 2
 
 
-def blur(radius: Any, sigma: Any, offset: Any, length: Any, dtype: torch.dtype) -> Axis:
-    """A Gaussian; an infinite sigma gives a box."""
-    return Axis(_gaussian, radius * 2 + 1, True, length, offset, 0, 1, length, (radius, sigma, _least_weight(dtype)))
+def blur(radius: Any, sigma: Any, offset: Any, length: Any, dtype: torch.dtype, least: float = 0.0) -> Axis:
+    """A Gaussian; an infinite sigma gives a box. Taps below `least` of the middle one are left out."""
+    settings = radius, sigma, least or _least_weight(dtype)
+    return Axis(_gaussian, radius * 2 + 1, True, length, offset, 0, 1, length, settings)
 
 
 def across_first(down: Axis, across: Axis, height: int, width: int) -> bool:

@@ -106,6 +106,8 @@ def upsampler(coding: Coding, down: ChromaAxis, across: ChromaAxis) -> Formula:
             )
         ]
         color = coding.space.to_base(coding.read(luma[0], False), *[coding.read(channel, True) for channel in chroma])
-        return tuple(map(moderate, color)) if coding.dtype == torch.uint8 else color
+        # Codes that fill only the low bits of their words may have anything above them.
+        is_bounded = not coding.dtype.is_floating_point and coding.bits + coding.shift == 8 * coding.dtype.itemsize
+        return tuple(map(moderate, color)) if is_bounded else color
 
     return formula

@@ -1,9 +1,10 @@
-"""The transfer curves of ITU-R BT.2100. As in CSS, linear 1.0 is reference white, 203 nits."""
+"""The curves of ITU-R BT.2100, and BT.2390's roll-off. As in CSS, linear 1.0 is reference white, 203 nits."""
 
 import math
 
 from lpytorch.pixel import (
     Channel,
+    Color,
     clamp,
     copysign,
     exp,
@@ -17,7 +18,8 @@ from lpytorch.pixel import (
 )
 from lpytorch.spaces.curves import Curve
 
-PQ_PEAK = 10000 / 203
+WHITE_NITS = 203
+PQ_PEAK = 10000 / WHITE_NITS
 _M1, _M2, _C3, _DEPTH = 2610 / 16384, 2523 / 32, 2392 / 128, 1 - 3424 / 4096
 # At its peak, PQ goes on along its tangent. The standard's formula has a pole at a signal of 2.
 _TOP_SLOPE = _M1 * _M2 * _DEPTH / (1 + _C3) / PQ_PEAK
@@ -86,3 +88,24 @@ def _decode_hlg(signal: Channel) -> Channel:
 
 
 PQ_CURVE, HLG_CURVE = Curve(_decode_pq, _encode_pq), Curve(_decode_hlg, _encode_hlg)
+
+
+def hlg_on_display(scene: Color, luminance: Channel, peak: Channel) -> Color:
+    """The light that a display with this peak shows for HLG's scene light: BT.2100's system gamma."""
+    gamma = 1.2 + log(peak * (WHITE_NITS / 1000)) * (0.42 / math.log(10))
+    gain = power(maximum(luminance * _HLG_WHITE, 1e-9), gamma - 1) * (peak * _HLG_WHITE)
+    return tuple([channel * gain for channel in scene])
+
+
+def roll_off(light: Channel, source: Channel, target: Channel) -> Channel:
+    """The factor that brings light up to `source` below `target`. It is 1 up to the knee.
+
+    BT.2390's Hermite curve has slope 1 at the knee and slope 0 at the top. With its choice of knee, it is a plain cubic
+    about its top.
+    """
+    peak = maximum(source, target)
+    top, goal, light = _pq_signal(peak), _pq_signal(target), maximum(light, _TOE_LIGHT)
+    knee, signal = maximum(1.5 * goal - 0.5 * top, 0.0), _pq_signal(minimum(light, peak))
+    below_top = clamp((top - signal) / maximum(top - knee, 1e-6), 0.0, 1.0)
+    rolled = _pq_light(goal - (goal - knee) * below_top**3)
+    return minimum(where(signal > knee, minimum(rolled, light), light), target) / light

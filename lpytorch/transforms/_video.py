@@ -1,4 +1,4 @@
-"""Frames as video decoders hand them over."""
+"""Frames as video decoders hand them over, and tone mapping for those in HDR."""
 
 from typing import Any
 
@@ -6,14 +6,19 @@ import torch
 from torchvision.transforms import v2
 
 from lpytorch.backends.peeking import can_peek
-from lpytorch.functional._checks import check_dtype
+from lpytorch.functional._checks import check_dtype, check_number
+from lpytorch.functional._pictures import Picture
 from lpytorch.functional._planes import as_plane, open_planes
 from lpytorch.functional._plausible_planes import check_interleaved_chroma, check_plane_codes
+from lpytorch.functional._tone_map import NITS_RANGE, add_tone_map, check_target
+from lpytorch.pixel import Value
 from lpytorch.recipe.items import refuse_arrays
 from lpytorch.recipe.run import Run
-from lpytorch.recipe.step import Step
-from lpytorch.sources.planes import Coding
+from lpytorch.recipe.step import Params, Step
+from lpytorch.sources.planes import Coding, siting_of
+from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import SRGB
+from lpytorch.transforms._base import PictureTransform
 
 
 class NV12ToRGB(Step, v2.Transform):
@@ -27,12 +32,21 @@ class NV12ToRGB(Step, v2.Transform):
     """
 
     _checked = False  # Whether it has looked at its first frame.
+    siting = "left"
 
-    def __init__(self, standard: str = "bt709", full_range: bool = False, *, dtype: torch.dtype | None = None) -> None:
+    def __init__(
+        self,
+        standard: str = "bt709",
+        full_range: bool = False,
+        *,
+        dtype: torch.dtype | None = None,
+        siting: str = "left",
+    ) -> None:
         super().__init__()
+        siting_of(siting)
         full_range = Coding.of(standard, full_range, torch.uint8, None, "high").full_range
         check_dtype(dtype or torch.float32, SRGB)
-        self.standard, self.full_range, self.dtype = standard, full_range, dtype
+        self.standard, self.full_range, self.dtype, self.siting = standard, full_range, dtype, siting
 
     def forward(self, *inputs: Any) -> Any:
         run = Run(inputs)
@@ -59,4 +73,31 @@ class NV12ToRGB(Step, v2.Transform):
                 self._checked = True
                 check_plane_codes("NV12ToRGB", frame[..., :height, :], coding.bits, coding.shift)
                 check_interleaved_chroma("NV12ToRGB", frame[..., height:, :])
-            run.put(place, open_planes(frame[..., :height, :], [chroma], coding, "left", type(given), self.dtype))
+            run.put(place, open_planes(frame[..., :height, :], [chroma], coding, self.siting, type(given), self.dtype))
+
+
+class ToneMap(PictureTransform):
+    """Fit HDR pictures into a smaller range; see `LF.tone_map`. A resize before it needs ``space=source``.
+
+    >>> lp.ToneMap("rec2100_pq")(torch.tensor([[[0.0, 0.4, 0.8]]]))
+    tensor([[[0.0000, 0.4363, 1.0000]]])
+    """
+
+    source_nits: Value
+    target_nits: Value
+
+    def __init__(
+        self, source: SpaceLike, target: SpaceLike = "srgb", *, source_nits: Value = 1000, target_nits: Value = 203
+    ) -> None:
+        super().__init__()
+        color_space(source)
+        check_target(target)
+        self.source, self.target = source, target
+        for name, nits in (("source_nits", source_nits), ("target_nits", target_nits)):
+            self._keep(name, nits if isinstance(nits, torch.Tensor) else check_number(nits, name, *NITS_RANGE))
+
+    def _input_space(self) -> SpaceLike:
+        return self.source
+
+    def _add(self, picture: Picture, params: Params) -> None:
+        add_tone_map(picture, self.source, self.target, self.source_nits, self.target_nits)

@@ -110,6 +110,8 @@ class RowPrinter:
         table = Array(row.parameters, F32)
         self.row, self.parameters = row, [table[i].value for i in range(trace.parameters)]
         self.varying = trace.following(lambda node: node.op in ("input", "y" if access.transposed else "x"))
+        # A constant that is read at each use would keep LLVM from taking the other nodes out of the loop.
+        self.per_pixel = self.varying | trace.following(lambda node: node.op == "fetch")
         self.images: list[Operand] = []
         self.sides: dict[tuple[int, int], Any] = {}
         self.streamed: list[Operand] = []
@@ -221,7 +223,7 @@ class RowPrinter:
                 case "fetch":
                     operand, channel, shift, count = node.value
                     value = fetch(operand, count, *node.args)[channel, shift]
-                case "multiply_add" | "mul" if lanes == NARROW:
+                case "multiply_add" | "mul" if lanes == NARROW and number in self.per_pixel:
                     value = _INSTRUCTIONS[node.op](f, *[self._operand(arg, values) for arg in node.args])
                 case _:
                     value = _INSTRUCTIONS[node.op](f, *[values[arg] for arg in node.args])

@@ -248,12 +248,14 @@ def spread_tiles(processor: Processor) -> str:
     height, width, gradient = job.source.height, job.source.width, Array(job.operands, I64)[OPERAND_WORDS]
     with claimed_tiles(f, job.address, tiling) as tile:
         (down, across), count = job.taps(tile.image // job.job.channels, tile), tiling.width
-        strip, values = _Strip(job, across, count), Array(buffers.finished, F32)
+        strip, reversed_values = _Strip(job, across, count), Array(buffers.finished, F32)
         line = Array(buffers.line - 4 * strip.first, F32)
         with f.loop(tiling.rows) as y:
             row = tile.image * tiling.rows + down.reversed.choose(tiling.rows - 1 - y, y)
-            with f.loop(count) as x:
-                values[x] = Array(gradient, F32)[row * count + across.reversed.choose(count - 1 - x, x)]
+            given = Array(gradient + 4 * row * count, F32)
+            with f.when(across.reversed), f.loop(count) as x:
+                reversed_values[x] = given[count - 1 - x]
+            values = Array(across.reversed.choose(buffers.finished, given.address), F32)
             lines.clear(f, buffers.line, strip.pitch)
             with f.if_else(across.mirrored.value) as (blur, resampling):
                 with blur, f.loop(across.taps) as tap, f.when(across.weights(0)[tap] != 0.0):
