@@ -8,7 +8,7 @@ from lpytorch.backends import process as _process  # noqa: F401  (watches for fo
 if TYPE_CHECKING:
     from lpytorch._public import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def _load() -> None:

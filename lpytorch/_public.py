@@ -51,6 +51,7 @@ from torchvision.transforms.v2 import (
 from lpytorch import functional, pixel
 from lpytorch.backends.choice import backend
 from lpytorch.functional._files import ImageFile
+from lpytorch.functional.balance.light_model import LightModel
 from lpytorch.losses import DeltaELoss, LpyLoss
 from lpytorch.spaces.builders import chroma_axes_angle, lpy_space, luma_chroma_space, orthogonal_kb, rgb_space
 from lpytorch.spaces.catalog import color_space
@@ -129,6 +130,7 @@ __all__ = [
     "LabToRGB",
     "Lambda",
     "LchPyToRGB",
+    "LightModel",
     "LinearLight",
     "LinearTransformation",
     "LpyLoss",

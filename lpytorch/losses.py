@@ -86,7 +86,7 @@ class DeltaELoss(_ColorLoss):
     """A colour difference from `LF.delta_e` as a loss. `reduction`, `space` and the call's `mask` are as in `LpyLoss`.
 
     The target is the standard for ``"cie94"``. With `pixels_per_degree`, detail counts only as far as the eye sees it.
-    That loss is blind to the finest patterns, so add a little of the plain one when you train with it.
+    That loss is blind to the finest patterns, so add 0.3 times the plain one when you train with it.
 
     >>> lp.DeltaELoss("cie76")(torch.zeros(3, 4, 4), torch.ones(3, 4, 4))
     tensor(100.)

@@ -182,6 +182,7 @@ LOSSES = {
     **{f"lpy_{norm}": lp.LpyLoss((1, 2, 0.5), norm, eps=0.02) for norm in ("l1", "l2", "charbonnier", "euclidean")},
     "lpy_relative": lp.LpyLoss(relative=True),
     **{f"delta_{formula}": lp.DeltaELoss(formula) for formula in FORMULAS},
+    "delta_cie76_as_seen": lp.DeltaELoss("cie76", pixels_per_degree=30),
 }
 
 

@@ -13,7 +13,7 @@ import torch
 
 import lpytorch as lp
 from docs import spaces_table
-from examples import demo
+from examples import demo, pretrained, preview
 from tests.helpers import ROOT, is_torchvisions
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -77,3 +77,19 @@ def test_the_demo_writes_its_sheet(tmp_path, monkeypatch, capsys):
     with PIL.Image.open(tmp_path / "sheet.jpg") as sheet:
         assert sheet.width > 1000
     assert "nan" not in capsys.readouterr().out
+
+
+def test_the_classifier_example_compares_the_recipes(tmp_path, capsys):
+    for name, color in (("n01440764", "red"), ("goldfish", "lime"), ("2", "red")):
+        (tmp_path / name).mkdir()
+        PIL.Image.new("RGB", (40, 30), color).save(tmp_path / name / "picture.jpg")
+    config = {"input_size": (3, 8, 8), "interpolation": "bicubic", "crop_pct": 0.9, "mean": [0.5], "std": [0.2]}
+    pretrained.compare(lambda batch: batch.mean((2, 3)), config, tmp_path)  # Its class is the strongest channel.
+    assert len(re.findall(r"66\.7% +100\.0%", capsys.readouterr().out)) == 4
+
+
+def test_the_preview_example_writes_its_sheet(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["preview", str(tmp_path / "sheet.jpg")])
+    preview.main()
+    with PIL.Image.open(tmp_path / "sheet.jpg") as sheet, PIL.Image.open(ROOT / "docs" / "preview.jpg") as shown:
+        assert sheet.size == shown.size

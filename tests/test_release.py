@@ -13,6 +13,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 from torchvision import tv_tensors
+from torchvision.io import encode_jpeg
 from torchvision.transforms.v2.functional import adjust_sharpness
 
 import lpytorch as lp
@@ -21,6 +22,7 @@ from tests.helpers import (
     LOSSES,
     NAMES,
     annotations,
+    fade,
     is_torchvisions,
     picture,
     random_transforms,
@@ -63,6 +65,8 @@ def test_public_names_and_signatures_are_as_recorded():
 def apply(module, batch):
     if type_name(module).endswith("Loss"):
         return module(batch, batch.flip(0))
+    if isinstance(module, lp.LightModel):
+        return module(batch)
     if isinstance(module, lp.NV12ToRGB):
         return module(batch[:, 0, :9, :10])
     return seeded(module)(batch, torch.tensor([0, 1]))[0]
@@ -112,6 +116,19 @@ def test_stored_recipes_give_their_results_from_the_same_seed(path):
             assert_close(found, expected, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("draws-*.pickle")), ids=lambda path: path.stem)
+def test_stored_files_and_draws_give_their_results(path):
+    file, draw, output, undone = pickle.loads(path.read_bytes())
+    assert_close((draw(file), draw.undo(output)), (output, undone), rtol=0, atol=1)
+
+
+def record_draw(path):
+    file = lp.ImageFile(encode_jpeg(picture(3, 16, 24, dtype=torch.uint8)), orient=False)
+    steps = [lp.RandomResizedCrop(12), lp.LinearLight(lp.RandomRotation(9, space="data")), lp.RandomInvert(1.0)]
+    output, draw = lp.Compose([*steps, lp.RandomHorizontalFlip(1.0), lp.ColorJitter(0.3)]).record(file)
+    path.write_bytes(pickle.dumps((file, draw, output, draw.undo(output))))
+
+
 def record_recipes(path):
     image, targets, entries = picture(3, 30, 40, dtype=torch.uint8), annotations(), {}
     for name in recipes.NAMES:
@@ -129,6 +146,8 @@ def record(label):
     RECORD.write_text("".join(f"{line}\n" for line in dict.fromkeys([*known, *public_api()])))
     if not (path := FIXTURES / f"recipes-{label}.pickle").exists():
         record_recipes(path)
+    if not (path := FIXTURES / f"draws-{label}.pickle").exists():
+        record_draw(path)
     path = FIXTURES / f"modules-{label}.pickle"
     if not path.exists():
         spaces = [
@@ -153,6 +172,11 @@ def record(label):
             lp.Compose([lp.RandomResizedCrop(8), lp.ColorJitter(0.3), lp.Normalize([0.5], [0.2])], per_sample=True),
             lp.GrayBalance("gray_world", 0.5, mask=torch.rand(11, 11) > 0.5),
             lp.GrayBalance(illuminant=torch.tensor([1.2, 1.0, 0.8])),
+            lp.PixelTransform(fade, works_in="oklab", amount=(0.5, 1.0)),
+            lp.LUT3D(torch.rand(3, 3, 3, 3)),
+            lp.Denormalize([0.1], [0.5]),
+            lp.ToneMap("rec2100_hlg"),
+            lp.LightModel.fit(picture(8, 3, 11, 11), torch.rand(8, 3) + 1, progress=False),
         ]
         batch = picture(2, 3, 11, 11)  # Square, since torchvision's releases differ on other elastic fields.
         path.write_bytes(

@@ -7,12 +7,14 @@ import torch
 
 from lpytorch import functional as LF
 from lpytorch.functional._resize import output_size
+from lpytorch.functional.balance.correction import Method
 from lpytorch.spaces.catalog import SpaceLike
 
 
 class Balance(NamedTuple):
-    method: str
+    method: Method
     strength: float
+    is_linear: bool = False
 
     def size(self, height: int, width: int, sideways: bool) -> tuple[int, int]:
         return height, width

@@ -56,6 +56,20 @@ def _device(text: str) -> str:
     return str(device)
 
 
+def _method(text: str) -> Any:
+    if text in BALANCE_METHODS:
+        return text
+    if not os.path.isfile(text):
+        names = ", ".join(BALANCE_METHODS)
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (choose from {names}, or name a model's file)")
+    from lpytorch.cli.models import load_model
+
+    try:
+        return load_model(Path(text))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("lpytorch", description="Correct, resize and blur photographs in linear light.")
     parser.add_argument("--version", action="version", version=f"lpytorch {lpytorch.__version__}")
@@ -73,9 +87,10 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     balance = editing("balance", "remove colour casts")
-    balance.add_argument(
-        "--method", choices=BALANCE_METHODS, default="auto", help="how to find the cast (default auto)"
-    )
+    methods = f"how to find the cast: {', '.join(BALANCE_METHODS)}, or a model's file (default auto)"
+    linear = "files without a profile hold linear values, as raw frames do"
+    balance.add_argument("--method", type=_method, default="auto", metavar="M", help=methods)
+    balance.add_argument("--linear", action="store_true", help=linear)
     balance.add_argument(
         "--strength", type=_number(0, 2), default=1.0, metavar="S", help="0 changes nothing (default 1)"
     )
@@ -86,6 +101,13 @@ def _parser() -> argparse.ArgumentParser:
     resize.add_argument("--interpolation", choices=RESIZE_MODES, default="bilinear", help="(default bilinear)")
     blur = editing("blur", "Gaussian blur in linear light")
     blur.add_argument("--sigma", type=_number(0.01, 500), required=True, metavar="S", help="in pixels")
+    summary = "fit a gray balance to one camera's frames and their measured lights"
+    fit = commands.add_parser("fit", help=summary, description=summary)
+    fit.add_argument("folder", type=Path, metavar="FOLDER", help="where the frames are")
+    fit.add_argument("--lights", type=Path, metavar="CSV", help="columns file, r, g, b (default FOLDER/lights.csv)")
+    fit.add_argument("-o", "--output", required=True, type=Path, metavar="FILE", help="where to write the model")
+    fit.add_argument("--linear", action="store_true", help=linear)
+    fit.add_argument("--overwrite", action="store_true", help="replace the model if it exists")
     commands.add_parser("info", help="show versions and the back end in use")
     check = commands.add_parser("check", help="test the kernels on a device, and time them beside torchvision")
     check.add_argument("--device", type=_device, default="cpu", help="cpu (the default), cuda, cuda:1, ...")
@@ -119,7 +141,7 @@ def _edit(options: argparse.Namespace) -> Any:
     from lpytorch.cli.edits import Balance, Blur, Resize
 
     if options.command == "balance":
-        return Balance(options.method, options.strength)
+        return Balance(options.method, options.strength, options.linear)
     return Resize(options.size, options.interpolation) if options.command == "resize" else Blur(options.sigma)
 
 
@@ -142,8 +164,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return check(options.device)
     if missing := [name for name in ("pyvips", "tifffile", "tqdm") if find_spec(name) is None]:
         return _needs_extra(f"{', '.join(missing)} missing")
-    batch = Batch(lambda: _edit(options), options.output, options.device, options.overwrite, round(options.quality))
     try:
+        if options.command == "fit":
+            from lpytorch.cli.fitting import fit
+
+            table = options.lights or options.folder / "lights.csv"
+            return fit(options.folder, table, options.output, options.linear, options.overwrite)
+        batch = Batch(lambda: _edit(options), options.output, options.device, options.overwrite, round(options.quality))
         return batch.run(options.inputs, options.preview)
     except (ImportError, OSError, MemoryError) as error:
         if re.search("libvips|pyvips|tifffile|tqdm", str(error)) and "memory" not in str(error):

@@ -19,7 +19,7 @@ from lpytorch.functional._checks import check_number, check_peak
 from lpytorch.functional._moves import add_permutation
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._plausible import Expectation
-from lpytorch.functional.balance.correction import METHODS, add_balance, known_light
+from lpytorch.functional.balance.correction import Method, add_balance, check_method, known_light
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import coins, uniforms
 from lpytorch.recipe.items import Batch, in_colors
@@ -256,7 +256,7 @@ class GrayBalance(_InGamut):
 
     def __init__(
         self,
-        method: str = "lpy",
+        method: Method = "lpy",
         strength: float | torch.Tensor = 1.0,
         *,
         mask: torch.Tensor | None = None,
@@ -265,7 +265,7 @@ class GrayBalance(_InGamut):
         peak: float = 1.0,
     ) -> None:
         super().__init__()
-        self.method = choose(method, METHODS, "method")
+        self.method = check_method(method)
         self.strength = strength if isinstance(strength, torch.Tensor) else check_number(strength, "strength", low=0)
         if illuminant is not None:
             known_light(illuminant)

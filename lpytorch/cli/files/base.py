@@ -76,8 +76,10 @@ class PictureFile:
     def untagged_space(self) -> SpaceLike:
         return "linear_srgb" if self.dtype.is_floating_point else "adobe_rgb" if self.exif.is_adobe_rgb else "srgb"
 
-    def coding(self) -> Coding:
-        return coding_of(self.profile, self.bands, self.dtype, self.untagged_space)
+    def coding(self, is_linear: bool = False) -> Coding:
+        """With `is_linear`, values without a profile are linear light, as in a raw frame."""
+        untagged = (lambda: "linear_srgb") if is_linear else self.untagged_space
+        return coding_of(self.profile, self.bands, self.dtype, untagged)
 
     def read(self) -> torch.Tensor:
         """The stored values as [C, H, W], not rotated."""

@@ -23,13 +23,17 @@ def _votes(color: Color, weight: Channel, red: Channel, blue: Channel) -> Color:
     return vote * u, vote * v, vote
 
 
+def unsaturated(scene: Scene) -> Scene:
+    """A sensor saturates at its own level, so whatever is near the highest value counts as clipped."""
+    return scene.thinned().exposed()._replace(peak=0.96)
+
+
 def camera(scene: Scene) -> torch.Tensor:
     """Three estimators give a first light. Bright pixels near it are likely gray, and refine it."""
     if scene.masks:
         return scene.means(to_linear, skip_clipped=True)
     scene = scene.thinned()
-    # A sensor saturates at its own level, so whatever is near the highest value counts as clipped.
-    exposed = scene.exposed()._replace(peak=0.96)
+    exposed = unsaturated(scene)
     lights = torch.stack([shades_of_gray(exposed), gray_edge(exposed), gray_pixel(exposed)], -2)
     tops = lights.amax(-1, keepdim=True)
     shades, edges, grays = torch.cat(_chromaticity(ratio(lights, tops).split(1, -1)), -1).unbind(-2)

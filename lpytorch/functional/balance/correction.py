@@ -6,7 +6,7 @@ space".
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 
@@ -23,7 +23,8 @@ from lpytorch.functional._statistics import Weighing, split_sums, summer
 from lpytorch.functional.balance import estimators
 from lpytorch.functional.balance.auto import auto
 from lpytorch.functional.balance.camera import camera
-from lpytorch.functional.balance.estimators import Scene, unit_light
+from lpytorch.functional.balance.estimators import Scene, at_unit_luminance, unit_light
+from lpytorch.functional.balance.light_model import LightModel
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
@@ -66,6 +67,17 @@ METHODS: dict[str, Callable[[Scene], torch.Tensor]] = {
 }
 
 
+Method: TypeAlias = str | LightModel
+
+
+def check_method(method: Any) -> Method:
+    return method if isinstance(method, LightModel) else choose(method, METHODS, "method")
+
+
+def _light_of(scene: Scene, method: Method) -> torch.Tensor:
+    return method._estimate(scene) if isinstance(method, LightModel) else METHODS[method](scene)
+
+
 def _shift_lpy(rgb: LinearRGBSpace, peak: float, color: Color, strength: Channel, *light: Channel) -> Color:
     luminance, chroma = split_luminance(color, rgb)
     cast = [(channel - 1) * strength for channel in unit_light(light, rgb)]
@@ -102,7 +114,7 @@ def _corrector(correct: Callable[..., Color], rgb: LinearRGBSpace, peak: float) 
 
 def estimate_illuminant(
     image: torch.Tensor,
-    method: str = "lpy",
+    method: Method = "lpy",
     *,
     mask: torch.Tensor | None = None,
     space: SpaceLike = "srgb",
@@ -122,11 +134,9 @@ def estimate_illuminant(
     masks = [] if mask is None else [check_mask(mask, picture)]
     scene = Scene(picture.pixels(), masks, space, picture.is_clip, check_peak(peak, space))
     if not torch.compiler.is_compiling():
-        check_function_input(
-            "estimate_illuminant", scene.pixels, Expectation(space, math.inf if method == "camera" else peak)
-        )
-    light = METHODS[choose(method, METHODS, "method")](scene)
-    return torch.cat(unit_light(light.split(1, -1), working_space(scene.space)), -1)
+        is_raw = isinstance(method, LightModel) or method == "camera"
+        check_function_input("estimate_illuminant", scene.pixels, Expectation(space, math.inf if is_raw else peak))
+    return at_unit_luminance(_light_of(scene, check_method(method)), scene)
 
 
 def known_light(illuminant: Any) -> Sequence[Any]:
@@ -147,34 +157,37 @@ _SHIFTS = {"lpy": _shift_lpy, "lab": _shift_lab}
 _WHOLE_PICTURE = "gray balance needs the colour of the whole picture"
 
 
-def _estimated(pixels: torch.Tensor, method: str, options: tuple[Any, ...], *masks: torch.Tensor) -> Sequence[Value]:
+def _estimated(pixels: torch.Tensor, method: Any, options: tuple[Any, ...], *masks: torch.Tensor) -> Sequence[Value]:
     scene, (features, count) = Scene(pixels, list(masks), *options), _FROM_SUMS.get(method, (None, 3))
-    found = METHODS[method](scene) if features is None else scene.sums(features)
+    found = _light_of(scene, method) if features is None else scene.sums(features)
     return split_sums(found.unsqueeze(-2) if scene.is_clip else found, False, count)
 
 
 def _plan_balance(
-    planner: Planner, method: str, space: ColorSpace, peak: float, is_clip: bool, strength: Slot, *masks: Slot
+    planner: Planner, name: str, space: ColorSpace, peak: float, is_clip: bool, strength: Slot, *rest: Slot
 ) -> None:
-    now, (features, count) = space_now(planner, space), _FROM_SUMS.get(method, (None, 3))
+    """Without a `name`, the method is a model. That comes among the numbers, so that no plan keeps it."""
+    method, masks = (name, rest) if name else (rest[0], rest[1:])
+    now, (features, count) = space_now(planner, space), _FROM_SUMS.get(name, (None, 3))
     if features is None or masks:
         pixels, options = planner.current(_WHOLE_PICTURE), (now, is_clip, peak, planner.finite)
         light = planner.call(_estimated, count, pixels, method, options, *masks, shown=True)
     else:
         sums = planner.sums(summer(features, Weighing(now, not planner.finite, math.inf)), _WHOLE_PICTURE)
         light = planner.call(split_sums, count, sums, is_clip, count)
-    correct = _corrector(_SHIFTS.get(method, _scale_channels), working_space(space), peak)
+    correct = _corrector(_SHIFTS.get(name, _scale_channels), working_space(space), peak)
     plan_in_light(planner, space, correct, strength, *light)
 
 
 def add_balance(
-    picture: Picture, method: str, strength: Value, mask: Any, illuminant: Any, space: SpaceLike, peak: float
+    picture: Picture, method: Method, strength: Value, mask: Any, illuminant: Any, space: SpaceLike, peak: float
 ) -> None:
-    method, space = choose(method, METHODS, "method"), picture.color_space(space)
+    method, space = check_method(method), picture.color_space(space)
     masks, peak = [] if mask is None else [check_mask(mask, picture)], check_peak(peak, space)
     strength = per_image(strength, "strength", picture, low=0)
     if illuminant is None:
-        picture.add(_plan_balance, (method, space, peak, picture.is_clip), (strength, *masks))
+        name, models = (method, []) if isinstance(method, str) else ("", [method])
+        picture.add(_plan_balance, (name, space, peak, picture.is_clip), (strength, *models, *masks))
         return
     if masks:
         raise ValueError("Expected a mask to estimate the light from, or a known illuminant; got both. Drop one.")
@@ -185,7 +198,7 @@ def add_balance(
 @takes_samples()
 def gray_balance(
     image: torch.Tensor,
-    method: str = "lpy",
+    method: Method = "lpy",
     strength: Value = 1.0,
     *,
     mask: torch.Tensor | None = None,
@@ -198,7 +211,7 @@ def gray_balance(
     ``"lpy"`` and ``"lab"`` move the mean chroma to 0 and keep each pixel's L. The others estimate the light and divide
     linear RGB by it: ``"gray_world"``, ``"shades_of_gray"``, ``"white_patch"``, ``"gray_edge"``, ``"gray_pixel"``,
     ``"auto"`` for finished photographs, and ``"camera"`` for raw frames, with ``space="linear_srgb"``.
-    A `Video` gets one estimate for all its frames.
+    A `LightModel` may stand for a name. A `Video` gets one estimate for all its frames.
 
     Args:
         strength: 0 changes nothing, and 1 removes the whole cast.

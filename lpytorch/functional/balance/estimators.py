@@ -133,6 +133,10 @@ def unit_light(light: Color, rgb: LinearRGBSpace) -> Color:
     return tuple([1 + ratio(channel - luminance, maximum(luminance, 0.0)) for channel in light])
 
 
+def at_unit_luminance(light: torch.Tensor, scene: Scene) -> torch.Tensor:
+    return torch.cat(unit_light(light.split(1, -1), working_space(scene.space)), -1)
+
+
 def _means(sums: torch.Tensor) -> torch.Tensor:
     return ratio(sums[..., :-1], sums[..., -1:])
 
