@@ -7,7 +7,7 @@ export NO_ALBUMENTATIONS_UPDATE := 1
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-all test-arm lint pytest bench notebooks
+.PHONY: setup demo quick test test-all test-arm lint pytest bench notebooks
 
 setup: $(VENV)/installed
 
@@ -25,6 +25,11 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# It leaves out Triton's interpreter, fresh processes and the sweeps, and keeps its compiled kernels for the next run.
+QUICK_TESTS := adjust annotations batches contract cpu_filters draws filters nearest own_steps plans recipes release spaces warps
+quick: setup
+	$(MAKE) --jobs 2 lint pytest PYTEST_ADDOPTS="--kernel-cache build/kernels -m 'not sweep' -k 'not triton' $(QUICK_TESTS:%=tests/test_%.py)"
 
 test: setup
 	$(MAKE) --jobs 2 lint pytest

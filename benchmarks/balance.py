@@ -89,7 +89,14 @@ def main() -> None:
         (left, moved), (laid, turned) = camera_scores(method, scenes), laid_over_scores(method, images)
         rows.append([name, f"{left:.2f}", f"{moved:.1f}", f"{laid:.2f}", f"{turned:.1f}°"])
     print_table(
-        ["Method", "Camera casts left", "Right renderings moved", "Laid-over casts left", "Photographs moved"], rows
+        [
+            "Method",
+            "Error left after a wrong white balance",
+            "Change to a right white balance",
+            "Error left after an added cast",
+            "Change to a photograph",
+        ],
+        rows,
     )
 
     sets = {"Measured": frames} if frames else {}

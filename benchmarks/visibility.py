@@ -122,7 +122,7 @@ def correlations(found: list[list[torch.Tensor]]) -> dict[str, float]:
 
 
 def main() -> None:
-    sets = {"Known pictures and kinds": pairs(SIX[:4], KNOWN), "Held out": pairs((*SIX[4:], *EXTRA), HELD_OUT)}
+    sets = {"Known kinds": pairs(SIX[:4], KNOWN), "Held out": pairs((*SIX[4:], *EXTRA), HELD_OUT)}
     rows = [
         [f"{name} ({len(found)})", *[f"{r:.2f}" for r in correlations(found).values()]] for name, found in sets.items()
     ]

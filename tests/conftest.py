@@ -17,13 +17,16 @@ gc.set_threshold(50_000)
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="run the kernels' tests on this device, such as cuda")
     parser.addoption("--exhaustive", action="store_true", help="also run the slow cases that CI leaves out")
+    parser.addoption("--kernel-cache", help="keep compiled kernels in this folder, and do not start cold")
 
 
 def pytest_configure(config):
     # Triton reads this when it is imported, so nothing above may import torchvision.
     if config.getoption("--device") == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
-    if not hasattr(config, "workerinput"):  # Start cold, and leave the user's cache alone.
+    if kept := config.getoption("--kernel-cache"):
+        os.environ["LPYTORCH_CACHE_DIR"] = os.path.abspath(kept)
+    elif not hasattr(config, "workerinput"):  # Start cold, and leave the user's cache alone.
         folder = tempfile.TemporaryDirectory(prefix="lpytorch-cache-")
         config.add_cleanup(folder.cleanup)
         os.environ["LPYTORCH_CACHE_DIR"] = folder.name

@@ -224,6 +224,9 @@ def rgb_transforms():
         lp.TrivialAugmentWide(interpolation="bilinear"),
         lp.AutoAugment(interpolation="bilinear"),
         lp.AugMix(),
+        lp.PixelTransform(fade, works_in="oklab", amount=(0.5, 1.0)),
+        lp.LUT3D(lp.LUT3D.identity(3).table.sqrt()),
+        lp.ToneMap("rec2100_hlg"),
     ]
 
 

@@ -105,7 +105,7 @@ def test_new_sizes_and_draws_compile_nothing(monkeypatch):
         lp.RGBToLpy(),
     )
     chain(picture(3, 40, 50, dtype=torch.uint8))
-    monkeypatch.setattr(emit, "_Printer", refuse)
+    monkeypatch.setattr(emit, "RowPrinter", refuse)
     for size in range(21, 60, 3):
         assert chain(picture(size % 3 + 1, 3, size, 80 - size, dtype=torch.uint8)).shape[-2:] == (20, 20)
 

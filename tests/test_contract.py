@@ -158,6 +158,7 @@ def test_conversions_are_finite_on_awkward_colors(space, dtype, backend, device)
 @pytest.mark.parametrize("name", [*OPERATIONS, *LOSSES])
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
 @pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore:PixelTransform expected floats")
 def test_operations_are_finite_on_awkward_colors(name, dtype, backend, device):
     skip_float64_kernels(dtype, backend)
     colors = awkward_colors(dtype).to(device)

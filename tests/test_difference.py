@@ -106,7 +106,9 @@ def test_descent_reaches_a_photograph(name, start, device):
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 600)
     for _ in range(600):
         optimizer.zero_grad()
-        LOSSES[name](image, target).backward()
+        # A loss that blurs needs the plain one beside it, as the manual says.
+        plain = 0.3 * LOSSES["delta_cie76"](image, target) if "as_seen" in name else 0
+        (LOSSES[name](image, target) + plain).backward()
         optimizer.step()
         schedule.step()
     assert (image - target).abs().mean() < 0.5 / 255

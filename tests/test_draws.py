@@ -61,7 +61,14 @@ def test_a_pickled_draw_gives_the_same_bits_again(seed):
 
 @pytest.mark.parametrize(
     "member",
-    [lp.RandAugment(), lp.AugMix(), v2.TrivialAugmentWide(), lp.RandomErasing(1.0, value="random"), *members()[:-1]],
+    [
+        lp.RandomApply([lp.ColorJitter(0.5)], 0.9, per_sample=True),
+        lp.RandAugment(),
+        lp.AugMix(),
+        v2.TrivialAugmentWide(),
+        lp.RandomErasing(1.0, value="random"),
+        *members()[:-1],
+    ],
     ids=lambda member: type(member).__name__,
 )
 @pytest.mark.parametrize("per_sample", [False, True])

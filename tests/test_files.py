@@ -225,6 +225,8 @@ def test_what_cannot_be_a_picture_is_refused_at_once():
     place = JPEG.index(b"\xff\xc0") + 5
     with pytest.raises(OSError, match="60000x60000 pixels, above the limit"):
         lp.ImageFile(JPEG[:place] + struct.pack(">HH", 60000, 60000) + JPEG[place + 4 :])
+    with pytest.raises(OSError, match="too short for 20000x20000"):
+        lp.ImageFile(JPEG[:place] + struct.pack(">HH", 20000, 20000) + JPEG[place + 4 :])
     with pytest.raises(OSError, match="floats"):
         lp.ImageFile(J.saved(IMAGE.convert("F"), "TIFF"))
     with pytest.raises(FileNotFoundError, match="nowhere"):

@@ -22,7 +22,6 @@ from tests.helpers import (
     LOSSES,
     NAMES,
     annotations,
-    fade,
     is_torchvisions,
     picture,
     random_transforms,
@@ -172,10 +171,7 @@ def record(label):
             lp.Compose([lp.RandomResizedCrop(8), lp.ColorJitter(0.3), lp.Normalize([0.5], [0.2])], per_sample=True),
             lp.GrayBalance("gray_world", 0.5, mask=torch.rand(11, 11) > 0.5),
             lp.GrayBalance(illuminant=torch.tensor([1.2, 1.0, 0.8])),
-            lp.PixelTransform(fade, works_in="oklab", amount=(0.5, 1.0)),
-            lp.LUT3D(torch.rand(3, 3, 3, 3)),
             lp.Denormalize([0.1], [0.5]),
-            lp.ToneMap("rec2100_hlg"),
             lp.LightModel.fit(picture(8, 3, 11, 11), torch.rand(8, 3) + 1, progress=False),
         ]
         batch = picture(2, 3, 11, 11)  # Square, since torchvision's releases differ on other elastic fields.

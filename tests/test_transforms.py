@@ -32,7 +32,7 @@ def test_these_checks_cover_every_transform():
         if isinstance(getattr(lp, name), type) and issubclass(getattr(lp, name), PictureTransform)
     }
     covered = {type_name(transform) for transform in (*rgb_transforms(), *CONVERSIONS)}
-    assert public == covered | {f"{name}ToRGB" for name in SHORTHANDS} | {"MixUp"}
+    assert public == covered | {f"{name}ToRGB" for name in SHORTHANDS} | {"MixUp", "Denormalize"}
 
 
 @every

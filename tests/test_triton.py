@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 from unittest.mock import Mock
 
 import pytest
@@ -20,10 +21,15 @@ launch = pytest.importorskip("lpytorch.backends.gpu.launch")
 launcher = pytest.importorskip("lpytorch.backends.gpu.launcher")
 
 
+def compiling(*arguments):
+    """The report of a process that compiles for a GPU. All of them share the run's fresh cache."""
+    cache = os.path.join(os.environ["LPYTORCH_CACHE_DIR"], "triton")
+    return json.loads(run_python("-m", *arguments, TRITON_INTERPRET=None, TRITON_CACHE_DIR=cache).stdout)
+
+
 @pytest.mark.parametrize("capability", [80, 90])
-def test_kernels_compile_for_gpus_once(capability, tmp_path):
-    done = run_python("-m", "tests.triton_driver", capability, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
-    report = json.loads(done.stdout)
+def test_kernels_compile_for_gpus_once(capability):
+    report = compiling("tests.triton_driver", capability)
     assert report["compiled"] >= 30
     assert report["launches"][0] == report["launches"][1]
     assert (report["again"], report["spilled"]) == ([], 0)
@@ -39,11 +45,8 @@ FIRST_RELEASE = {
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-def test_budgets(capability, tmp_path):
-    done = run_python(
-        "-m", "benchmarks.traffic", "--json", capability, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path
-    )
-    counts = json.loads(done.stdout)
+def test_budgets(capability):
+    counts = compiling("benchmarks.traffic", "--json", capability)
     for name, launches, traffic in [
         ("Per-sample crop, flip, jitter, normalise", 8, 4.5),
         ("Resize to half", 1, 1.1),
@@ -59,9 +62,8 @@ def test_budgets(capability, tmp_path):
     assert all(count["wide"] for name, count in counts.items() if "float32" in name)
 
 
-def test_budgets_of_a_batch_of_mixed_sizes(tmp_path):
-    done = run_python("-m", "benchmarks.gpu_batches", "--json", 80, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
-    train, simclr, policy = counts = json.loads(done.stdout).values()
+def test_budgets_of_a_batch_of_mixed_sizes():
+    train, simclr, policy = counts = compiling("benchmarks.gpu_batches", "--json", 80).values()
     assert train["launches"] <= 2
     assert train["bytes"] <= 1.5
     assert train["instructions"] <= 400
@@ -96,7 +98,7 @@ def test_launch_counts(launches, device):
         (lambda: value_and_gradient(lambda x: lp.DeltaELoss("lpy_uniform")(x, image), image), 1 + 1),
         (lambda: LF.rotate(image.to(torch.uint8), 20), 1),
         (lambda: value_and_gradient(lambda x: LF.rotate(x, 20, space="data"), image), 2),
-        (lambda: value_and_gradient(lambda x: LF.resize(x, 4, space="data"), image), 2 + 3),
+        (lambda: value_and_gradient(lambda x: LF.resize(x, 4, space="data"), image), 1 + 2),
         (lambda: LF.gray_balance(image), 2 + 1),
         (lambda: LF.resize(image, 4, "lanczos"), 2),
         (lambda: LF.resize(image.to(torch.uint8), 4), 1),

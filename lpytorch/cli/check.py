@@ -50,11 +50,11 @@ def _cases() -> dict[str, tuple[torch.dtype, _Call]]:
     crop = [lp.RandomResizedCrop(12), lp.RandomHorizontalFlip()]
     return {
         "conversion": (torch.float32, lambda x: LF.convert(x, "srgb", "lab")),
-        "conversion of 8-bit codes": (torch.uint8, lambda x: LF.convert(x, "srgb", "lpy")),
+        "conversion of uint8": (torch.uint8, lambda x: LF.convert(x, "srgb", "lpy")),
         "sum over a picture": (torch.float32, lambda x: lp.LpyLoss()(x, x.detach().flip(-1))),
         "contrast": (torch.float32, lambda x: LF.adjust_contrast(x, 0.7)),
         "resize": (torch.float32, lambda x: LF.resize(x, [9, 40])),
-        "resize of 8-bit codes": (torch.uint8, lambda x: LF.resize(x, [9, 11])),
+        "resize of uint8": (torch.uint8, lambda x: LF.resize(x, [9, 11])),
         "blur": (torch.float32, lambda x: LF.gaussian_blur(x, [5, 35], [1.2, 6.0])),
         "rotation": (torch.float32, lambda x: LF.rotate(x, 20, v2.InterpolationMode.BILINEAR)),
         "mask": (torch.uint8, lambda x: lp.Resize([7, 9])(x, tv_tensors.Mask(x))[1].as_subclass(torch.Tensor)),
@@ -90,7 +90,9 @@ def _verdict(dtype: torch.dtype, call: _Call, device: torch.device, backend: str
         if theirs.is_floating_point():
             error_size /= theirs.abs().max().item()
         is_right = is_right and error_size <= (most if theirs.is_floating_point() else 1)
-        words.append(f"{name} off by {error_size:.0e}" if theirs.is_floating_point() else f"{error_size:.0f} codes off")
+        words.append(
+            f"{name} off by {error_size:.0e}" if theirs.is_floating_point() else f"off by {error_size:.0f} of 255"
+        )
     return is_right, ", ".join(words)
 
 

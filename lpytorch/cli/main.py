@@ -147,7 +147,7 @@ def _edit(options: argparse.Namespace) -> Any:
 
 def _needs_extra(cause: object) -> int:
     print(f"lpytorch: the file commands need the 'cli' extra ({cause}).", file=sys.stderr)
-    print('Install it with: pip install "pyvips[binary]" tifffile tqdm', file=sys.stderr)
+    print('Install it with: pip install "pyvips[binary]" tifffile', file=sys.stderr)
     return 2
 
 

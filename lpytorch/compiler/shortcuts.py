@@ -72,10 +72,7 @@ def _fit(curve: Curve, white: float, reach: float, top: float, tolerance: float,
 def from_code(curve: Curve, code: Any) -> Any:
     """The curve at ``code / 255``. Like the functions below, it gives None for a curve that has no fit."""
     fit = _fit(curve, 255.0, 1.0, _HIGH_WHITE, _FLOAT_TOLERANCE, True)
-    if fit is None:
-        return None
-    toe = code * fit.slope  # LLVM would compare the code itself as a byte, which takes AVX2 four instructions.
-    return where(toe <= fit.knee * fit.slope, toe, minimum(fit.multiplied_out(code), 1.0))
+    return fit and where(code <= fit.knee, code * fit.slope, minimum(fit.multiplied_out(code), 1.0))
 
 
 @functools.lru_cache(maxsize=64)

@@ -108,7 +108,7 @@ def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: d
 def adjust_brightness(
     image: torch.Tensor, brightness_factor: Value, *, space: SpaceLike = "srgb", peak: float = 1.0
 ) -> torch.Tensor:
-    """Multiply the light by ``brightness_factor ** 2.2``, which looks about as strong as torchvision's factor on codes.
+    """Multiply the light by ``brightness_factor ** 2.2``, which looks about as strong as in torchvision.
 
     >>> LF.adjust_brightness(torch.full((1, 1, 1), 200, dtype=torch.uint8), 0.5)
     tensor([[[99]]], dtype=torch.uint8)

@@ -1,4 +1,4 @@
-"""Which pixel nearest sampling picks. Pictures and masks both come here, so they cannot part.
+"""Which pixel nearest sampling picks. Pictures and masks both come here, so they stay aligned.
 
 torch and Pillow disagree: by half a pixel in a resize, and on ties in a warp. A tensor gets torch's picks and a PIL
 image Pillow's, as in torchvision. To settle ties alike, the formulas round where those libraries round.

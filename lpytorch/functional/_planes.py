@@ -93,7 +93,7 @@ def from_planes(
 
     Args:
         siting: Where a chroma sample lies: ``"left"`` (video), ``"center"`` (JPEG) or ``"top_left"`` (BT.2020).
-        bits: Of the codes in uint16; 16 by default. With ``align="high"`` they fill the top of the word, as in P010.
+        bits: How many a uint16 sample uses; 16 by default. With ``align="high"`` they are the top ones, as in P010.
         rgb: The RGB space that the YCbCr was made from.
         space: The space of the result; by default `rgb`.
         dtype: As in `convert`: integers become float32, and floats are never clipped.
@@ -154,7 +154,7 @@ def to_planes(
     """The planes (y, cb, cr) of a picture: the inverse of `from_planes`. Alpha is left out.
 
     `subsampling` is ``"4:4:4"``, ``"4:2:2"`` or ``"4:2:0"``. The planes have the picture's dtype, or with `bits` the
-    integer that holds them. Floats hold an 8-bit code over 255, and have a gradient.
+    integer that holds them. Floats hold the 8-bit value over 255, and have a gradient.
 
     >>> [plane.shape for plane in LF.to_planes(torch.rand(3, 5, 8), bits=10)]
     [torch.Size([5, 8]), torch.Size([3, 4]), torch.Size([3, 4])]

@@ -38,12 +38,12 @@ def _as_codes(item: Any, steps: Sequence[Taken]) -> torch.Tensor:
     pixels = pixels.reshape(-1, *(pixels.shape[-3:] if pixels.ndim > 2 else (1, *pixels.shape)))[0]
     space, unit = "srgb", "degrees"
     for member in [taken.member for taken in steps[::-1]]:
-        if hasattr(member, "mean") and hasattr(member, "std"):
+        if type(member).__name__.endswith(("Normalize", "Denormalize")):
             mean, std = [torch.as_tensor(values, device="cpu").view(-1, 1, 1) for values in (member.mean, member.std)]
             pixels = (pixels - mean) / std if type(member).__name__ == "Denormalize" else pixels * std + mean
         elif isinstance(member, v2.ToDtype) and not member.scale and pixels.is_floating_point() and pixels.max() > 8:
             pixels = pixels / 255
-        elif hasattr(member, "target"):
+        elif hasattr(member, "source") and hasattr(member, "target"):
             space, unit = member.target, getattr(member, "hue_unit", unit)
             break
     if space == "srgb" and pixels.is_floating_point():

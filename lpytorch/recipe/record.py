@@ -36,6 +36,7 @@ class Taken(NamedTuple):
     items: int  # How many items of a batch each had their own draw, or 0.
     inner: tuple["Taken", ...] | None = None  # For `LinearLight`.
     is_idle: bool = False  # Whether it gave back the very objects that it got.
+    per_sample: bool = False  # Whether a container around it asked for that.
     optional_step: int = 0  # See `Kind`. It decides where passes end, and so how values are rounded.
 
 
@@ -73,7 +74,7 @@ def _shape(run: Run) -> tuple[int, ...] | None:
     return None
 
 
-def _wraps_steps(step: type[Step] | None, member: Any) -> bool:
+def wraps_steps(step: type[Step] | None, member: Any) -> bool:
     return step is not None and step._walk is not None and hasattr(member, "inner")
 
 
@@ -124,7 +125,7 @@ class Recorder(Run):
             return
         shape, outer, inner = _shape(self), self.taken, None
         self._params, self._state, self._applies, self._is_idle = None, {}, True, False
-        if _wraps_steps(step, member):
+        if wraps_steps(step, member):
             self.taken = []
             super().visit(member, per_sample)
             inner, self.taken = tuple(self.taken), outer
@@ -140,7 +141,9 @@ class Recorder(Run):
             items = batch.count if batch and (self._state or "batch" in (self._params or ())) else 0
             shapes, is_idle = (shape, _shape(self)), self._is_idle and inner is None and not items
             outer.append(
-                Taken(_copied(member), params, self._state, *shapes, items, inner, is_idle, self.optional_step)
+                Taken(
+                    _copied(member), params, self._state, *shapes, items, inner, is_idle, per_sample, self.optional_step
+                )
             )
 
 
@@ -155,7 +158,7 @@ class Replay(Run):
             self._taken = None if taken.state and taken.params is None else taken
             self.optional_step = taken.optional_step
             if taken.inner is None or self.roles()[0]:
-                super().visit(taken.member, taken.items > 0)
+                super().visit(taken.member, taken.per_sample)
             else:
                 self.play(taken.inner)
 

@@ -14,7 +14,7 @@ from lpytorch.plan.ops import Form
 from lpytorch.plan.plan import Box
 from lpytorch.sources import jpeg, pillow_files, turbojpeg
 from lpytorch.sources.exif import Exif
-from lpytorch.sources.headers import Header, UnreadableFile, check_pixel_count, damaged
+from lpytorch.sources.headers import Header, UnreadableFile, damaged
 from lpytorch.sources.icc import DamagedProfile
 from lpytorch.sources.profiles import Conversion, Engine, conversion_for, from_adobe_rgb
 from lpytorch.sources.source import CPU
@@ -27,9 +27,7 @@ def _read_header(stream: BinaryIO) -> Header:
     start = stream.read(len(jpeg.MAGIC))
     if not start:
         raise damaged("it is empty")
-    header = jpeg.read_header(stream) if start == jpeg.MAGIC else pillow_files.read_header(stream)
-    check_pixel_count(header.height, header.width)
-    return header
+    return jpeg.read_header(stream) if start == jpeg.MAGIC else pillow_files.read_header(stream)
 
 
 class FileSource:

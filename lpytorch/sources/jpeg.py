@@ -1,17 +1,19 @@
 """A JPEG file's header. Reading it here takes a tenth of Pillow's time."""
 
+import os
 import struct
 from collections.abc import Iterator
 from typing import BinaryIO
 
 from lpytorch.sources.exif import Exif
-from lpytorch.sources.headers import Header, UnreadableFile, damaged
+from lpytorch.sources.headers import Header, UnreadableFile, check_pixel_count, damaged
 
 MAGIC = b"\xff\xd8\xff"
 FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 # libjpeg calls lost data a warning, and says the same of harmless quirks that many cameras have.
 LOST_DATA = "premature end|bad huffman|bad arithmetic|instead of rst"
 _SCAN, _END, _APP1, _APP2 = 0xDA, 0xD9, 0xE1, 0xE2
+_FIRST_ARITHMETIC = 0xC9
 _WITHOUT_LENGTH = frozenset((0x00, 0x01, 0xFF, *range(0xD0, 0xD9)))
 _MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 _PROFILE = b"ICC_PROFILE\0"
@@ -37,10 +39,10 @@ def _segments(stream: BinaryIO) -> Iterator[tuple[int, bytes]]:
 
 
 def read_header(stream: BinaryIO) -> Header:
-    frame, exif, xmp, chunks, is_progressive = b"", b"", b"", {}, False
+    frame, kind, exif, xmp, chunks = b"", 0, b"", b"", {}
     for marker, content in _segments(stream):
         if marker in FRAMES:
-            frame, is_progressive = frame or content, marker & 3 == 2
+            frame, kind = frame or content, kind or marker
         elif content.startswith(_PROFILE):
             chunks[content[len(_PROFILE) :][:1]] = content[len(_PROFILE) + 2 :]
         elif content.startswith(b"Exif\0\0"):
@@ -52,5 +54,10 @@ def read_header(stream: BinaryIO) -> Header:
         raise damaged("its header gives no size")
     if bits != 8 or channels not in _MODES:
         raise UnreadableFile(f"it has {channels} channels of {bits} bits. Export it as gray, RGB or CMYK with 8 bits.")
+    check_pixel_count(height, width)
+    first_scan = stream.tell()
+    # Huffman coding takes at least a bit for each block. A decoder would take the memory before it found that out.
+    if kind < _FIRST_ARITHMETIC and 8 * (stream.seek(0, os.SEEK_END) - first_scan) < height * width // 64:
+        raise damaged(f"it is too short for {width}x{height} pixels")
     profile = b"".join([chunks[number] for number in sorted(chunks)]) if chunks else None
-    return Header(height, width, _MODES[channels], profile, Exif(exif), xmp, stream.tell(), is_progressive)
+    return Header(height, width, _MODES[channels], profile, Exif(exif), xmp, first_scan, is_progressive=kind & 3 == 2)

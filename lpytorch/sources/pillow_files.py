@@ -9,7 +9,7 @@ import numpy as np
 import PIL.Image
 
 from lpytorch.sources.exif import Exif
-from lpytorch.sources.headers import Header, UnreadableFile, damaged
+from lpytorch.sources.headers import Header, UnreadableFile, check_pixel_count, damaged
 
 _GRAYS = ("1", "L", "LA", "La", "I", "F")
 _TIFF_SIZE = (257, 256)
@@ -59,6 +59,7 @@ def read_header(stream: BinaryIO) -> Header:
         if image.format == "TIFF":
             height, width = map(image.tag_v2.get, _TIFF_SIZE)  # type: ignore[attr-defined]
             exif = _orientation_block(_tiff_orientation(image))
+        check_pixel_count(height, width)
         return Header(height, width, mode, profile or None, Exif(exif), xmp)
 
 

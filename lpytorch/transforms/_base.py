@@ -19,7 +19,7 @@ from lpytorch.functional._labels import open_masks
 from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture, run_step
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._plausible import PALETTE, Expectation, is_worth_checking, problem_with
-from lpytorch.passes.drawn import settled
+from lpytorch.passes.drawn import settle
 from lpytorch.recipe.items import batch_of, is_picture, picture_places, refuse_arrays, stand_ins
 from lpytorch.recipe.per_sample import follow
 from lpytorch.recipe.run import Run
@@ -59,7 +59,8 @@ class Transform(Step, v2.Transform):
         return {**self._draw_each(inputs, batch), "batch": batch}
 
     def make_params(self, flat_inputs: list[Any]) -> Params:
-        return settled(self._draw(flat_inputs))
+        params = self._draw(flat_inputs)
+        return dict(zip(params, settle(list(params.values())), strict=True))
 
     def forward(self, *inputs: Any) -> Any:
         if self._walk is not None:

@@ -21,8 +21,8 @@ from lpytorch.transforms._draw import Draw
 class Compose(InTurn, v2.Compose):
     """torchvision's `Compose`, which joins the steps that it knows into as few passes over the pixels as it can.
 
-    It draws what its members would draw in turn, and only leaves out the rounding between them. With `per_sample`,
-    each random member draws for each item of a batch.
+    A seed gives the same random parameters as in torchvision. Only the rounding between steps is left out. With
+    `per_sample`, each random step draws its parameters for each item of a batch.
 
     >>> recipe = lp.Compose([lp.Resize(1), lp.ToDtype(torch.float32, scale=True), lp.Normalize([0.5], [0.25])])
     >>> recipe(torch.tensor([[[0, 255], [255, 0]]], dtype=torch.uint8))
@@ -50,12 +50,12 @@ class Compose(InTurn, v2.Compose):
 
         The recipe must end at one size. Whole samples are merged field by field as `default_collate` merges them, so
         this can be a DataLoader's `collate_fn`. Boxes, keypoints and whatever cannot be stacked become lists. `CutMix`
-        or `MixUp`, and the members after it, get the finished batch.
+        or `MixUp`, and the steps after it, get the finished batch.
 
         With `device`, the work is done there, and the whole batch ends up there, labels and boxes too. Only the pixels
         that the recipe reads are sent, in one copy that nothing waits for.
 
-        With `together`, each member draws for all samples at once. The distributions stay the same, but a seed gives
+        With `together`, each step draws for all samples at once. The distributions stay the same, but a seed gives
         other draws.
 
         With ``stack_targets=False``, everything but the pictures is a list with one entry for each sample, as detection
@@ -100,7 +100,7 @@ class Compose(InTurn, v2.Compose):
         run.visit(self, False)
 
     def explain(self, *inputs: Any) -> str:
-        """The passes that this sample takes, and why each one ends, if every step that is left to chance applies.
+        """The passes that this sample takes, and why each one ends, as if every optional step applied.
 
         It touches no pixel, calls no step of your own, and leaves the random generators as they were.
 
@@ -119,7 +119,7 @@ class Compose(InTurn, v2.Compose):
 class RandomApply(Sometimes, v2.RandomApply):
     """torchvision's `RandomApply`. With `per_sample`, `p` applies to each item of a batch.
 
-    The members then run on all items, so they must keep shape and dtype. Whether they draw for each is up to them.
+    Its steps then run on all items, so they must keep shape and dtype. Each has its own `per_sample` option.
 
     >>> lp.RandomApply([lp.GaussianBlur(3)], p=0.5, per_sample=True)(torch.rand(4, 3, 8, 8)).shape
     torch.Size([4, 3, 8, 8])

@@ -112,7 +112,7 @@ class LabToRGB(ConvertColor):
 
 
 class RGBToYCbCr(ConvertColor):
-    """sRGB to YCbCr under ``"bt601"``, ``"bt709"`` or ``"bt2020"``. Floats hold code / 255."""
+    """sRGB to YCbCr under ``"bt601"``, ``"bt709"`` or ``"bt2020"``. Floats hold 8-bit values / 255."""
 
     def __init__(self, standard: str = "bt601", full_range: bool = True, *, dtype: torch.dtype | None = None) -> None:
         super().__init__("srgb", _ycbcr(standard, full_range), dtype=dtype)

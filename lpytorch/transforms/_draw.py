@@ -10,12 +10,13 @@ from torchvision.transforms import v2
 from lpytorch.functional._pictures import Move, Picture
 from lpytorch.recipe.items import blank
 from lpytorch.recipe.random_state import random_state_kept
-from lpytorch.recipe.record import Replay, Taken, is_library_transform
+from lpytorch.recipe.record import Replay, Taken, is_library_transform, wraps_steps
 from lpytorch.recipe.run import name_of, step_for
 from lpytorch.recipe.together import one_for_each_picture
 from lpytorch.recipe.undo import Path, undo_item
 from lpytorch.sources.source import TensorSource
 from lpytorch.transforms._counterparts import RESAMPLERS, counterpart
+from lpytorch.transforms._video import NV12ToRGB
 
 # The classes that may move pixels, beside the steps that say so themselves.
 _MOVERS: tuple[type, ...] = (
@@ -124,7 +125,7 @@ def _may_move(member: Any) -> bool | None:
     step = step_for(member)
     if isinstance(member, v2.Lambda) or (step is None and not is_library_transform(member)):
         return None
-    inner = [*getattr(member, "transforms", ()), *([member.inner] if hasattr(member, "inner") else ())]
+    inner = [member.inner] if wraps_steps(step, member) else getattr(member, "transforms", ())
     if inner:
         return any(_may_move(part) is not False for part in inner)
     return isinstance(member, _MOVERS) or (step is not None and step._moves)
@@ -139,7 +140,7 @@ def _moves_for_each(taken: Taken, skip_unknown: bool) -> list[Path]:
             raise _cannot_undo(member, "it changes the picture's size in a way that is not known")
         raise _cannot_undo(member, "it is not known whether it moves pixels", "If it does not, pass skip_unknown=True.")
     if not may_move:
-        if shape[-2:] != result[-2:]:
+        if shape[-2:] != result[-2:] and not isinstance(member, NV12ToRGB):  # Its result is the frame.
             raise _cannot_undo(member, "it makes a picture of another size")
         return [[]]
     if taken.state and taken.params is None:

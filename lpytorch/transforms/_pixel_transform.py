@@ -43,7 +43,7 @@ class PixelTransform(PictureTransform):
     ...     return lightness, a * amount, b * amount
     >>> red = torch.tensor([255, 0, 0], dtype=torch.uint8).view(3, 1, 1)
     >>> lp.PixelTransform(fade, works_in="oklab", amount=0.5)(red).flatten()
-    tensor([203, 102,  89], dtype=torch.uint8)
+    tensor([202, 103,  90], dtype=torch.uint8)
     """
 
     _takes_data = True

@@ -80,7 +80,7 @@ class ToneMap(PictureTransform):
     """Fit HDR pictures into a smaller range; see `LF.tone_map`. A resize before it needs ``space=source``.
 
     >>> lp.ToneMap("rec2100_pq")(torch.tensor([[[0.0, 0.4, 0.8]]]))
-    tensor([[[0.0000, 0.4363, 1.0000]]])
+    tensor([[[0.0000, 0.4364, 1.0000]]])
     """
 
     source_nits: Value

@@ -31,7 +31,9 @@ def widen(f: Function, stored: Any, dtype: torch.dtype) -> Any:
     whole = f.zext(stored, vector_of(I32, stored))
     if dtype == torch.bfloat16:
         return f.bitcast(f.shl(whole, whole.type(16)), vector_of(F32, stored))
-    return f.sitofp(whole, vector_of(F32, stored))
+    value = f.sitofp(whole, vector_of(F32, stored))
+    # Without the fence, LLVM would compare codes as bytes, and take four instructions of AVX2 for it.
+    return f.intrinsic("arithmetic.fence", value) if f.processor.has("avx2") and value.type.count > 1 else value
 
 
 def item_at(f: Function, words: Any, byte: int, dtype: torch.dtype) -> Any:

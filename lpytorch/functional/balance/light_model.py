@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
-from tqdm.auto import tqdm
 
 from lpytorch.functional._opening import open_colors, run_step
 from lpytorch.functional._resize import add_resize
@@ -175,6 +174,8 @@ class LightModel(torch.nn.Module):
         `lights` is [frames, 3] in linear RGB of any scale, such as a gray card's mean. Paint the card itself black, or
         the model learns to look for it. For raw frames, pass ``space="linear_srgb"``.
         """
+        from tqdm import tqdm
+
         model, known, found = cls(), _checked_lights(lights), []
         model.to_xyz = _to_xyz(color_space(space)).float()
         with tqdm(total=len(known) + _STEPS, desc="Fitting", disable=not progress) as bar, torch.inference_mode(False):
