@@ -42,7 +42,7 @@ class Operand(NamedTuple):
 
 
 OPERAND_WORDS = len(Operand._fields)
-HEIGHT_WORD = Operand._fields.index("height")
+HEIGHT_WORD, _ROW_WORD = map(Operand._fields.index, ("height", "row"))
 
 
 class Access(NamedTuple):
@@ -82,6 +82,35 @@ def traced(work: Work, forms: tuple[tuple[torch.dtype, int], ...], numbers: int,
 
 def axis_trace(axis: AxisKind) -> Trace:
     return traced(Work(Program(axis.formula, torch.float32)), ((torch.float32, 2),), axis.numbers - LENGTH).main
+
+
+def _reach(size: Sequence[int], steps: Sequence[int], last: int, swapped: bool) -> tuple[Layout, tuple[int, ...], bool]:
+    """A tensor's layout, its `Operand` but for the address, and whether its offsets need 64 bits."""
+    (channels, height, length), (channel, row, pixel) = size[-3:], steps[-3:]
+    if swapped:
+        height, length, row, pixel = length, height, pixel, row
+    apart = steps[0] if len(steps) > 3 else 0
+    if pixel > 1:
+        layout: Layout = "interleaved" if channel == 1 and pixel == channels <= 4 else "strided"
+    else:
+        layout = "planar" if pixel else "repeated"
+    # A stride that is never used may not fit 32 bits.
+    words = apart, channel, row * (height > 1), pixel * (length > 1), height, length
+    return layout, words, last >= MOST_NARROW and last - apart * (size[0] - 1) >= MOST_NARROW
+
+
+@functools.lru_cache(maxsize=256)
+def _output(size: tuple[int, ...], order: Order, given: Any, swapped: bool) -> tuple[Any, ...]:
+    """Its strides, unless they are `given`, and its `_reach`. A recipe's results mostly have one size."""
+    steps = given or dense_strides(size, order)
+    last = size[-3] * size[-2] * size[-1] + (steps[0] * (size[0] - 1) if len(size) > 3 else 0)
+    return steps, *_reach(size, steps, last, swapped)
+
+
+def _rows_follow_each_other(words: Sequence[int], width: int) -> bool:
+    return width > 1 and words[_ROW_WORD::OPERAND_WORDS] == [
+        width * step for step in words[_ROW_WORD + 1 :: OPERAND_WORDS]
+    ]
 
 
 class Launch:
@@ -124,37 +153,30 @@ class Launch:
                 numbers = [*numbers[split:end], *numbers[:split], *numbers[end:]]
                 work = Work(work.program, filtering._replace(down=filtering.across, across=filtering.down))
 
-        outputs: list[torch.Tensor] = []
+        words: list[int] = []
+        layouts: list[Layout] = []
+        tensors, outputs, wide = [], [], rows * width >= MOST_NARROW
+        for tensor, address, _, size, steps, last in found:
+            layout, place, is_wide = _reach(size, steps, last, transposed and len(tensors) not in traces.anywhere)
+            words += address, *place
+            layouts.append(layout)
+            tensors.append(tensor)
+            wide = wide or is_wide
         for number, (dtype, channels) in enumerate(traces.main.outputs):
-            size = found[traces.main.scattered[number]][3][-2:] if number in traces.main.scattered else (rows, width)
-            size = (*shape[:-3], channels, *size)
-            steps = dense_strides(size, order) if out is None else out.stride()
-            outputs.append(tensor := allocate(size, steps, dtype, device) if out is None else out)
-            last = channels * size[-2] * size[-1] + (steps[0] * (size[0] - 1) if len(size) > 3 else 0)
-            found.append((tensor, tensor.data_ptr(), dtype, size, steps, last))
-        for number in traces.main.scattered:
-            outputs[number].zero_()
+            is_scattered = number in traces.main.scattered
+            size = found[traces.main.scattered[number]][3][-2:] if is_scattered else (rows, width)
+            size, given = (*shape[:-3], channels, *size), None if out is None else out.stride()
+            steps, layout, place, is_wide = _output(size, order, given, transposed and not is_scattered)
+            tensor = allocate(size, steps, dtype, device) if out is None else out
+            outputs.append(tensor.zero_() if is_scattered else tensor)
+            words += tensor.data_ptr(), *place
+            layouts.append(layout)
+            wide = wide or is_wide
 
         if transposed:
             rows, width = width, rows
-        words: list[int] = []
-        layouts: list[Layout] = []
-        tensors, flat, wide = [], not traces.placed, rows * width >= MOST_NARROW
-        for number, (tensor, address, _, size, steps, last) in enumerate(found):
-            (channels, height, length), (channel, row, pixel) = size[-3:], steps[-3:]
-            if transposed and number not in traces.anywhere:
-                height, length, row, pixel = length, height, pixel, row
-            apart = steps[0] if len(steps) > 3 else 0
-            if pixel > 1:
-                layouts.append("interleaved" if channel == 1 and pixel == channels <= 4 else "strided")
-            else:
-                layouts.append("planar" if pixel else "repeated")
-            flat = flat and (rows == 1 or row == width * pixel)
-            wide = wide or (last >= MOST_NARROW and last - apart * (size[0] - 1) >= MOST_NARROW)
-            # A stride that is never used may not fit 32 bits.
-            words += address, apart, channel, row * (height > 1), pixel * (length > 1), height, length
-            tensors.append(tensor)
+        flat = not traces.placed and (rows == 1 or _rows_follow_each_other(words, width))
         self.rows, self.width = (1, rows * width) if flat else (rows, width)
         self.work, self.numbers, self.images = work, numbers, shape[0] if len(shape) > 3 else 1
-        self.words, self.layouts, self.tensors, self.outputs = words, tuple(layouts), tensors, outputs
+        self.words, self.layouts, self.tensors, self.outputs = words, tuple(layouts), tensors + outputs, outputs
         self.flat, self.wide, self.transposed = flat, wide, transposed

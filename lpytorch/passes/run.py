@@ -48,7 +48,7 @@ def bind_pass(task: Pass, values: list[Any]) -> tuple[list[torch.Tensor], list[A
     images, size = [values[slot] for slot in task.images], (values[task.size[0]], values[task.size[1]])
     if task.is_crop:
         images[0] = images[0].narrow(-2, values[task.reads[0]], size[0]).narrow(-1, values[task.reads[1]], size[1])
-    return images, [values[slot] for slot in task.numbers], Target(size, task.order)
+    return images, list(map(values.__getitem__, task.numbers)), Target(size, task.order)
 
 
 def _run_pass(task: Pass, values: list[Any], out: torch.Tensor | None) -> Results:

@@ -83,6 +83,17 @@ class Run(Sample):
             if not self.coin(member.p):
                 return True
             optional_step = self.new_optional_step() if member.p < 1 else optional_step
+        if len(self._items or ()) == 1:  # A lone picture.
+            params = self.draw(step, member, pictures, batch) if step._draws or batch is not None else _NOTHING_DRAWN
+            pictures[0].optional_step = optional_step
+            step._describe(member, pictures[0], params)
+        else:
+            self._join_sample(step, member, pictures, batch, optional_step)
+        return True
+
+    def _join_sample(
+        self, step: type[Step], member: Any, pictures: list[Picture], batch: Batch | None, optional_step: int
+    ) -> None:
         annotations = (self._roles or self.roles())[1]
         if annotations and not (step._moves or step._edits_annotations(member)):
             annotations = [place for place in annotations if not isinstance(self.items[place], (Masks, Points))]
@@ -99,9 +110,8 @@ class Run(Sample):
             step._describe(member, picture, params)
         for place in annotations:
             self._annotate(place, step, member, params, None if place in others else moves or ())
-        if step._changes_types and len(self.items) > 1:
+        if step._changes_types:
             self.forget_roles()
-        return True
 
     def draw(self, step: type[Step], member: Any, inputs: list[Any], batch: Batch | None) -> Params:
         return (
