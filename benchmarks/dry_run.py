@@ -110,19 +110,18 @@ def dry_run(capability: int) -> Iterator[list[Launch]]:
             utils=utilities,
         )
     )
-    folder = "lpytorch.kernels.gpu" if lp.__version__ == "0.1.0" else "lpytorch.backends.gpu"
+    launch, guard, module = (
+        importlib.import_module(f"lpytorch.backends.gpu.{name}") for name in ("launch", "guard", "launcher")
+    )
     # Nothing is computed, so the check on first use would rightly object.
-    launch, guard = (importlib.import_module(f"{folder}.{name}") for name in ("launch", "guard"))
     launch.start = guard.check = lambda *_: None
-    if lp.__version__ != "0.1.0":
-        module = importlib.import_module(f"{folder}.launcher")
-        pack = module._packed
+    pack = module._packed
 
-        def packed(kernel: Any, rows: Any) -> Any:
-            names = [name for name, _ in kernel.arguments]
-            tables.append([(programs, dict(zip(names, given, strict=True))) for _, programs, given in rows])
-            return pack(kernel, rows)
+    def packed(kernel: Any, rows: Any) -> Any:
+        names = [name for name, _ in kernel.arguments]
+        tables.append([(programs, dict(zip(names, given, strict=True))) for _, programs, given in rows])
+        return pack(kernel, rows)
 
-        module._packed = packed
+    module._packed = packed
     with lp.backend("triton"):
         yield launches

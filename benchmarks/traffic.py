@@ -2,7 +2,7 @@
 
 Each torch operator that computes counts as one launch, which reads its inputs and writes its outputs once, and so does
 each of our kernels. The least bytes are the input once and the output once. Instructions are those of our kernels as
-compiled for a GPU, for each input pixel of a 512×512 picture. Release 0.1.0 is counted too if git can provide it.
+compiled for a GPU, for each input pixel of a 512×512 picture.
 """
 
 import argparse
@@ -10,7 +10,6 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,6 @@ from benchmarks.dry_run import Launch, disassembly, dry_run
 from benchmarks.timing import print_table
 
 ROOT = Path(__file__).parent.parent
-FIRST_RELEASE = "57f5e0b"
 SIDE, LARGE = 64, 512
 MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 RECIPE = "Per-sample crop, flip, jitter, normalise"
@@ -33,13 +31,12 @@ Job = Callable[[torch.Tensor], torch.Tensor]
 
 
 def jobs(T: Any, side: int) -> dict[str, Job]:
-    """`T` is v2, which draws once for the batch, or any release of lpytorch. Jobs take uint8 unless they say."""
+    """`T` is v2, which draws once for the batch, or lpytorch. Jobs take uint8 unless they say."""
     each = {} if T is v2 else {"per_sample": True}
     crop, jitter = T.RandomResizedCrop(side * 7 // 8, **each), T.ColorJitter(0.4, 0.4, 0.4, 0.1, **each)
-    flip = T.RandomHorizontalFlip(**each) if hasattr(T, "Compose") else v2.RandomHorizontalFlip(1)
     ending = [v2.ToDtype(torch.float32, scale=True), v2.Normalize(MEAN, STD)]
     found = {
-        RECIPE: getattr(T, "Compose", v2.Compose)([crop, flip, jitter, *ending]),
+        RECIPE: T.Compose([crop, T.RandomHorizontalFlip(**each), jitter, *ending]),
         "Resize to half": T.Resize(side // 2),
         "9-tap blur": lambda x: T.functional.gaussian_blur(x, [9, 9], [1.7, 1.7]),
         "Per-sample blur": T.GaussianBlur(9, **each),
@@ -120,20 +117,10 @@ def count_ours(capability: int) -> dict[str, dict[str, Any]]:
     return counts
 
 
-def counted_elsewhere(capability: int, library: Path) -> dict[str, dict[str, Any]]:
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(library), str(ROOT)]), "TRITON_INTERPRET": "0"}
+def counted_in_new_process(capability: int) -> dict[str, dict[str, Any]]:
+    """A process can take the driver that launches nothing only once."""
     command = [sys.executable, "-m", "benchmarks.traffic", "--json", str(capability)]
-    return json.loads(subprocess.check_output(command, cwd=library, env=environment))
-
-
-def first_release(capability: int) -> dict[str, dict[str, Any]]:
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "lpytorch"], cwd=ROOT)
-        except (OSError, subprocess.CalledProcessError):
-            return {}
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        return counted_elsewhere(capability, Path(folder))
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env={**os.environ, "TRITON_INTERPRET": "0"}))
 
 
 def main() -> None:
@@ -142,9 +129,7 @@ def main() -> None:
     if capability := parser.parse_args().json:
         print(json.dumps(count_ours(capability)))
         return
-    now, before = (
-        {gpu: count(gpu) for gpu in (80, 90)} for count in (lambda gpu: counted_elsewhere(gpu, ROOT), first_release)
-    )
+    ours = [counted_in_new_process(capability) for capability in (80, 90)]
     peers = [
         {name: traffic(name, job, []) for name, job in found.items()} for found in (jobs(v2, SIDE), kornia_jobs(SIDE))
     ]
@@ -152,20 +137,16 @@ def main() -> None:
     def moved(counts: dict[str, Any], name: str) -> str:
         return f"{counts[name]['launches']} / {counts[name]['bytes']:.1f}×" if name in counts else ""
 
-    def instructions(counts: dict[int, Any], name: str) -> str:
-        return " / ".join(f"{found[name]['instructions']:.0f}" for found in counts.values() if name in found)
-
     print("Launches / bytes over the least, and instructions a pixel on sm_80 / sm_90.\n")
     rows = [
         [
             name,
-            *[moved(counts, name) for counts in (now[80], before[80], *peers)],
-            instructions(now, name),
-            instructions(before, name),
+            *[moved(counts, name) for counts in (ours[0], *peers)],
+            " / ".join(f"{counts[name]['instructions']:.0f}" for counts in ours),
         ]
-        for name in now[80]
+        for name in ours[0]
     ]
-    print_table(["Job", "Ours", "0.1.0", "torchvision", "kornia", "Instructions", "Instructions, 0.1.0"], rows)
+    print_table(["Job", "Ours", "torchvision", "kornia", "Instructions"], rows)
 
 
 if __name__ == "__main__":

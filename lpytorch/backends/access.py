@@ -155,7 +155,8 @@ class Launch:
 
         words: list[int] = []
         layouts: list[Layout] = []
-        tensors, outputs, wide = [], [], rows * width >= MOST_NARROW
+        tensors: list[torch.Tensor] = []
+        outputs, wide = [], rows * width >= MOST_NARROW
         for tensor, address, _, size, steps, last in found:
             layout, place, is_wide = _reach(size, steps, last, transposed and len(tensors) not in traces.anywhere)
             words += address, *place
