@@ -162,7 +162,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         _info()
         return check(options.device)
-    if missing := [name for name in ("pyvips", "tifffile", "tqdm") if find_spec(name) is None]:
+    if missing := [name for name in ("pyvips", "tifffile") if find_spec(name) is None]:
         return _needs_extra(f"{', '.join(missing)} missing")
     try:
         if options.command == "fit":
@@ -173,7 +173,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         batch = Batch(lambda: _edit(options), options.output, options.device, options.overwrite, round(options.quality))
         return batch.run(options.inputs, options.preview)
     except (ImportError, OSError, MemoryError) as error:
-        if re.search("libvips|pyvips|tifffile|tqdm", str(error)) and "memory" not in str(error):
+        if re.search("libvips|pyvips|tifffile", str(error)) and "memory" not in str(error):
             return _needs_extra(error)  # As when pyvips finds no libvips.
         print(f"lpytorch: could not go on: {type(error).__name__}: {error}", file=sys.stderr)
         return 1

@@ -162,7 +162,7 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
 def _rows(request: Request, device: torch.device, is_alone: bool) -> tuple[list[Row], Written]:
     """The launches for one request, in order, and what they will write."""
     one = Launch(*request, _allocate, True)
-    operands = list(one.words)
+    operands: list[int | torch.Tensor] = list(one.words)
     operands[::OPERAND_WORDS] = one.tensors
     steps = (
         _map_rows(one, operands, device, is_alone) if one.work.filter is None else _filter_rows(one, operands, device)
