@@ -1,5 +1,7 @@
 """torch.compile, export, torch.func, abstract devices and ONNX."""
 
+import copy
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -150,8 +152,11 @@ ON_DEVICE = {
 def test_nothing_is_read_from_or_copied_to_the_device(name):
     """A meta tensor has no values, so reading one on the host raises."""
     image = torch.empty(2, 3, 16, 18, dtype=torch.float16, device="meta")
+    transform = ON_DEVICE[name]
+    if isinstance(transform, lp.LUT3D):  # Its table is a buffer, which moves with the module.
+        transform = copy.deepcopy(transform).to("meta")
     with Spy():
-        result = seeded(ON_DEVICE[name])(image)
+        result = seeded(transform)(image)
     assert (result.device.type, result.shape) == ("meta", seeded(ON_DEVICE[name])(picture(2, 3, 16, 18)).shape)
 
 
