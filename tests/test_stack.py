@@ -56,7 +56,7 @@ COMPILED = {**FUNCTIONS, **{type_name(transform): transform for transform in DET
 # Tracing takes seconds a case, so CI takes one of each kind.
 ALWAYS_COMPILED = [
     *("round_trip_oklch", "ConvertColor", "RGBToHSV", "contrast", "temperature", "GrayBalance", "Resize"),
-    *("GaussianBlur", "nearest", "sharpen", "affine", "lpy_relative", "delta_ciede2000"),
+    *("GaussianBlur", "enlarge", "nearest", "sharpen", "affine", "lpy_relative", "delta_ciede2000"),
 ]
 functions = pytest.mark.parametrize("name", FUNCTIONS)
 

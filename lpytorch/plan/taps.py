@@ -82,10 +82,7 @@ def _resampler(shape: str, antialias: bool) -> Formula:
 
 
 def tap_count(shape: str, antialias: bool, size: int, longest: int) -> int:
-    if type(longest) is type(size) is int:
-        widest = longest if antialias and longest > size else size
-    else:
-        widest = larger_size(longest, size) if antialias else size
+    widest = larger_size(longest, size) if antialias else size
     return (FILTER_SHAPES[shape, antialias][0] * widest + size - 1) // size
 
 
