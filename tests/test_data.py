@@ -64,9 +64,7 @@ def test_nearest_keeps_the_mode_of_a_pil_image(mode):
 def test_data_is_filtered_channel_by_channel(name, channels, backend, device):
     bands = interleaved(picture(2, channels, 8, 9, device=device))
     options = {"space": "data"} if channels < 5 else {}
-    # Triton's interpreter would take each plane in turn. The CPU's kernels do the same arithmetic.
-    with lp.backend("cpu" if backend == "triton" and device == "cpu" else backend):
-        expected = value_and_gradient(lambda x: SPATIAL[name](x.unsqueeze(-3), space="linear_srgb").squeeze(-3), bands)
+    expected = value_and_gradient(lambda x: SPATIAL[name](x.unsqueeze(-3), space="linear_srgb").squeeze(-3), bands)
     assert_close(value_and_gradient(lambda x: SPATIAL[name](x, **options), bands), expected)
     assert_close(SPATIAL[name](bands, **options), expected[0])
 

@@ -48,8 +48,8 @@ def sources(monkeypatch):
             wanted.append((lambda p: write(*args, p)) if write else (lambda p: args[0](p, *args[1:])))
             return original(*args)
 
-        for user in (launch, filters):
-            monkeypatch.setattr(user, name, record, raising=False)
+        for user in (filters,) if module is row_sums else (launch, filters):
+            monkeypatch.setattr(user, name, record)
     filters._job_start.cache_clear()
     exercise()
     return lambda processor: {write(processor) for write in wanted}
