@@ -60,9 +60,8 @@ def test_pickle_copy_and_repr(transform):
         assert torch.equal(seeded(clone)(image), seeded(transform)(image))
         assert repr(clone) == repr(transform)
     assert repr(transform).startswith(type_name(transform))
-    assert ("'tetrahedral'" if isinstance(transform, lp.LUT3D) else "'srgb'") in repr(
-        transform
-    )  # A table has no space.
+    setting = "'tetrahedral'" if isinstance(transform, lp.LUT3D) else "'srgb'"  # A table has no space.
+    assert setting in repr(transform)
 
 
 @every

@@ -11,6 +11,7 @@ import torch
 from lpytorch import functional as LF
 from lpytorch.cli.errors import FileProblem
 from lpytorch.compiler.storage import from_storage, rearrange, to_storage
+from lpytorch.sources.headers import MODES
 from lpytorch.sources.icc import SIGNATURES, DamagedProfile, read_profile
 from lpytorch.spaces.builders import rgb_space
 from lpytorch.spaces.catalog import SpaceLike
@@ -19,7 +20,6 @@ from lpytorch.spaces.white import D65
 
 PROFILE = "icc-profile-data"
 _MOST_RETURN_ERROR = 5.0  # Mean CIEDE2000. A press profile returns its darkest inks to within about 3.
-_MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 _DEVICE_SPACES = {1: ("b-w", "grey16"), 3: ("srgb", "rgb16"), 4: ("cmyk", "cmyk")}
 
 
@@ -153,7 +153,7 @@ def _plain_cmyk(dtype: torch.dtype) -> Coding:
 
 def coding_of(profile: bytes | None, bands: int, dtype: torch.dtype, untagged: Callable[[], SpaceLike]) -> Coding:
     """`bands` counts the colour channels. A profile for another kind of picture is ignored, as viewers do."""
-    if profile is None or profile[16:20] != SIGNATURES[_MODES[bands]]:
+    if profile is None or profile[16:20] != SIGNATURES[MODES[bands]]:
         return _plain_cmyk(dtype) if bands == 4 else Coding(untagged())
     space = None if bands == 4 else _matching_space(profile, bands)
     if space is None and dtype.is_floating_point:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from lpytorch.sources.exif import Exif
 
 MAX_PIXELS = 500_000_000
+MODES = {1: "L", 3: "RGB", 4: "CMYK"}  # Pillow's words, by the number of colour channels.
 
 
 class UnreadableFile(OSError, ValueError):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from lpytorch.sources.exif import Exif
-from lpytorch.sources.headers import Header, UnreadableFile, check_pixel_count, damaged
+from lpytorch.sources.headers import MODES, Header, UnreadableFile, check_pixel_count, damaged
 
 MAGIC = b"\xff\xd8\xff"
 FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
@@ -15,7 +15,6 @@ LOST_DATA = "premature end|bad huffman|bad arithmetic|instead of rst"
 _SCAN, _END, _APP1, _APP2 = 0xDA, 0xD9, 0xE1, 0xE2
 _FIRST_ARITHMETIC = 0xC9
 _WITHOUT_LENGTH = frozenset((0x00, 0x01, 0xFF, *range(0xD0, 0xD9)))
-_MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 _PROFILE = b"ICC_PROFILE\0"
 
 
@@ -52,7 +51,7 @@ def read_header(stream: BinaryIO) -> Header:
     bits, height, width, channels = struct.unpack_from(">BHHB", frame.ljust(6, b"\0"))
     if not (height and width and channels):
         raise damaged("its header gives no size")
-    if bits != 8 or channels not in _MODES:
+    if bits != 8 or channels not in MODES:
         raise UnreadableFile(f"it has {channels} channels of {bits} bits. Export it as gray, RGB or CMYK with 8 bits.")
     check_pixel_count(height, width)
     first_scan = stream.tell()
@@ -60,4 +59,4 @@ def read_header(stream: BinaryIO) -> Header:
     if kind < _FIRST_ARITHMETIC and 8 * (stream.seek(0, os.SEEK_END) - first_scan) < height * width // 64:
         raise damaged(f"it is too short for {width}x{height} pixels")
     profile = b"".join([chunks[number] for number in sorted(chunks)]) if chunks else None
-    return Header(height, width, _MODES[channels], profile, Exif(exif), xmp, first_scan, is_progressive=kind & 3 == 2)
+    return Header(height, width, MODES[channels], profile, Exif(exif), xmp, first_scan, is_progressive=kind & 3 == 2)

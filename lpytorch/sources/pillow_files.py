@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 import PIL.Image
 
-from lpytorch.sources.exif import Exif
+from lpytorch.sources.exif import ORIENTATION, Exif
 from lpytorch.sources.headers import Header, UnreadableFile, check_pixel_count, damaged
 
 _GRAYS = ("1", "L", "LA", "La", "I", "F")
@@ -38,12 +38,12 @@ def _opened(stream: BinaryIO) -> Iterator[PIL.Image.Image]:
 
 def _orientation_block(orientation: int) -> bytes:
     exif = PIL.Image.Exif()
-    exif[274] = orientation
+    exif[ORIENTATION] = orientation
     return exif.tobytes()
 
 
 def _tiff_orientation(image: PIL.Image.Image) -> int:
-    found = image.getexif().get(274) if image.format == "TIFF" else 1
+    found = image.getexif().get(ORIENTATION) if image.format == "TIFF" else 1
     return int(found) if found in _UNDO else 1
 
 
