@@ -9,7 +9,7 @@ import re
 import subprocess
 import tempfile
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 import lpytorch as lp
+from lpytorch.plan.columns import OneForEach, pick
 
 STREAM = 1234
 _TYPES = {"i32": int, "i64": int, "fp32": float, "constexpr": int}
@@ -51,12 +52,22 @@ def _by_depth(binary: bytes) -> tuple[collections.Counter[int], int]:
 
 
 class Launch(NamedTuple):
-    """`rows` has the programs and the arguments of each row of its table, or of the launch itself if it has none."""
+    """`given` has the programs and the arguments of the launch, or of each part of its table."""
 
     binary: bytes
     programs: int
     warps: int
-    rows: list[tuple[int, dict[str, Any]]]
+    names: Sequence[str]
+    given: list[tuple[int, Sequence[Any]]]
+
+    @property
+    def rows(self) -> list[tuple[int, dict[str, Any]]]:
+        """The programs and the arguments for each picture."""
+        return [
+            (programs, {name: pick(value, [row]) for name, value in zip(self.names, values, strict=True)})
+            for programs, values in self.given
+            for row in range(max([1, *[value.count for value in values if isinstance(value, OneForEach)]]))
+        ]
 
     def tensors(self) -> list[torch.Tensor]:
         return [value for _, given in self.rows for value in given.values() if isinstance(value, torch.Tensor)]
@@ -64,8 +75,9 @@ class Launch(NamedTuple):
     def instructions(self) -> float:
         """Over all threads, with a loop's body weighed by its trips. A program beyond its row's last leaves at once."""
         counts, until_exit = _by_depth(self.binary)
-        total = (self.programs - sum(programs for programs, _ in self.rows)) * until_exit
-        for programs, given in self.rows:
+        rows = self.rows
+        total = (self.programs - sum(programs for programs, _ in rows)) * until_exit
+        for programs, given in rows:
             total += programs * sum(count * math.prod(_trips(given)[:depth]) for depth, count in counts.items())
         return 32 * self.warps * total
 
@@ -92,8 +104,8 @@ def dry_run(capability: int) -> Iterator[list[Launch]]:
             for name, kind in source.signature.items():
                 if stream != STREAM or not isinstance(arguments[name], _TYPES.get(kind, torch.Tensor)):
                     raise TypeError(f"A launch on stream {stream} passed {arguments[name]!r} as {name}: {kind}")
-            rows = tables.pop(0) if len(arguments) == 1 else [(x * y * z, arguments)]
-            launches.append(Launch(binary, x * y * z, metadata.num_warps, rows))
+            table = tables.pop(0) if len(arguments) == 1 else (list(arguments), [(x * y * z, list(arguments.values()))])
+            launches.append(Launch(binary, x * y * z, metadata.num_warps, *table))
 
         return record
 
@@ -118,8 +130,7 @@ def dry_run(capability: int) -> Iterator[list[Launch]]:
     pack = module._packed
 
     def packed(kernel: Any, rows: Any) -> Any:
-        names = [name for name, _ in kernel.arguments]
-        tables.append([(programs, dict(zip(names, given, strict=True))) for _, programs, given in rows])
+        tables.append(([name for name, _ in kernel.arguments], [row[1:] for row in rows]))
         return pack(kernel, rows)
 
     module._packed = packed

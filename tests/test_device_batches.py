@@ -1,6 +1,8 @@
 """`Compose.batch` with `device=` and `together=`, and `lpytorch check`. The oracle is one call for each sample."""
 
+import collections
 import importlib
+import itertools
 
 import PIL.Image
 import pytest
@@ -14,8 +16,10 @@ from torchvision.transforms import v2
 import lpytorch as lp
 from examples import train_on_device
 from lpytorch.backends import transfer
+from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.cli import check
 from lpytorch.cli.main import main
+from lpytorch.plan.planner import Planner
 from lpytorch.recipe.run import Run
 from tests.helpers import interleaved, picture, reference
 
@@ -125,8 +129,19 @@ def drawn(members, together, monkeypatch, count=1200):
     """For each picture, the numbers of its ops. Pictures have three shapes, one of them too thin for any crop."""
     found, sizes = [], [(40, 60), (64, 48), (12, 400)] * (count // 3)
     monkeypatch.setattr("lpytorch.recipe.batches._stack", lambda items, *_: found.extend(items))
-    lp.Compose(members).batch([torch.empty(3, *size, dtype=torch.uint8) for size in sizes], together=together)
-    return [[float(number) for op in getattr(item, "ops", ()) for number in (1, *op[1])] for item in found]
+    lp.Compose(members).batch((torch.empty(3, *size, dtype=torch.uint8) for size in sizes), together=together)
+    rows = collections.defaultdict(itertools.count)  # A group's picture stands in each of its samples.
+    found = [
+        item.pick([next(rows[item])]) if hasattr(item, "ops") and isinstance(item.source.pixels, TensorList) else item
+        for item in found
+    ]
+    # It also gives a flip a sign, where a lone picture has a flip or none.
+    flips = {(1,): (), (-1,): (1,), (): (1,)}
+    numbers = [
+        [flips[own] if kind[0] is Planner.flip else (1, *own) for kind, own in getattr(item, "ops", ())]
+        for item in found
+    ]
+    return [[float(number) for op in row for number in op] for row in numbers]
 
 
 @pytest.mark.parametrize(

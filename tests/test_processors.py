@@ -51,6 +51,7 @@ def sources(monkeypatch):
         for user in (filters,) if module is row_sums else (launch, filters):
             monkeypatch.setattr(user, name, record)
     filters._job_start.cache_clear()
+    launch._map_start.cache_clear()
     exercise()
     return lambda processor: {write(processor) for write in wanted}
 

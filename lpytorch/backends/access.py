@@ -5,13 +5,15 @@ Sizes and strides are numbers in that row. A kernel is compiled only for dtypes 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import torch
 
-from lpytorch.backends.addresses import locate
+from lpytorch.backends.addresses import Located, locate
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.program import Format, Program, Trace, trace
+from lpytorch.plan.columns import Column, OneForEach, Unlike, pick
 from lpytorch.plan.layout import Order, dense_strides, dim_order, is_transposed
 from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
 
@@ -19,7 +21,8 @@ from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
 # channels alike: its values are then taken as they lie, whichever channel each belongs to.
 Layout: TypeAlias = Literal["planar", "interleaved", "repeated", "strided", "line", "interleaved line", "flat"]
 MOST_NARROW = 2**31 - 2**16  # From this many elements on, offsets take 64 bits.
-PLAIN_NUMBERS = frozenset((int, float))  # The types of numbers that all images of a launch share.
+PLAIN_NUMBERS = frozenset((int, float, Column))  # The types of numbers that are on the host, unlike a tensor's.
+_Result = TypeVar("_Result")
 
 
 class Target(NamedTuple):
@@ -27,6 +30,11 @@ class Target(NamedTuple):
 
     size: tuple[int, int] | None = None
     order: Order | None = None
+
+
+# The arguments of one launch: the work, the images, the numbers, the target, and where to write if anywhere. For a
+# group of pictures, the one image is a `TensorList`, numbers may be columns, and it writes to `BatchPlaces`.
+Request: TypeAlias = tuple[Work, Sequence[Any], Sequence[Any], Target, Any]
 
 
 class Operand(NamedTuple):
@@ -58,7 +66,6 @@ class Traces(NamedTuple):
 
     main: Trace
     before: Trace | None
-    anywhere: frozenset[int]  # The operands that are read or written at computed positions.
     placed: bool  # Whether a formula depends on where a pixel is.
 
 
@@ -69,115 +76,174 @@ def traced(work: Work, forms: tuple[tuple[torch.dtype, int], ...], numbers: int,
     with unobserved():  # Fitting a curve calls it on tensors.
         if filtering is None:
             main = trace(program, inputs, numbers)
-            anywhere = frozenset([*program.fetched, *[len(inputs) + output for output in main.scattered]])
-            return Traces(main, None, anywhere, bool(program.grid or anywhere))
+            return Traces(main, None, bool(program.grid or program.fetched))
         down, across, first, images, parameters = filtering
         before = trace(first, inputs[:images], parameters, tables)
         main = trace(
             program, (before.outputs[0], *inputs[images:]), numbers - down.numbers - across.numbers - parameters
         )
-    anywhere = frozenset([*first.fetched, *[images + operand - 1 for operand in program.fetched]])
-    return Traces(main, before, anywhere, True)
+    return Traces(main, before, True)
 
 
 def axis_trace(axis: AxisKind) -> Trace:
     return traced(Work(Program(axis.formula, torch.float32)), ((torch.float32, 2),), axis.numbers - LENGTH).main
 
 
-def _reach(size: Sequence[int], steps: Sequence[int], last: int, swapped: bool) -> tuple[Layout, tuple[int, ...], bool]:
-    """A tensor's layout, its `Operand` but for the address, and whether its offsets need 64 bits."""
-    (channels, height, length), (channel, row, pixel) = size[-3:], steps[-3:]
-    if swapped:
-        height, length, row, pixel = length, height, pixel, row
-    apart = steps[0] if len(steps) > 3 else 0
+def _reach(size: Sequence[int], steps: Sequence[int], last: int) -> tuple[Layout, bool, tuple[int, ...]]:
+    """A tensor's layout, whether its offsets need 64 bits, and its `Operand` but for the address."""
+    if len(size) == 3:
+        (channels, height, length), (channel, row, pixel), apart = size, steps, 0
+    else:
+        (images, channels, height, length), (apart, channel, row, pixel) = size, steps
+        last = last - apart * (images - 1)
     if pixel > 1:
         layout: Layout = "interleaved" if channel == 1 and pixel == channels <= 4 else "strided"
     else:
         layout = "planar" if pixel else "repeated"
     # A stride that is never used may not fit 32 bits.
-    words = apart, channel, row * (height > 1), pixel * (length > 1), height, length
-    return layout, words, last >= MOST_NARROW and last - apart * (size[0] - 1) >= MOST_NARROW
+    return layout, last >= MOST_NARROW, (apart, channel, row * (height > 1), pixel * (length > 1), height, length)
 
 
-@functools.lru_cache(maxsize=256)
-def _output(size: tuple[int, ...], order: Order, given: Any, swapped: bool) -> tuple[Any, ...]:
-    """Its strides, unless they are `given`, and its `_reach`. A recipe's results mostly have one size."""
-    steps = given or dense_strides(size, order)
-    last = size[-3] * size[-2] * size[-1] + (steps[0] * (size[0] - 1) if len(size) > 3 else 0)
-    return steps, *_reach(size, steps, last, swapped)
+def _turned(sides: tuple[int, ...]) -> tuple[int, ...]:
+    return *sides[:-2], sides[-1], sides[-2]
 
 
-def _rows_follow_each_other(words: Sequence[int], width: int) -> bool:
-    return width > 1 and words[_ROW_WORD::OPERAND_WORDS] == [
-        width * step for step in words[_ROW_WORD + 1 :: OPERAND_WORDS]
-    ]
+def _transposed(work: Work, numbers: Sequence[Any], found: list[Located]) -> tuple[Work, Sequence[Any], list[Located]]:
+    """Exchange rows and columns: in a filter's axes and their numbers, and in all images but those that are fetched."""
+    (program, filtering), fetched = work, work.program.fetched
+    if filtering is not None:
+        down, across, before, images, _ = filtering
+        fetched = (*before.fetched, *[images + operand - 1 for operand in fetched])
+        end = down.numbers + across.numbers
+        numbers = [*numbers[down.numbers : end], *numbers[: down.numbers], *numbers[end:]]
+        work = Work(program, filtering._replace(down=across, across=down))
+    turned = [(*one[:3], _turned(one[3]), _turned(one[4]), one[5]) for one in found]
+    return work, numbers, [found[place] if place in fetched else one for place, one in enumerate(turned)]
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Lineup:
+    """What launches have in common if they differ only in their numbers, and in their inputs' places and sizes.
+
+    If its access is `transposed`, then `rows`, `width`, the strides and a filter's axes have all been exchanged.
+    """
+
+    work: Work
+    traces: Traces
+    access: Access
+    images: int
+    rows: int
+    width: int
+    # For each: its shape, strides and dtype, whether it must start as zeros, and its `Operand` but for the address.
+    outputs: tuple[tuple[tuple[int, ...], tuple[int, ...], torch.dtype, bool, tuple[int, ...]], ...]
+
+
+@functools.lru_cache(maxsize=1024)
+def _line_up(
+    work: Work,
+    inputs: tuple[tuple[torch.dtype, int, Layout, bool], ...],
+    numbers: int,
+    tables: bool,
+    transposed: bool,
+    leading: tuple[int, ...],
+    size: tuple[int, int],
+    order: Order,
+    given: tuple[int, ...] | None,
+    input_sizes: Any,
+) -> Lineup:
+    """The output's strides may be `given`. Only a gradient needs the `input_sizes`."""
+    traces = traced(work, tuple([form[:2] for form in inputs]), numbers, tables)
+    layouts, wide = [form[2] for form in inputs], size[0] * size[1] >= MOST_NARROW or any(form[3] for form in inputs)
+    outputs = []
+    for number, (dtype, channels) in enumerate(traces.main.outputs):
+        source = traces.main.scattered.get(number)
+        shape = (*leading, channels, *(size if source is None else input_sizes[source]))
+        steps = given or dense_strides(shape, order)
+        last = sum([(side - 1) * step for side, step in zip(shape, steps, strict=True)])
+        turn = _turned if transposed and source is None else tuple
+        layout, is_wide, place = _reach(turn(shape), turn(steps), last)
+        outputs.append((shape, steps, dtype, source is not None, place))
+        layouts.append(layout)
+        wide = wide or is_wide
+    rows, width = size[::-1] if transposed else size
+    access = Access(tuple(layouts), transposed, wide)
+    return Lineup(work, traces, access, leading[0] if leading else 1, rows, width, tuple(outputs))
 
 
 class Launch:
-    """One `Work` on one picture or stacked batch, with its outputs allocated.
+    """One `Request`, with its outputs allocated.
 
-    `words` holds an `Operand` for each of `tensors`: the inputs, then the outputs. If the launch is `transposed`, then
-    `rows`, `width`, the strides, and a filter's axes and their `numbers` have all been exchanged. If it is `flat`, rows
-    that follow each other in memory count as one.
+    `words` holds an `Operand` for each of `tensors`: the inputs, then the outputs.
     """
+
+    __slots__ = ("lineup", "numbers", "outputs", "tensors", "words")
 
     def __init__(
         self,
         work: Work,
-        images: Sequence[torch.Tensor],
+        images: Sequence[Any],
         numbers: Sequence[Any],
         target: Target,
-        out: torch.Tensor | None,
+        out: Any,
         allocate: Callable[..., torch.Tensor],
         tables: bool = False,
     ) -> None:
-        found: list[tuple[Any, ...]] = []
-        device, forms = images[0].device, []
-        for image in images:
-            found.append(located := locate(image, device))
-            forms.append((located[2], located[3][-3]))
-        traces = self.traces = traced(work, tuple(forms), len(numbers), tables)
-        shape, strides = found[0][3:5]
-        (rows, width), order = target.size or shape[-2:], target.order or dim_order(shape, strides)
-        filtering = work.filter
+        device, (program, filtering), (size, order) = images[0].device, work, target
+        found = [locate(images[0], device)]
+        for image in images[1:]:
+            found.append(locate(image, device))
+        _, _, _, shape, strides, _ = found[0]
+        order = order or dim_order(shape, strides)
         if filtering is None:
-            transposed = is_transposed(order) or (width == 1 and not traces.placed)
+            size = size or (shape[-2], shape[-1])
+            transposed = is_transposed(order) or (size[1] == 1 and not (program.grid or program.fetched))
         else:
-            split = filtering.down.numbers
-            rows, width = numbers[SIZE], numbers[split + SIZE]
+            size = rows, width = numbers[SIZE], numbers[filtering.down.numbers + SIZE]
             # A filter goes down its columns first. That must not make a picture far larger than source and result.
             most = 16 * (shape[-2] * shape[-1] + rows * width)
             transposed = rows * shape[-1] > most or (0 < strides[-2] < strides[-1] and width * shape[-2] <= most)
-            if transposed:
-                end = split + filtering.across.numbers
-                numbers = [*numbers[split:end], *numbers[:split], *numbers[end:]]
-                work = Work(work.program, filtering._replace(down=filtering.across, across=filtering.down))
-
-        words: list[int] = []
-        layouts: list[Layout] = []
-        tensors: list[torch.Tensor] = []
-        outputs, wide = [], rows * width >= MOST_NARROW
-        for tensor, address, _, size, steps, last in found:
-            layout, place, is_wide = _reach(size, steps, last, transposed and len(tensors) not in traces.anywhere)
-            words += address, *place
-            layouts.append(layout)
-            tensors.append(tensor)
-            wide = wide or is_wide
-        for number, (dtype, channels) in enumerate(traces.main.outputs):
-            is_scattered = number in traces.main.scattered
-            size = found[traces.main.scattered[number]][3][-2:] if is_scattered else (rows, width)
-            size, given = (*shape[:-3], channels, *size), None if out is None else out.stride()
-            steps, layout, place, is_wide = _output(size, order, given, transposed and not is_scattered)
-            tensor = allocate(size, steps, dtype, device) if out is None else out
-            outputs.append(tensor.zero_() if is_scattered else tensor)
-            words += tensor.data_ptr(), *place
-            layouts.append(layout)
-            wide = wide or is_wide
-
         if transposed:
-            rows, width = width, rows
-        flat = not traces.placed and (rows == 1 or _rows_follow_each_other(words, width))
-        self.rows, self.width = (1, rows * width) if flat else (rows, width)
-        self.work, self.numbers, self.images = work, numbers, shape[0] if len(shape) > 3 else 1
-        self.words, self.layouts, self.tensors, self.outputs = words, tuple(layouts), tensors + outputs, outputs
-        self.flat, self.wide, self.transposed = flat, wide, transposed
+            work, numbers, found = _transposed(work, numbers, found)
+
+        words: list[Any] = []
+        tensors, inputs, outputs = [], [], []
+        for tensor, address, dtype, sides, steps, last in found:
+            layout, wide, place = _reach(sides, steps, last)
+            words += address, *place
+            tensors.append(tensor)
+            inputs.append((dtype, sides[-3], layout, wide))
+        given = None if out is None else out.stride()
+        sizes = tuple([one[3][-2:] for one in found]) if program.wanted else None
+        lineup = _line_up(work, (*inputs,), len(numbers), tables, transposed, shape[:-3], size, order, given, sizes)
+        for sides, steps, dtype, starts_as_zeros, place in lineup.outputs:
+            tensor = allocate(sides, steps, dtype, device) if out is None else out
+            outputs.append(tensor.zero_() if starts_as_zeros else tensor)
+            words += tensor.data_ptr(), *place
+        self.lineup, self.numbers, self.words = lineup, numbers, words
+        self.tensors, self.outputs = tensors + outputs, outputs
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether its rows follow each other in memory, so that they can count as one."""
+        lineup, words = self.lineup, self.words
+        if lineup.traces.placed:
+            return False
+        following = [lineup.width * step for step in words[_ROW_WORD + 1 :: OPERAND_WORDS]]
+        return lineup.rows == 1 or (lineup.width > 1 and words[_ROW_WORD::OPERAND_WORDS] == following)
+
+
+def pictures_in(request: Request) -> int:
+    """How many rows of a table it takes."""
+    return request[4].count if isinstance(request[4], OneForEach) else 1
+
+
+def for_like_parts(prepare: Callable[[Request], _Result], request: Request) -> list[_Result]:
+    """``prepare(request)``, or the same for each part of a group whose pictures need different kernels."""
+    try:
+        return [prepare(request)]
+    except Unlike as unlike:
+        (work, (image,), numbers, target, out), found = request, []
+        for rows in unlike.parts(out.count):
+            picked = [pick(number, rows) for number in numbers]
+            found += for_like_parts(prepare, (work, [image.pick(rows)], picked, target, out.pick(rows)))
+        return found

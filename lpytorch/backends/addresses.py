@@ -16,35 +16,60 @@ A tensor can be more than a pointer, sizes and strides:
 """
 
 import operator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 
+from lpytorch.backends.tensor_lists import TensorList
+from lpytorch.plan.columns import Unlike, column
+
 # A tensor that can be read through its address; that address; its dtype, shape and strides; and its last offset.
-Located: TypeAlias = tuple[torch.Tensor, int, torch.dtype, tuple[int, ...], tuple[int, ...], int]
+Located: TypeAlias = tuple[Any, Any, torch.dtype, tuple[Any, ...], tuple[Any, ...], Any]
 
 
-def locate(tensor: torch.Tensor, device: torch.device) -> Located:
+def locate(tensor: Any, device: torch.device) -> Located:
     """A tensor with the same values, whose memory holds them as its strides say. It must not be empty."""
     if tensor.device != device:
         raise RuntimeError(f"Expected all tensors on {device}, got one on {tensor.device}. Move it with .to().")
     address, dtype, shape, strides = tensor.data_ptr(), tensor.dtype, (*tensor.shape,), tensor.stride()
+    last = sum(map(operator.mul, shape, strides)) - sum(strides)
+    if type(tensor) is TensorList:
+        _check_all(tensor.tensors, address, last)
+        return tensor, address, dtype, shape, strides, last
+    size = dtype.itemsize
+    needed = (tensor.storage_offset() + last + 1) * size
+    if address and needed <= tensor.untyped_storage().nbytes() and not (address % size or tensor.is_neg()):
+        return tensor, address, dtype, shape, strides, last
+    return locate(_mended(tensor, needed), device)
+
+
+def _mended(tensor: torch.Tensor, needed: int) -> torch.Tensor:
+    address, dtype, device = tensor.data_ptr(), tensor.dtype, tensor.device
     if not address and getattr(tensor, "_is_zerotensor", bool)():
-        return locate(torch.zeros((), dtype=dtype, device=device).expand(shape), device)
-    last, storage = sum(map(operator.mul, shape, strides)) - sum(strides), tensor.untyped_storage()
-    needed = (tensor.storage_offset() + last + 1) * dtype.itemsize
+        return torch.zeros((), dtype=dtype, device=device).expand(tensor.shape)
+    storage = tensor.untyped_storage()
     if not address or needed > storage.nbytes():
         raise RuntimeError(
             f"Expected a tensor whose storage holds its {needed} bytes, got one of {storage.nbytes()}. "
             "Its storage was resized or freed; restore it first."
         )
     if address % dtype.itemsize:
-        moved = torch.empty(0, dtype=dtype, device=device).set_(
-            storage.clone(), tensor.storage_offset(), shape, strides
-        )
-        return locate(-moved if tensor.is_neg() else moved, device)
-    return locate(tensor.resolve_neg(), device) if tensor.is_neg() else (tensor, address, dtype, shape, strides, last)
+        moved = torch.empty(0, dtype=dtype, device=device)
+        moved.set_(storage.clone(), tensor.storage_offset(), tensor.shape, tensor.stride())
+        return -moved if tensor.is_neg() else moved
+    return tensor.resolve_neg()
+
+
+def _check_all(tensors: Any, address: Any, last: Any) -> None:
+    """The same tests for a list. If any fails, the tensors are located one by one."""
+    size = tensors[0].itemsize
+    room = column(np.array([one.untyped_storage().nbytes() - one.storage_offset() * size for one in tensors]))
+    is_sound = (address != 0) & (address & (size - 1) == 0) & ((last + 1) * size <= room)
+    if is_sound is not True or any(map(torch.Tensor.is_neg, tensors)):
+        raise Unlike
 
 
 def readable(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    return locate(tensor, device)[0]
+    found: torch.Tensor = locate(tensor, device)[0]
+    return found

@@ -12,9 +12,9 @@ from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 import torch
 
 from lpytorch._names import choose
-from lpytorch.backends.access import Target
+from lpytorch.backends.access import Request, Target
 from lpytorch.backends.reference import LONGEST_SIDE
-from lpytorch.backends.torch_state import UNKNOWN_TORCH, abstraction
+from lpytorch.backends.torch_state import CPU, UNKNOWN_TORCH, abstraction
 from lpytorch.compiler.program import Program, Untraceable
 from lpytorch.pixel import Value
 from lpytorch.plan.taps import Axis
@@ -23,12 +23,12 @@ from lpytorch.plan.work import Work
 _NAMES = {"reference": "reference", "cpu": "cpu", "triton": "triton", "numba": "cpu"}
 _MODULES = {"cpu": "lpytorch.backends.cpu.launch", "triton": "lpytorch.backends.gpu.launch"}
 _BY_DEVICE = {"cpu": "cpu", "cuda": "triton"}
-_CPU = torch.device("cpu")
+_VARIABLE = "LPYTORCH_BACKEND"
+# `os.environ` takes some microseconds to find that a name is not set. The dictionary behind it tells at once.
+_ENVIRONMENT, _KEY = getattr(os.environ, "_data", os.environ), getattr(os.environ, "encodekey", str)(_VARIABLE)
 _Result = TypeVar("_Result")
 # The output images, and the sums as [images, sums].
 Written: TypeAlias = tuple[list[torch.Tensor], torch.Tensor | None]
-# The arguments of one `launch`.
-Request: TypeAlias = tuple[Work, Sequence[torch.Tensor], Sequence[Value], Target, torch.Tensor | None]
 
 
 class CannotRun(RuntimeError):
@@ -60,7 +60,7 @@ class Kernels(Protocol):
         """Run a program over every pixel, or over every pixel of a filter's result."""
 
     def launch_all(self, requests: Sequence[Request]) -> list[Written]:
-        """Many launches that need nothing from each other. Each is one row of a table."""
+        """Many launches that need nothing from each other, as the rows of one table. A group's output is its batch."""
 
     def spread(self, gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
         """The transpose of a filter, from planar float32 to planar float32 of the source's size."""
@@ -98,8 +98,8 @@ def backend(name: str) -> Iterator[None]:
 def _chosen() -> str | None:
     if _choice.name is not None:
         return _choice.name
-    name = os.environ.get("LPYTORCH_BACKEND")
-    return _NAMES[choose(name, _NAMES, "back end in LPYTORCH_BACKEND")] if name else None
+    name = _KEY in _ENVIRONMENT and os.environ.get(_VARIABLE)
+    return _NAMES[choose(name, _NAMES, f"back end in {_VARIABLE}")] if name else None
 
 
 def _give_up(name: str, reason: str, by_name: bool) -> None:
@@ -191,7 +191,7 @@ def is_on_host(tensor: torch.Tensor) -> bool:
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """For arithmetic on CPU tensors that is not the caller's work, whichever back end was chosen for that."""
-    previous, _choice.name = _choice.name, "reference" if isinstance(_load("cpu", False, _CPU), str) else "cpu"
+    previous, _choice.name = _choice.name, "reference" if isinstance(_load("cpu", False, CPU), str) else "cpu"
     try:
         yield
     finally:

@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from torch.compiler import is_compiling, is_dynamo_compiling
 from torch.nn.modules import module as modules
 
+CPU = torch.device("cpu")
 _PLAIN = (torch.Tensor, torch.nn.Parameter)
 UNKNOWN_TORCH = "this release of torch lacks a function that tells which tensors are safe to read"
 

@@ -36,9 +36,9 @@ def _recipes(T: Any) -> dict[str, Any]:
     return {name: T.Compose([*steps, *_ending(T)]) for name, steps in members.items()}
 
 
-def _of_mixed_sizes(*members: Any) -> _Call:
+def _of_mixed_sizes(count: int, *members: Any) -> _Call:
     def call(images: torch.Tensor) -> torch.Tensor:
-        pictures = [images[0].cpu(), images[1, :, 2:, :-5].cpu(), images[1, :, :-3].cpu()]
+        pictures = [images[number % 2, :, number:, : 37 - 2 * number].cpu() for number in range(count)]
         batch: torch.Tensor = lp.Compose(members).batch(pictures, device=images.device)
         return batch
 
@@ -58,8 +58,9 @@ def _cases() -> dict[str, tuple[torch.dtype, _Call]]:
         "blur": (torch.float32, lambda x: LF.gaussian_blur(x, [5, 35], [1.2, 6.0])),
         "rotation": (torch.float32, lambda x: LF.rotate(x, 20, v2.InterpolationMode.BILINEAR)),
         "mask": (torch.uint8, lambda x: lp.Resize([7, 9])(x, tv_tensors.Mask(x))[1].as_subclass(torch.Tensor)),
-        "batch of mixed sizes": (torch.uint8, _of_mixed_sizes(*crop, lp.ColorJitter(0.3, 0.3), *_ending(lp))),
-        "batch with gradients": (torch.float32, _of_mixed_sizes(*crop)),
+        "batch of mixed sizes": (torch.uint8, _of_mixed_sizes(10, *crop, *_ending(lp))),
+        "batch in stages": (torch.uint8, _of_mixed_sizes(3, *crop, lp.ColorJitter(0.3, 0.3), *_ending(lp))),
+        "batch with gradients": (torch.float32, _of_mixed_sizes(3, *crop)),
     }
 
 

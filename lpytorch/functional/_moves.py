@@ -47,11 +47,11 @@ def add_pad(picture: Picture, margins: Sequence[int], fill: Fill = 0, mode: str 
 def add_crop(picture: Picture, top: Any, left: Any, height: int, width: int) -> None:
     """What lies outside the picture counts as 0, as in torchvision. A corner for each picture must lie inside."""
     picture.note_move("crop", (top, left), height, width)
-    if isinstance(top, (torch.Tensor, Traced)):
+    if type(top) is not int and isinstance(top, (torch.Tensor, Traced)):
         picture.add(Planner.crop, (False,), (top, left, height, width))
     elif top < 0 or left < 0 or top + height > picture.height or left + width > picture.width:
         _add_margins(picture, -left, -top, height, width, 0, "constant")
-    elif height != picture.height or width != picture.width:
+    elif (height != picture.height) | (width != picture.width):
         picture.add(Planner.crop, (True,), (top, left, height, width))
     picture.height, picture.width = height, width
 

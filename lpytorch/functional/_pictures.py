@@ -12,11 +12,12 @@ from torchvision import tv_tensors
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.functional._checks import check_dtype, check_fill, check_shape
 from lpytorch.passes.run import run_plan
+from lpytorch.plan.columns import largest, pick
 from lpytorch.plan.ops import Op
 from lpytorch.plan.plan import SOURCE, Plan
 from lpytorch.plan.planner import plan_for
 from lpytorch.sources.pil import to_pil
-from lpytorch.sources.source import Source
+from lpytorch.sources.source import Source, TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
 from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.spaces.space import ColorSpace
@@ -35,14 +36,15 @@ class Move(NamedTuple):
 
 
 def check_size(height: int, width: int) -> None:
-    if is_dynamo_compiling() or type(height * width) is not int or height * width <= 2**20:
+    pixels = largest(height) * largest(width)
+    if is_dynamo_compiling() or isinstance(pixels, torch.SymInt) or pixels <= 2**20:
         return
     given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_PIXELS)
     try:
         limit = float(given)
     except ValueError:
         raise ValueError(f"Expected a number of pixels in LPYTORCH_MAX_PIXELS, got {given!r}.") from None
-    if height * width > limit:
+    if int(height) * int(width) > limit:  # The pictures of a group part here.
         raise ValueError(
             f"Expected a result of at most {limit:.0f} pixels, got a size of {height}x{width}. "
             "If that is meant, set LPYTORCH_MAX_PIXELS higher."
@@ -103,6 +105,14 @@ class Picture:
         vars(other).update(vars(self), ops=list(self.ops))
         return other
 
+    def pick(self, rows: Sequence[int]) -> "Picture":
+        """Some pictures of a group, whose source is a `TensorList` and whose numbers may be columns."""
+        other, source = self.copy(), TensorSource(pick(self.source.pixels, rows))  # type: ignore[attr-defined]
+        other.source, other.source_size = source, source.shape[-2:]
+        other.height, other.width = pick(self.height, rows), pick(self.width, rows)
+        other.ops = [(kind, tuple([pick(number, rows) for number in numbers])) for kind, numbers in self.ops]
+        return other
+
     # Checks
 
     def color_space(self, space: SpaceLike) -> ColorSpace:
@@ -135,13 +145,15 @@ class Picture:
 
     # Running
 
-    def plan(self) -> Plan:
-        return plan_for(tuple([kind for kind, _ in self.ops]), self.form)
+    def look_up(self) -> tuple[Plan, list[Any]]:
+        """The plan, and its values but for the source."""
+        kinds, numbers = zip(*self.ops, strict=True) if self.ops else ((), ())
+        plan = plan_for(kinds, self.form)
+        return plan, plan.bind(self.source_size, numbers)
 
     def bind(self) -> tuple[Plan, list[Any]]:
         """Look the plan up, bind this call's numbers, and read the part of the source that it needs."""
-        plan = self.plan()
-        values = plan.bind(self.source_size[0], self.source_size[1], self.ops)
+        plan, values = self.look_up()
         values[SOURCE] = self.source.read(lambda: plan.window(values))
         return plan, values
 

@@ -20,6 +20,7 @@ from lpytorch.functional._opening import run_step
 from lpytorch.functional._pictures import Picture, check_size
 from lpytorch.passes.drawn import later
 from lpytorch.pixel import Channel, Color, Traced, clamp, rounded
+from lpytorch.plan.columns import Column
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.samplers import picked
 from lpytorch.plan.slots import Slot
@@ -28,7 +29,7 @@ from lpytorch.plan.windows import Span
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.space import ColorSpace
 
-_INTEGERS: tuple[Any, ...] = (int, torch.SymInt, numbers.Integral)
+_INTEGERS: tuple[Any, ...] = (int, torch.SymInt, Column, numbers.Integral)
 
 
 def whole_numbers(values: Any, name: str) -> list[int]:
@@ -38,7 +39,7 @@ def whole_numbers(values: Any, name: str) -> list[int]:
         return found
     if not (1 <= len(found) <= 2 and all(isinstance(value, _INTEGERS) and value > 0 for value in found)):
         raise ValueError(f"Expected {name} as one or two positive integers, got {values!r}.")
-    return [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in found]
+    return [value if isinstance(value, _INTEGERS[:-1]) else int(value) for value in found]
 
 
 def output_size(height: int, width: int, size: int | Sequence[int] | None, max_size: int | None) -> tuple[int, int]:
@@ -104,7 +105,7 @@ def _add_resampling(
     weighted = has_weights(picture.channels, space, alpha)
     if mode == "lanczos" and not antialias:
         raise ValueError("Expected antialias=True with Lanczos interpolation. Set it, or choose bicubic.")
-    if not box and height == rows and width == columns:
+    if not box and (height == rows) & (width == columns):
         return
     check_size(height, width)
     picture.note_move("resize", (), height, width)
@@ -165,7 +166,7 @@ def add_resized_crop(picture: Picture, box: Sequence[Any], size: Any, *options: 
     if not any([isinstance(value, (torch.Tensor, Traced)) for value in box]):  # noqa: C419
         if not (isinstance(top, _INTEGERS) and isinstance(left, _INTEGERS)):
             raise ValueError(f"Expected whole numbers for the crop's top and left, got {top!r} and {left!r}.")
-        top, left = [value if isinstance(value, _INTEGERS[:2]) else int(value) for value in (top, left)]
+        top, left = [value if isinstance(value, _INTEGERS[:-1]) else int(value) for value in (top, left)]
         add_crop(picture, top, left, *whole_numbers(box[2:], "the crop's height and width"))
         add_resize(picture, size, None, *options)
         return

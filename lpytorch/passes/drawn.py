@@ -101,15 +101,18 @@ def settle(values: Sequence[Any]) -> list[Any]:
         recording = _Recording()
         wanted = tuple([recording.refer(value) for value in waiting])
         tables = recording.tables
-        rank = max([table.ndim for table in tables])
-        tables = [t.reshape(*t.shape[:-1], *[1] * (rank - t.ndim), t.shape[-1]) for t in tables]
-        shape = torch.broadcast_shapes(*[table.shape[:-1] for table in tables])
+        shape = tables[0].shape[:-1]
+        if len(shape) != 1 or any([table.shape[:-1] != shape for table in tables]):  # noqa: C419
+            rank = max([table.ndim for table in tables])
+            tables = [t.reshape(*t.shape[:-1], *[1] * (rank - t.ndim), t.shape[-1]) for t in tables]
+            shape = torch.broadcast_shapes(*[table.shape[:-1] for table in tables])
+            tables = [table.expand(*shape, -1).reshape(shape.numel(), table.shape[-1]) for table in tables]
         # Each table becomes a picture one pixel high, with a pixel for each image.
-        images = [table.expand(*shape, -1).reshape(shape.numel(), table.shape[-1]).T[:, None] for table in tables]
+        images = [table.t().unsqueeze(1) for table in tables]
         formula = _formula(tuple(recording.calls), wanted, len(images))
         results = map_pixels(formula, images, recording.numbers, working_dtype(*[table.dtype for table in tables]))
-        for value, result in zip(waiting, results.unbind(), strict=True):
-            value.value = result.reshape(shape)
+        for value, result in zip(waiting, results.reshape(len(waiting), *shape).unbind(), strict=True):
+            value.value = result
     return [value.value if isinstance(value, Drawn) else value for value in values]
 
 

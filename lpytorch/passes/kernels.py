@@ -24,9 +24,12 @@ def settings_among(numbers: Sequence[Any]) -> list[torch.Tensor]:
 def backend_of(work: Work, tensors: Sequence[torch.Tensor], numbers: Sequence[Any], target: Target) -> Backend | None:
     """None for the reference. `tensors` are the images, then the settings."""
     (program, filtering), size = work, target.size or ()
-    sides = (*tensors[0].shape[-2:], *size) if filtering is not None or program.grid else ()
-    if filtering is not None:
-        sides += numbers[TAPS], numbers[filtering.down.numbers + TAPS]
+    sides: Sequence[int] = ()
+    if filtering is not None or program.grid:
+        shape = tensors[0].shape
+        sides = shape[-2], shape[-1], *size
+        if filtering is not None:
+            sides = *sides, numbers[TAPS], numbers[filtering.down.numbers + TAPS]
     return None if 0 in size else backend_for(tensors, program.dtype, sides)
 
 

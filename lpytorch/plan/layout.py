@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch.compiler import is_dynamo_compiling
+
+from lpytorch.plan.columns import Column, smaller
 
 # A tensor's dimensions, from outermost in memory to innermost.
 Order: TypeAlias = tuple[int, ...]
@@ -31,12 +33,12 @@ def _interleaved(rank: int) -> Order:
     return (*range(rank - 3), rank - 2, rank - 1, rank - 3)
 
 
-def order_of(image: torch.Tensor) -> Order:
+def order_of(image: Any) -> Order:
+    shape, strides = image.shape, image.stride()
     # Ranking symbolic strides would tie a compiled graph to one size.
-    if is_dynamo_compiling() or type(image.numel()) is not int:
-        mixed = image.shape[-3] > 1 and image.stride(-3) == 1
-        return _interleaved(image.ndim) if mixed else tuple(range(image.ndim))
-    return dim_order(image.shape, image.stride())
+    if is_dynamo_compiling() or torch.SymInt in map(type, shape):
+        return _interleaved(len(shape)) if shape[-3] > 1 and strides[-3] == 1 else tuple(range(len(shape)))
+    return dim_order(shape, strides)
 
 
 def batch_order(order: Order) -> Order:
@@ -53,10 +55,11 @@ def dense_strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]
     return tuple(strides)
 
 
-def larger_size(a: int, b: int) -> int:
+def larger_size(a: Any, b: Any) -> Any:
     """`max` would tie an export to one order of symbolic sizes; torch 2.9 cannot compile `sym_max` of plain ones."""
-    size: int = max(a, b) if isinstance(a, int) and isinstance(b, int) else torch.sym_max(a, b)
-    return size
+    if isinstance(a, int) and isinstance(b, int):
+        return max(a, b)
+    return -smaller(-a, -b) if type(a) is Column or type(b) is Column else torch.sym_max(a, b)
 
 
 def is_transposed(order: Order) -> bool:

@@ -4,12 +4,12 @@ A running plan keeps everything in one list of values: the source, its height an
 turn, and then constants and results. Every `int` below that is called a slot is a place in that list.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from lpytorch.plan.layout import Order
-from lpytorch.plan.ops import Op
 from lpytorch.plan.taps import Axis
 from lpytorch.plan.work import Work
 
@@ -78,12 +78,9 @@ class Plan(NamedTuple):
         settings = [slot for task in tasks if isinstance(task, Pass) for slot in task.numbers]
         return Plan(tuple(constants), tuple(arithmetic), _with_last_uses(tasks), tuple(settings))
 
-    def bind(self, height: int, width: int, ops: Sequence[Op]) -> list[Any]:
-        """The list of values for one call. The source's slot is left for the caller to fill."""
-        values: list[Any] = [None, height, width]
-        for _, numbers in ops:
-            values += numbers
-        values += self.constants
+    def bind(self, size: Sequence[int], numbers: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """The list of values for a source of this size, and each op's numbers. The caller fills the source's slot."""
+        values: list[Any] = [None, *size, *itertools.chain(*numbers), *self.constants]
         for function, first, second, result in self.arithmetic:
             values[result] = function(values[first], values[second])
         return values
@@ -99,7 +96,7 @@ class Plan(NamedTuple):
             found: Any = top, left, height, width
         else:
             found = tuple([values[slot] for slot in first.reads])
-        return found if set(map(type, found)) == {int} else box
+        return tuple(map(int, found)) if {int, float}.issuperset(map(type, found)) else box  # type: ignore[return-value]
 
     def trim(self, values: list[Any]) -> Box:
         """Rebind the values for a source that holds only a part of the picture, and give that part.

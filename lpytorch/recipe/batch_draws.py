@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
+from lpytorch.compiler.program import unchanged
 from lpytorch.passes.drawn import Columns, later
 from lpytorch.pixel import Channel, Color, exp, floor, minimum, rounded, sqrt, where
+from lpytorch.plan.columns import table_of
 from lpytorch.recipe.items import Batch
 
 ATTEMPTS = 10
@@ -43,7 +46,7 @@ def offset_within(share: Channel, room: Any) -> Channel:
 
 
 def _first_fit(areas: Color, aspects: Color, rest: Color, *settings: Channel) -> Color:
-    rows, columns, margin, height, width, least, most, narrowest, widest = settings
+    rows, columns, height, width, margin, least, most, narrowest, widest = settings
     found = rest[0] < 0
     for area, aspect in zip(areas[::-1], aspects[::-1], strict=True):
         area, aspect = (
@@ -76,7 +79,10 @@ def boxes(
     table = _table(2 * ATTEMPTS + 2 + spare, batch)
     tries = [Columns(part.view(batch.count, ATTEMPTS)) for part in (table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS])]
     ranges = (min(scale), max(scale), math.log(min(ratio)), math.log(max(ratio)))
-    return later(_first_fit, 4 + spare, *tries, Columns(table[2 * ATTEMPTS :].T), *size, margin, *fallback, *ranges)
+    sizes = [*size, *fallback]
+    if batch.is_list:
+        sizes = later(unchanged, 4, Columns(torch.from_numpy(table_of(sizes, batch.count, np.float32))))
+    return later(_first_fit, 4 + spare, *tries, Columns(table[2 * ATTEMPTS :].T), *sizes, margin, *ranges)
 
 
 def _remainders(values: Color, *divisors: Channel) -> Color:

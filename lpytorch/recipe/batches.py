@@ -5,26 +5,28 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.torch_state import abstraction, empty_batch
+from lpytorch.backends.torch_state import abstraction, empty_batch, is_watched
 from lpytorch.backends.transfer import send
 from lpytorch.compiler.storage import rearrange
 from lpytorch.functional._checks import plain
 from lpytorch.functional._labels import Masks
 from lpytorch.functional._pictures import Picture
-from lpytorch.passes.jobs import Job, run_jobs, send_jobs
-from lpytorch.plan.plan import SOURCE
+from lpytorch.passes.jobs import Job, run_jobs, sent_jobs, tensors_of
+from lpytorch.plan.columns import Column
 from lpytorch.recipe.collation import Stackable, collate, with_tensors
+from lpytorch.recipe.groups import Deferred, Group, runs_for
+from lpytorch.recipe.in_order import first_draw, visit_in_order
 from lpytorch.recipe.items import like
 from lpytorch.recipe.run import Run
 from lpytorch.recipe.sample import END
-from lpytorch.recipe.together import Deferred, visit_together
+from lpytorch.recipe.together import visit_together
 from lpytorch.sources.pil import from_pil
 
 
-def _check_alike(pictures: Sequence[Any], where: str, target: torch.device | None) -> None:
-    forms = [(tuple(picture.shape), picture.dtype, target or picture.device) for picture in pictures]
-    for number, (shape, dtype, device) in enumerate(forms):
-        if forms[number] != forms[0]:
+def _check_alike(found: Sequence[tuple[Any, list[int]]], where: str, target: torch.device | None) -> None:
+    forms = [(tuple(picture.shape), picture.dtype, target or picture.device) for picture, _ in found]
+    for (shape, dtype, device), (_, (number, *_)) in zip(forms, found, strict=True):
+        if (shape, dtype, device) != forms[0]:
             first = forms[0][0]
             if shape[-3:-2] != first[-3:-2]:
                 counts = " and ".join(str(sides[-3] if len(sides) > 2 else 0) for sides in (first, shape))
@@ -39,46 +41,61 @@ def _check_alike(pictures: Sequence[Any], where: str, target: torch.device | Non
             )
 
 
+def _with_places(pictures: Sequence[Any]) -> list[tuple[Any, list[int]]]:
+    """Each picture once. That of a group stands in all its samples."""
+    found: dict[Any, tuple[Any, list[int]]] = {}
+    for number, item in enumerate(pictures):
+        found.setdefault(item if isinstance(item, Picture) else number, (item, []))[1].append(number)
+    return list(found.values())
+
+
 def _stack(pictures: Sequence[Any], where: str, target: torch.device | None) -> torch.Tensor:
     """Kernels write each open picture to its place in the batch."""
-    _check_alike(pictures, where, target)
-    parts: list[Any] = [item.pixels() if isinstance(item, Picture) and not item.ops else item for item in pictures]
-    bound = {number: part.bind() for number, part in enumerate(parts) if isinstance(part, Picture)}
-    tensors = [bound[number][1][SOURCE] if number in bound else part for number, part in enumerate(parts)]
-    shape, dtype, device = (len(parts), *pictures[0].shape), pictures[0].dtype, target or pictures[0].device
-    memory = None if abstraction(tensors) else empty_batch(shape, dtype, device)
-    places: Sequence[Any] = [None] * len(parts) if memory is None else memory.unbind()
-    jobs = [Job(*job, places[number]) for number, job in bound.items()]
+    found, jobs, parts = _with_places(pictures), [], {}
+    _check_alike(found, where, target)
+    for item, places in found:
+        if isinstance(item, Picture) and item.ops:
+            jobs.append(Job(*item.bind(), places))
+        else:
+            parts[places[0]] = item.pixels() if isinstance(item, Picture) else item
+    shape, dtype, device = (len(pictures), *pictures[0].shape), pictures[0].dtype, target or pictures[0].device
+    batch = None if abstraction([*tensors_of(jobs), *parts.values()]) else empty_batch(shape, dtype, device)
     if target is not None:
-        send_jobs(jobs, target)
-        finished = [number for number in range(len(parts)) if number not in bound]
-        for number, part in zip(finished, send([parts[number] for number in finished], target), strict=True):
-            parts[number] = part
-    for number, result in zip(bound, run_jobs(jobs), strict=True):
-        parts[number] = result
-    if memory is None or any(part.requires_grad for part in parts):
-        return rearrange(lambda *each: torch.stack(each), *parts)
-    for place, part in zip(places, parts, strict=True):
-        if part is not place:
-            place.copy_(part)
-    return memory
+        jobs, parts = sent_jobs(jobs, target), dict(zip(parts, send(list(parts.values()), target), strict=True))
+    parts |= run_jobs(jobs, batch)
+    if batch is None or any(part.requires_grad for part in parts.values()):
+        each = [parts[place] if place in parts or batch is None else batch[place] for place in range(len(pictures))]
+        return rearrange(lambda *each: torch.stack(each), *each)
+    for place, part in parts.items():
+        batch[place].copy_(part)
+    return batch
 
 
 def _finish_masks(runs: Sequence[Run], device: torch.device | None) -> None:
     found = [(run.items, place) for run in runs for place in run.roles()[1]]
     found = [(items, place) for items, place in found if isinstance(items[place], Masks) and items[place].ops]
-    jobs = [Job(*items[place].bind()) for items, place in found]
-    if device is not None:
-        send_jobs(jobs, device)
-    for (items, place), result in zip(found, run_jobs(jobs), strict=True):
-        items[place] = items[place].wrap(result)
+    if found:
+        bound = [items[place].bind() for items, place in found]
+        jobs = [Job(plan, values, [number]) for number, (plan, values) in enumerate(bound)]
+        for number, result in run_jobs(jobs if device is None else sent_jobs(jobs, device)).items():
+            items, place = found[number]
+            items[place] = items[place].wrap(result)
 
 
-def _with_open_pictures(run: Run, number: int) -> Any:
+def _can_stay(run: Deferred) -> bool:
+    """Whether a run's samples can go into the batch as one."""
+    return not isinstance(run, Group) or (bool(run.picture.ops) and Column not in map(type, run.picture.shape))
+
+
+def _with_open_pictures(run: Deferred) -> list[Any]:
+    """Its samples, as `collate` takes them."""
+    if isinstance(run, Group):
+        return run.samples_with(Stackable(run.picture))
     places = run.roles()[0]
     if not places:
         raise ValueError(
-            f"Expected a picture in each sample, and found none in sample {number}. Put ToImage first for arrays."
+            f"Expected a picture in each sample, and found none in sample {run.numbers[0]}. "
+            "Put ToImage first for arrays."
         )
     items = list(run.items)
     for place, item in enumerate(items):
@@ -89,7 +106,7 @@ def _with_open_pictures(run: Run, number: int) -> Any:
                 item if isinstance(item, Picture) else plain(item) if isinstance(item, torch.Tensor) else from_pil(item)
             )
             items[place] = Stackable(pixels)
-    return run.rebuild(items)
+    return [run.rebuild(items)]
 
 
 def _send_targets(batch: Any, device: torch.device) -> Any:
@@ -110,15 +127,24 @@ def run_batch(
     stack_targets: bool,
 ) -> Any:
     target, runs = None if device is None else torch.empty(0, device=device).device, []
-    for sample in samples:
-        runs.append(Deferred([sample]))
-        for member in () if together else members:
-            runs[-1].visit(member, per_sample)
+    # An iterator may itself draw between its samples.
+    first = first_draw(members) if isinstance(samples, (list, tuple)) and not together and not is_watched() else None
+    if together:
+        runs = visit_together(runs_for(samples), members, per_sample)
+    elif first is not None:
+        runs = visit_in_order(runs_for(samples), members, first, per_sample)
+    else:
+        for number, sample in enumerate(samples):
+            runs.append(run := Deferred(sample, [number]))
+            for member in members:
+                run.visit(member, per_sample)
+    runs = [part for run in runs for part in ([run] if _can_stay(run) else run.split())]
     if not runs:
         raise ValueError("Expected at least one picture for a batch, got none.")
-    for member in members if together else ():
-        visit_together(runs, member, per_sample)
     _finish_masks(runs, target)
-    opened = [_with_open_pictures(run, number) for number, run in enumerate(runs)]
+    by_number = {
+        number: sample for run in runs for number, sample in zip(run.numbers, _with_open_pictures(run), strict=True)
+    }
+    opened = [by_number[number] for number in range(len(by_number))]
     batch = collate(opened, lambda pictures, where: _stack(pictures, where, target), stack_targets)
     return batch if target is None else _send_targets(batch, target)

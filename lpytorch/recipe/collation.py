@@ -103,14 +103,14 @@ def _single_values(values: list[Any]) -> Any:
 
 def collate(values: list[Any], stack: Stack, stack_targets: bool, where: str = "") -> Any:
     """`values` are the samples, or what they hold at `where`. A field that cannot be stacked becomes a list."""
-    first = values[0]
-    has_picture = any(map(_has_picture, values))
+    first, kinds = values[0], set(map(type, values))
+    has_picture = not kinds <= {int, float, str, torch.Tensor} and any(map(_has_picture, values))
     if not (has_picture or stack_targets):
         if all(isinstance(value, Mapping) for value in values):
             _check_keys(values, where)
             return Targets(values)
         return values
-    for number, value in enumerate(values):
+    for number, value in enumerate(values) if len(kinds) > 1 else ():
         if _structure(value) != _structure(first):
             raise _different(where, _structure(first), number, _structure(value))
 
@@ -134,7 +134,7 @@ def collate(values: list[Any], stack: Stack, stack_targets: bool, where: str = "
     if not has_picture:
         return _single_values(values)
     pictures = [value.picture if isinstance(value, Stackable) else value for value in values]
-    for number, value in enumerate(values):
+    for number, value in enumerate(values) if kinds != {Stackable} else ():
         if not isinstance(value, (Stackable, torch.Tensor)):
             raise ValueError(f"Expected a picture as sample{where}, got {type(value).__name__} in sample {number}.")
     return stack(pictures, f" at {where}" if where else "")

@@ -109,8 +109,7 @@ class _Explanation(Run):
         return pixels.as_subclass(tv_tensors.Image if picture.is_pil else picture.kind)
 
     def _describe(self, picture: Picture, reason: str) -> None:
-        plan = picture.plan()
-        values = plan.bind(picture.source_size[0], picture.source_size[1], picture.ops)
+        plan, values = picture.look_up()
         for task in plan.tasks:
             names = [self._names[id(picture.ops[op])][1] for op in task.ops if op >= picture.opening_ops]
             if isinstance(task, Call):

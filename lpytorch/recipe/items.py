@@ -9,17 +9,20 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from lpytorch._memo import memoize
 from lpytorch.functional._checks import not_a_tensor
 from lpytorch.functional._pictures import Picture
+from lpytorch.recipe.coordinates import Points
 from lpytorch.sources.pil import color_mode
 
 _PICTURE_TYPES = (tv_tensors.Image, tv_tensors.Video, PIL.Image.Image)
+_ANNOTATIONS = (tv_tensors.TVTensor, Points)
 
 
 class Batch(NamedTuple):
     count: int  # type: ignore[assignment]
     device: torch.device
-    is_list: bool = False  # Whether each item is a picture of its own size, and not a part of one tensor.
+    is_list: bool = False  # Whether the items are pictures of their own, whose sizes may be columns.
 
 
 def blank(shape: Sequence[int]) -> torch.Tensor:
@@ -58,10 +61,20 @@ def is_picture(item: Any) -> bool:
     )
 
 
-def picture_places(items: list[Any]) -> list[int]:
-    """torchvision's rule: a plain tensor is a picture only if it is the first and no other picture is there."""
-    typed = [place for place, item in enumerate(items) if issubclass(kind_of(item), _PICTURE_TYPES)]
-    return typed or [place for place, item in enumerate(items) if is_picture(item)][:1]
+@memoize
+def roles_of(kinds: tuple[type, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The places of the pictures among items of these types, and those of the annotations.
+
+    By torchvision's rule, a plain tensor is a picture only if it is the first and no other picture is there.
+    """
+    typed = [place for place, kind in enumerate(kinds) if issubclass(kind, _PICTURE_TYPES)]
+    others = [place for place, kind in enumerate(kinds) if issubclass(kind, _ANNOTATIONS) and place not in typed]
+    bare = [place for place, kind in enumerate(kinds) if issubclass(kind, torch.Tensor) and place not in others]
+    return tuple(typed or bare[:1]), tuple(others)
+
+
+def picture_places(items: list[Any]) -> tuple[int, ...]:
+    return roles_of(tuple([kind_of(item) for item in items]))[0]
 
 
 def refuse_arrays(items: list[Any]) -> None:

@@ -44,7 +44,7 @@ def _pads_plainly(picture: Picture, margins: Sequence[int], fills: Any, mode: st
 
 
 class _Flip(Step):
-    _moves = _flips_coin = True
+    _moves = _flips_coin = _takes_columns = True
 
     def _draw_each(self: Any, inputs: list[Any], batch: Batch) -> Params:
         return {"sign": 1 - 2 * coins(batch, self.p)}
@@ -61,7 +61,7 @@ class VerticalFlip(_Flip):
 
 
 class CenterCrop(Step):
-    _moves = True
+    _moves = _takes_columns = True
 
     def _describe(self: Any, picture: Picture, params: Params) -> None:
         sides = numbers_in(self.size)
@@ -108,7 +108,7 @@ def _crop_margins(crop: Any, height: int, width: int) -> list[int]:
 
 
 class Crop(Step):
-    _moves = _draws = True
+    _moves = _draws = _takes_columns = True
     _draws_together = "for each size"
 
     def _fuses(self: Any, picture: Picture) -> bool:

@@ -49,7 +49,7 @@ def in_turn(sample: Sample, batch: Batch, on_item: Callable[[list[Any]], list[An
     items, (pictures, annotations) = sample.items, sample.roles()
     for place in annotations:
         check_masks(items[place], batch.count)
-    places, results = pictures + annotations, []
+    places, results = [*pictures, *annotations], []
     for index in range(batch.count):
         found = on_item([like(plain(item)[index], item) if i in places else item for i, item in enumerate(items)])
         results.append({place: found[place].clone() for place in places})  # A user's step may reuse its buffer.

@@ -12,6 +12,7 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from lpytorch.backends.torch_state import CPU
 from lpytorch.passes.drawn import settled
 from lpytorch.recipe import per_sample as each
 from lpytorch.recipe.containers import InTurn, OneOf, Shuffled, Sometimes
@@ -20,7 +21,6 @@ from lpytorch.recipe.items import Batch
 from lpytorch.recipe.random_state import random_state, set_random_state, used_since
 from lpytorch.recipe.run import Run, name_of, step_for
 from lpytorch.recipe.step import Params, Step, is_plain
-from lpytorch.sources.source import CPU
 
 _FOLLOW_THE_SIZE = (v2.RandomErasing, v2.RandomIoUCrop, v2.CutMix)
 

@@ -5,18 +5,17 @@ from typing import Any
 
 import PIL.Image
 import torch
-from torch.utils._pytree import tree_flatten, tree_unflatten
-from torchvision import tv_tensors
 
 from lpytorch.functional._files import ImageFile, is_file, open_file
 from lpytorch.functional._labels import Masks, open_masks
 from lpytorch.functional._opening import open_colors, plain_picture
 from lpytorch.functional._pictures import Picture
 from lpytorch.recipe.coordinates import Points, open_coordinates
-from lpytorch.recipe.items import picture_places
+from lpytorch.recipe.items import kind_of, roles_of
+from lpytorch.recipe.nesting import put_together, take_apart
 
 _LEAVES = (torch.Tensor, PIL.Image.Image)
-_ANNOTATIONS = (tv_tensors.TVTensor, Masks, Points)
+_LONE_PICTURE = (0,), ()
 END = "the recipe ends"
 
 
@@ -31,69 +30,63 @@ class Sample:
         self._whole = whole
         self._structure: Any = None
         self._items: list[Any] | None = None
-        self.forget_roles()
+        self._roles: tuple[Sequence[int], Sequence[int]] | None = None
+        self._pictures: list[Picture] | None = None
+        self._is_annotated = self._all_open = False  # Whether it has annotations, and whether all are open.
 
     def forget_roles(self) -> None:
-        """Call this when an item has been closed or replaced, or may have changed its type."""
-        self._roles: tuple[list[int], list[int]] | None = None
-        self._pictures: list[Picture] | None = None
+        """Call this when an item has been replaced, or may have changed its type."""
+        self._roles, self._pictures, self._all_open = None, None, False
 
     @property
     def items(self) -> list[Any]:
         if self._items is None:
-            if isinstance(self._whole, _LEAVES):
-                self._items = [self._whole]
-            elif isinstance(self._whole, ImageFile):
-                self._items = [open_file(self._whole)]
-            else:
-                self._leaves, self._structure = tree_flatten(self._whole, is_leaf=is_file)
-                self._items = [open_file(leaf) if isinstance(leaf, ImageFile) else leaf for leaf in self._leaves]
+            self._leaves: list[Any] = []
+            self._structure = take_apart(self._whole, self._leaves)
+            self._items = [open_file(leaf) if isinstance(leaf, ImageFile) else leaf for leaf in self._leaves]
         return self._items
 
     @property
     def has_files(self) -> bool:
         return any([isinstance(item, Picture) and is_file(item.given) for item in self.items])  # noqa: C419
 
-    def roles(self) -> tuple[list[int], list[int]]:
+    def roles(self) -> tuple[Sequence[int], Sequence[int]]:
         """The places of the pictures among the items, and those of the annotations."""
         if self._roles is None:
-            items = self.items
-            if len(items) == 1 and type(items[0]) in (torch.Tensor, Picture):
-                self._roles = [0], []
-            else:
-                places = picture_places(items)
-                self._roles = (
-                    places,
-                    [i for i, item in enumerate(items) if isinstance(item, _ANNOTATIONS) and i not in places],
-                )
+            self._roles = roles_of(tuple(map(kind_of, self.items)))
         return self._roles
 
     def rebuild(self, items: list[Any]) -> Any:
         """The sample with these items. If all are those that came in, it is the very container that came in."""
         if self._structure is None:
             return items[0]
-        same = all([a is b for a, b in zip(items, self._leaves, strict=True)])  # noqa: C419
-        return self._whole if same else tree_unflatten(items, self._structure)
+        for item, leaf in zip(items, self._leaves, strict=True):
+            if item is not leaf:
+                return put_together(self._structure, iter(items))
+        return self._whole
 
     # Opening
 
     def put(self, place: int, picture: Picture, given: Any = None) -> Picture:
-        picture.given, self.items[place], self._pictures = given, picture, None
+        picture.given, (self._items or self.items)[place], self._pictures = given, picture, None
         return picture
 
     def pictures(self) -> list[Picture] | None:
         """All pictures, opened; or None if there is none, or one that not every step can take as it is."""
+        if self._items is None and type(self._whole) is torch.Tensor:  # The commonest sample needs no taking apart.
+            self._items, self._roles = [self._whole], _LONE_PICTURE
         if self._pictures is None:
-            pictures = []
-            for place in self.roles()[0]:
-                item = self.items[place]
+            pictures, (places, annotations) = [], self._roles or self.roles()
+            items = self._items or self.items
+            for place in places:
+                item = items[place]
                 if not isinstance(item, Picture):
                     opened = plain_picture(item)
                     if opened is None:
                         return None
                     item = self.put(place, opened, item)
                 pictures.append(item)
-            self._pictures = pictures or None
+            self._pictures, self._is_annotated = pictures or None, bool(annotations)
         return self._pictures
 
     def open_colors(self, place: int) -> Picture:
@@ -109,16 +102,21 @@ class Sample:
 
     def open_annotation(self, place: int, beside: Picture) -> Masks | Points | None:
         """Open masks, boxes or keypoints, if they can follow this picture."""
-        item, size = self.items[place], (beside.height, beside.width)
-        found = item if isinstance(item, (Masks, Points)) else open_masks(item) or open_coordinates(item)
-        if isinstance(found, Masks) and (found.height, found.width) == size and found.device == beside.device:
+        items = self._items or self.items
+        found = item = items[place]
+        if not isinstance(item, (Masks, Points)):
+            found = open_masks(item) or open_coordinates(item)
+        if isinstance(found, Points):
+            if found.size != (beside.height, beside.width):
+                return None
+        elif found and found.height == beside.height and found.width == beside.width and found.device == beside.device:
             found.with_pil = beside.is_pil
             if found is not item:
                 found.given = item
-        elif not (isinstance(found, Points) and found.size == size):
+        else:
             return None
-        self.items[place] = found
-        return found
+        items[place] = found
+        return found  # type: ignore[no-any-return]
 
     # Closing
 
@@ -132,13 +130,16 @@ class Sample:
         items = self._items or self.items
         item = items[place]
         if isinstance(item, Picture):
-            items[place], self._pictures = self.finish(item, reason), None
+            items[place], self._pictures, self._all_open = self.finish(item, reason), None, False
         elif isinstance(item, Points):
-            items[place] = item.finish()
+            items[place], self._all_open = item.finish(), False
         return items[place]
 
     def whole(self, reason: str = END) -> Any:
         """Close every item, and put the sample together."""
         if self._items is not None or not isinstance(self._whole, _LEAVES):  # It may hold a file.
-            self.keep(self.rebuild([self.close(place, reason) for place in range(len(self.items))]))
+            items = self._items or self.items
+            for place in range(len(items)):
+                self.close(place, reason)
+            self.keep(self.rebuild(items))
         return self._whole

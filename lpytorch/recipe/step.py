@@ -8,6 +8,8 @@ from lpytorch.backends.torch_state import has_hooks
 from lpytorch.functional._pictures import Picture
 
 Params = dict[str, Any]
+# For each class of member that a recipe knows, the class whose methods join it. `torchvision_steps` adds theirs.
+STEPS: dict[type, type["Step"]] = {}
 _HOOKS = ("forward", "check_inputs", "make_params", "transform")
 
 
@@ -32,6 +34,7 @@ class Step:
     _draw_each: Any = None
     # Whether a row of those draws serves as one picture's draw, in a list of "any sizes" or "for each size" in it.
     _draws_together: str | None = None
+    _takes_columns = False  # Whether `_describe` can take a group of pictures, whose sizes and draws are columns.
     # One whose draw is as large as the picture has a method (inputs) here that gives `explain` a cheap stand-in.
     _draw_stand_in: Any = None
 
@@ -42,6 +45,8 @@ class Step:
             cls._as_written = ours._as_written and all(
                 getattr(cls, name) is getattr(ours, name) for name in (*_HOOKS, "__call__", "_call_kernel")
             )
+        if cls._as_written:
+            STEPS[cls] = cls
 
     def _fuses(self, picture: Picture) -> bool:
         """Whether `_describe` can take this picture."""
@@ -61,7 +66,10 @@ class Step:
 
 def is_as_written(member: Any) -> bool:
     """Whether no method has been replaced on this instance."""
-    return is_dynamo_compiling() or member.__dict__.keys().isdisjoint(_HOOKS)
+    if is_dynamo_compiling():
+        return True
+    own = member.__dict__
+    return not ("forward" in own or "transform" in own or "make_params" in own or "check_inputs" in own)
 
 
 def is_plain(member: Any) -> bool:

@@ -4,118 +4,153 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from lpytorch.backends.choice import on_host
+from lpytorch.backends.torch_state import CPU
 from lpytorch.functional._pictures import Picture
-from lpytorch.passes.drawn import settle
+from lpytorch.passes.drawn import Drawn, settle
+from lpytorch.plan.columns import column, values_of
 from lpytorch.recipe.containers import InTurn, OneOf, Sometimes
+from lpytorch.recipe.groups import Deferred, Group
 from lpytorch.recipe.items import Batch
-from lpytorch.recipe.run import Run, step_for
-from lpytorch.recipe.sample import END
+from lpytorch.recipe.run import step_for
 from lpytorch.recipe.step import Params, Step
-from lpytorch.sources.source import CPU
 
 _WHOLE_NUMBERS = ("top", "left", "height", "width", "translate")
 
 
-class Deferred(Run):
-    """A run whose pixels are computed only when all samples have been walked."""
-
-    # What has been drawn for the next member, if anything.
-    heads: bool | None = None
-    params: Params | None = None
-
-    def coin(self, p: float) -> bool:
-        return super().coin(p) if self.heads is None else self.heads
-
-    def draw(self, step: type[Step], member: Any, inputs: list[Any], batch: Batch | None) -> Params:
-        is_ready = batch is None and len(inputs) == 1  # Otherwise the member must see that all inputs have one size.
-        return self.params if is_ready and self.params is not None else super().draw(step, member, inputs, batch)
-
-    def call(self, member: Any, per_sample: bool) -> None:
-        """What a step returns is copied, since it may be a buffer that the step fills anew for the next sample."""
-        given = tree_leaves(self.whole(END))
-        super().call(member, per_sample)
-        for place, item in enumerate(self.items):
-            if isinstance(item, torch.Tensor) and not any(item is other for other in given):
-                self.items[place] = item.clone()
+def one_by_one(runs: Sequence[Deferred]) -> list[Deferred]:
+    """A run for each sample, in their order."""
+    return sorted([single for run in runs for single in run.split()], key=lambda run: run.numbers)
 
 
-def _coins(count: int, p: float) -> list[bool]:
-    return (torch.rand(count, dtype=torch.float32, device=CPU) < p).tolist()
+def _count(runs: Sequence[Deferred]) -> int:
+    return sum([len(run.numbers) for run in runs])
 
 
-def one_for_each_picture(params: Params, count: int) -> list[Params]:
-    """From a column for each setting to plain numbers for each picture."""
-    columns = []
+def _by_choice(runs: Sequence[Deferred], choices: list[Any]) -> list[tuple[Deferred, Any]]:
+    """Split the runs so that each has one choice. There is one for each of their samples in turn."""
+    chosen = dict(zip([number for run in runs for number in run.numbers], choices, strict=True))
+    parts = [part for run in runs for part in run.split([chosen[number] for number in run.numbers])]
+    return [(part, chosen[part.numbers[0]]) for part in parts]
+
+
+def _coins(runs: Sequence[Deferred], p: float) -> list[bool]:
+    return (torch.rand(_count(runs), dtype=torch.float32, device=CPU).numpy(force=True) < p).tolist()  # type: ignore[no-any-return]
+
+
+def hand_out_coins(runs: Sequence[Deferred], heads: list[bool]) -> None:
+    """There is one for each sample in turn. A group stays whole: the only steps that it meets here are flips."""
+    start = 0
+    for run in runs:
+        if isinstance(run, Group):
+            run.params = {"sign": column(np.where(heads[start : start + len(run.numbers)], -1, 1))}
+        else:
+            run.heads = heads[start]
+        start += len(run.numbers)
+
+
+def shared_out(params: Params, counts: Sequence[int]) -> list[Params]:
+    """From draws for many pictures to those for runs of so many each: plain numbers for one, and columns for more."""
+    fields = {
+        name: ([value], None) if isinstance(value, Drawn) else tree_flatten(value) for name, value in params.items()
+    }
     with on_host():
-        fields = {name: tree_flatten(value) for name, value in params.items()}
-        settle([leaf for leaves, _ in fields.values() for leaf in leaves])
+        settled = iter(settle([leaf for leaves, _ in fields.values() for leaf in leaves]))
+    spans, found = list(itertools.pairwise(itertools.accumulate(counts, initial=0))), []
+
+    def parts_of(leaf: Any, dtype: type) -> list[Any]:
+        if not isinstance(leaf, torch.Tensor):
+            return [leaf] * len(counts)
+        values: np.ndarray = leaf.numpy(force=True).astype(dtype)
+        return [values[start].tolist() if stop == start + 1 else column(values[start:stop]) for start, stop in spans]
+
     for name, (leaves, structure) in fields.items():
-        found = [
-            (leaf.long() if name in _WHOLE_NUMBERS else leaf).tolist()
-            if isinstance(leaf, torch.Tensor)
-            else [leaf] * count
-            for leaf in settle(leaves)
-        ]
-        columns.append(
-            found[0] if structure.is_leaf() else [tree_unflatten(row, structure) for row in zip(*found, strict=True)]
+        parts = [parts_of(next(settled), np.int64 if name in _WHOLE_NUMBERS else np.float64) for _ in leaves]
+        found.append(
+            parts[0]
+            if structure is None or structure.is_leaf()
+            else [tree_unflatten(row, structure) for row in zip(*parts, strict=True)]
         )
-    return [dict(zip(params, row, strict=True)) for row in zip(*columns, strict=True)]
+    return [dict(zip(params, row, strict=True)) for row in zip(*found, strict=True)]
 
 
-def _draw_for_all(runs: Sequence[Deferred], step: type[Step], member: Any) -> None:
-    groups: dict[Any, list[tuple[Deferred, Picture]]] = {}
+def sizes_of(run: Deferred, picture: Picture) -> list[tuple[int, int]]:
+    count = len(run.numbers)
+    if count == 1:
+        return [(picture.height, picture.width)]
+    return list(zip(values_of(picture.height, count).tolist(), values_of(picture.width, count).tolist(), strict=True))
+
+
+def _draw_for_all(runs: Sequence[Deferred], step: type[Step], member: Any) -> list[Deferred]:
+    by_size = step._draws_together == "for each size"
+    if by_size:
+        runs = [part for run in runs for part in (run.split(sizes_of(run, run.items[0])) if run.numbers[1:] else [run])]
+    alike: dict[Any, list[tuple[Deferred, Picture]]] = {}
     for run in runs:
         pictures = run.pictures()
         if pictures is not None and step._fuses(member, pictures[0]):
-            size = (pictures[0].height, pictures[0].width) if step._draws_together == "for each size" else None
-            groups.setdefault(size, []).append((run, pictures[0]))
-    for size, group in groups.items():
-        inputs = [picture for _, picture in (group[:1] if size else group)]
-        drawn = step._draw_each(member, inputs, Batch(len(group), CPU, is_list=True))
-        for (run, _), params in zip(group, one_for_each_picture(drawn, len(group)), strict=True):
+            alike.setdefault(by_size and (pictures[0].height, pictures[0].width), []).append((run, pictures[0]))
+    for pairs in alike.values():
+        picture, counts = pairs[0][1], [len(run.numbers) for run, _ in pairs]
+        if len(pairs) > 1 and not by_size:
+            picture = picture.copy()
+            picture.height, picture.width = map(
+                column, np.array([size for pair in pairs for size in sizes_of(*pair)]).T
+            )
+        drawn = step._draw_each(member, [picture], Batch(sum(counts), CPU, is_list=True))
+        for (run, _), params in zip(pairs, shared_out(drawn, counts), strict=True):
             run.params = params
+    return list(runs)
 
 
-def _visit_optional(runs: Sequence[Deferred], members: Sequence[Any], per_sample: bool) -> None:
-    outer = [run.optional_step for run in runs]
+def _visit_optional(runs: list[Deferred], members: Sequence[Any], per_sample: bool) -> list[Deferred]:
     for run in runs:
-        run.optional_step = run.new_optional_step()
-    for member in members:
-        visit_together(runs, member, per_sample)
-    for run, step in zip(runs, outer, strict=True):
-        run.optional_step = step
+        run.enter_optional()
+    runs = visit_together(runs, members, per_sample)
+    for run in runs:
+        run.leave_optional()
+    return runs
 
 
-def _visit_container(runs: Sequence[Deferred], step: type[Step], container: Any, per_sample: bool) -> None:
+def _visit_container(runs: list[Deferred], step: type[Step], container: Any, per_sample: bool) -> list[Deferred]:
     members = container.transforms
     if issubclass(step, InTurn) or (issubclass(step, Sometimes) and container.p >= 1):
-        for member in members:
-            visit_together(runs, member, per_sample)
-    elif issubclass(step, Sometimes):
-        _visit_optional(list(itertools.compress(runs, _coins(len(runs), container.p))), members, per_sample)
-    else:
-        picks = torch.multinomial(torch.tensor(container.p, device=CPU), len(runs), replacement=True).tolist()
-        for index, member in enumerate(members):
-            _visit_optional([run for run, pick in zip(runs, picks, strict=True) if pick == index], [member], per_sample)
+        return visit_together(runs, members, per_sample)
+    if issubclass(step, Sometimes):
+        tossed = _by_choice(runs, _coins(runs, container.p))
+        taking = _visit_optional([run for run, heads in tossed if heads], members, per_sample)
+        return [run for run, heads in tossed if not heads] + taking
+    picks = torch.multinomial(torch.tensor(container.p, device=CPU), _count(runs), replacement=True).tolist()
+    picked = _by_choice(runs, picks)
+    return [
+        done
+        for index, member in enumerate(members)
+        for done in _visit_optional([run for run, choice in picked if choice == index], [member], per_sample)
+    ]
 
 
-def visit_together(runs: Sequence[Deferred], member: Any, per_sample: bool) -> None:
+def _visit(runs: list[Deferred], member: Any, per_sample: bool) -> list[Deferred]:
     """A member that cannot draw for many pictures at once draws for one after the other."""
-    step = step_for(member) if runs else None
-    per_sample_inside = per_sample or (isinstance(member, Step) and member.per_sample)
-    if step is not None and not (per_sample_inside and any(run.batch(True) for run in runs)):
-        if issubclass(step, (InTurn, Sometimes, OneOf)):
-            _visit_container(runs, step, member, per_sample_inside)
-            return
-        if step._flips_coin:
-            for run, heads in zip(runs, _coins(len(runs), member.p), strict=True):
-                run.heads = heads
-        elif step._draws_together:
-            _draw_for_all(runs, step, member)
-    for run in runs:
-        run.visit(member, per_sample)
-        run.heads = run.params = None
+    step, per_sample_inside = step_for(member), per_sample or (isinstance(member, Step) and member.per_sample)
+    if per_sample_inside and any(run.batch(True) for run in runs):
+        step = None
+    if step is not None and issubclass(step, (InTurn, Sometimes, OneOf)):
+        return _visit_container(runs, step, member, per_sample_inside)
+    if step is None or not step._takes_columns:
+        runs = one_by_one(runs)
+    if step is not None and step._flips_coin:
+        hand_out_coins(runs, _coins(runs, member.p))
+    elif step is not None and step._draws_together:
+        runs = _draw_for_all(runs, step, member)
+    return [done for run in runs for done in run.take(member, per_sample)]
+
+
+def visit_together(runs: list[Deferred], members: Sequence[Any], per_sample: bool) -> list[Deferred]:
+    """Give the runs that come out, which hold the same samples."""
+    for member in members if runs else ():
+        runs = _visit(runs, member, per_sample)
+    return runs

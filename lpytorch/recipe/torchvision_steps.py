@@ -12,43 +12,49 @@ from lpytorch.functional._files import is_file
 from lpytorch.functional._pictures import Picture
 from lpytorch.recipe import containers, move_steps
 from lpytorch.recipe.sanitizing import Sanitizing
-from lpytorch.recipe.step import Params, Step
+from lpytorch.recipe.step import STEPS, Params, Step
 
-_FLOATS = (torch.float16, torch.bfloat16, torch.float32)
+_FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 
 
-def _wanted_dtype(member: Any, picture: Picture) -> tuple[Any, bool]:
-    dtype = member.dtype
-    if isinstance(dtype, dict):
-        dtype = dtype.get(picture.kind, dtype.get("others"))
-    return dtype, getattr(member, "scale", True)
+def _dtype_among(dtypes: dict[Any, Any], picture: Picture) -> Any:
+    return dtypes.get(picture.kind, dtypes.get("others"))
 
 
 class _ToDtype(Step):
-    def _fuses(self, picture: Picture) -> bool:
-        dtype, scale = _wanted_dtype(self, picture)
-        bins = dtype == torch.uint8 and scale and picture.dtype in _FLOATS
-        return not picture.is_pil and (dtype == picture.dtype or dtype in _FLOATS or bins)
+    _takes_columns = True
 
-    def _describe(self, picture: Picture, params: Params) -> None:
-        add_dtype(picture, *_wanted_dtype(self, picture))
+    def _fuses(self: Any, picture: Picture) -> bool:
+        dtype = _dtype_among(self.dtype, picture) if isinstance(self.dtype, dict) else self.dtype
+        if picture.is_pil:
+            return False
+        if dtype in _FLOATS or dtype == picture.dtype:
+            return True
+        return dtype == torch.uint8 and getattr(self, "scale", True) and picture.dtype in _FLOATS
+
+    def _describe(self: Any, picture: Picture, params: Params) -> None:
+        dtype = _dtype_among(self.dtype, picture) if isinstance(self.dtype, dict) else self.dtype
+        add_dtype(picture, dtype, getattr(self, "scale", True))
 
     def _edits_annotations(self: Any) -> bool:
         return isinstance(self.dtype, dict) or type(self) is v2.ConvertImageDtype
 
 
 class _Normalize(Step):
+    _takes_columns = True
+
     def _fuses(self: Any, picture: Picture) -> bool:
-        fits = len(self.mean) == len(self.std) and len(self.mean) in (1, picture.channels) and all(self.std)
-        is_float = picture.dtype not in TOP_CODES and not picture.is_pil
-        return fits and is_float and not (self.inplace and not picture.ops)
+        std = self.std
+        if picture.dtype in TOP_CODES or picture.is_pil or (not picture.ops and self.inplace):
+            return False
+        return len(self.mean) == len(std) in (picture.channels, 1) and all(std)
 
     def _describe(self: Any, picture: Picture, params: Params) -> None:
         add_normalize(picture, self.mean, self.std)
 
 
 class _ToImage(Step):
-    _changes_types = True
+    _changes_types = _takes_columns = True
 
     def _describe(self, picture: Picture, params: Params) -> None:
         if not issubclass(picture.kind, tv_tensors.TVTensor):
@@ -88,7 +94,7 @@ class _OnAnnotations(Step):
         return True
 
 
-STEPS: dict[type, type[Step]] = {
+STEPS |= {
     v2.Compose: containers.InTurn,
     v2.RandomApply: containers.Sometimes,
     v2.RandomChoice: containers.OneOf,

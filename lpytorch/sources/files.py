@@ -10,6 +10,7 @@ import PIL.Image
 import torch
 
 from lpytorch._warnings import warn
+from lpytorch.backends.torch_state import CPU
 from lpytorch.plan.ops import Form
 from lpytorch.plan.plan import Box
 from lpytorch.sources import jpeg, pillow_files, turbojpeg
@@ -17,7 +18,6 @@ from lpytorch.sources.exif import Exif
 from lpytorch.sources.headers import Header, UnreadableFile, damaged
 from lpytorch.sources.icc import DamagedProfile
 from lpytorch.sources.profiles import Conversion, Engine, conversion_for, from_adobe_rgb
-from lpytorch.sources.source import CPU
 
 _FIRST_SIDEWAYS = 5  # From this orientation on, the stored rows are the picture's columns.
 _NO_EXIF = Exif(b"")

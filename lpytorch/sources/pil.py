@@ -8,9 +8,9 @@ import PIL.Image
 import torch
 from torchvision import tv_tensors
 
+from lpytorch.backends.torch_state import CPU
 from lpytorch.plan.ops import Form
 from lpytorch.plan.plan import Box
-from lpytorch.sources.source import CPU
 
 _MODES = {"1": "L", "La": "LA", "PA": "RGBA", "RGBa": "RGBA"}
 _MODES |= dict.fromkeys(("P", "RGBX", "CMYK", "YCbCr", "HSV", "LAB"), "RGB")

@@ -9,8 +9,6 @@ from lpytorch.plan.layout import order_of
 from lpytorch.plan.ops import Form
 from lpytorch.plan.plan import Box
 
-CPU = torch.device("cpu")
-
 
 class Source(Protocol):
     """Stored pixels, of which the shape and the form are known before any is read."""

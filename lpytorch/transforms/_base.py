@@ -11,6 +11,7 @@ from torchvision.transforms import v2
 
 from lpytorch._warnings import warn
 from lpytorch.backends.peeking import can_peek
+from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.functional._checks import check_tensor
 from lpytorch.functional._dispatch import users_kernel
@@ -150,6 +151,8 @@ class PictureTransform(Transform):
         """Warn if the first float, gray or palette picture is plainly not what the options say."""
         if picture.is_mask or (picture.in_range and picture.channels > 2) or torch.compiler.is_compiling():
             return
+        if isinstance(getattr(picture.source, "pixels", None), TensorList):
+            picture = picture.pick([0])
         is_palette = getattr(getattr(picture, "image", None), "mode", "") in ("P", "PA")
         kind = 1 << (0 if is_palette else min(picture.channels, 5) + 5 * picture.dtype.is_floating_point)
         if kind & self._range_checked or (

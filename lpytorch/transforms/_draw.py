@@ -12,7 +12,7 @@ from lpytorch.recipe.items import blank
 from lpytorch.recipe.random_state import random_state_kept
 from lpytorch.recipe.record import Replay, Taken, is_library_transform, wraps_steps
 from lpytorch.recipe.run import name_of, step_for
-from lpytorch.recipe.together import one_for_each_picture
+from lpytorch.recipe.together import shared_out
 from lpytorch.recipe.undo import Path, undo_item
 from lpytorch.sources.source import TensorSource
 from lpytorch.transforms._counterparts import RESAMPLERS, counterpart
@@ -147,7 +147,7 @@ def _moves_for_each(taken: Taken, skip_unknown: bool) -> list[Path]:
         raise _cannot_undo(
             member, "its draws are not known one by one", "Record each sample by itself, with our class."
         )
-    each = one_for_each_picture(taken.params or {}, taken.items) if taken.items else [taken.params or {}]
+    each = shared_out(taken.params or {}, [1] * taken.items) if taken.items else [taken.params or {}]
     return [_path(member, params, shape) for params in each]
 
 

@@ -41,7 +41,7 @@ class LinearLight(SpatialTransform):
 
     def _walk(self, run: Run, per_sample: bool) -> None:
         self.check_inputs(run.items)
-        places, encodings = run.roles()[0], []
+        places, encodings = list(run.roles()[0]), []
         for place in places:
             picture = run.open_colors(place)
             picture.optional_step = run.optional_step

@@ -11,14 +11,13 @@ from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._interpolation import Interpolation
 from lpytorch.functional._pictures import Picture
 from lpytorch.functional._resize import add_resize, add_resized_crop
+from lpytorch.plan.columns import smaller
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import boxes
 from lpytorch.recipe.items import Batch, size_of
 from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._spatial import SpatialTransform, as_mode
-
-_BOX = ("top", "left", "height", "width")
 
 
 class _Resizing(SpatialTransform):
@@ -38,6 +37,8 @@ class Resize(_Resizing, v2.Resize):
     >>> lp.Resize(1)(torch.tensor([[[0, 255], [255, 0]]], dtype=torch.uint8))
     tensor([[[188]]], dtype=torch.uint8)
     """
+
+    _takes_columns = True
 
     def __init__(
         self,
@@ -66,7 +67,7 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
     """
 
     _functions = (v2.functional.resized_crop,)
-    _draws_together = "any sizes"
+    _draws_together, _takes_columns = "any sizes", True
 
     def __init__(
         self,
@@ -86,11 +87,9 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
         self._set_light(space, alpha)
 
     def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        sizes = [(picture.height, picture.width) for picture in inputs] if batch.is_list else [size_of(inputs)]
-        known: Any = [(*size, *self._largest(*size)) for size in sizes]
-        known = torch.tensor(known, dtype=torch.float32, device=batch.device).unbind(1) if batch.is_list else known[0]
-        drawn = boxes(batch, known[:2], self.scale, self.ratio, known[2:])
-        return dict(zip(_BOX, drawn, strict=True))
+        size = size_of(inputs)
+        drawn = boxes(batch, size, self.scale, self.ratio, self._largest(*size))
+        return dict(zip(("top", "left", "height", "width"), drawn, strict=True))
 
     @property
     def _log_ratio(self) -> torch.Tensor:
@@ -102,7 +101,7 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
         pass
 
     def _largest(self, rows: int, columns: int) -> tuple[int, int]:
-        return min(rows, round(columns / min(self.ratio))), min(columns, round(rows * max(self.ratio)))
+        return smaller(rows, round(columns / min(self.ratio))), smaller(columns, round(rows * max(self.ratio)))
 
     def _draw_once(self, inputs: list[Any]) -> Params:
         if not quick_draws.is_possible():
@@ -112,7 +111,7 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
         if box is None:
             height, width = self._largest(rows, columns)
             box = (rows - height) // 2, (columns - width) // 2, height, width
-        return dict(zip(_BOX, box, strict=True))
+        return {"top": box[0], "left": box[1], "height": box[2], "width": box[3]}
 
     def _add(self, picture: Picture, params: Params) -> None:
         box = params["top"], params["left"], params["height"], params["width"]

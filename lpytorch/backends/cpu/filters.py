@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lpytorch.backends.access import HEIGHT_WORD, OPERAND_WORDS, Access, Launch, Layout, Operand, axis_trace
+from lpytorch.backends.access import HEIGHT_WORD, OPERAND_WORDS, Access, Launch, Layout, Lineup, Operand, axis_trace
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.cpu import lines, native
 from lpytorch.backends.cpu.builder import LANES
 from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, filter_tiles, spread_tiles
-from lpytorch.backends.cpu.jobs import CPU, Job, loop_address
+from lpytorch.backends.cpu.jobs import Job, Start, loop_address
 from lpytorch.backends.cpu.row_sums import looks_up, pair_table, row_sums_function
 from lpytorch.backends.cpu.tap_tables import AxisJob, table_bytes
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
+from lpytorch.backends.tensor_lists import TensorList
+from lpytorch.backends.torch_state import CPU
 from lpytorch.compiler.channels import counterparts
-from lpytorch.compiler.program import Trace
+from lpytorch.plan.columns import Column, largest
 from lpytorch.plan.taps import Axis, across_first
 from lpytorch.plan.work import LENGTH, TAPS, AxisKind, unbind
 
@@ -97,21 +99,16 @@ def _words(tiling: Tiling, header: FilterJob, buffers: Scratch, down: _Shape, ac
 
 
 @functools.lru_cache(maxsize=1024)
-def _job_start(
-    before: Trace,
-    after: Trace,
-    access: tuple[tuple[Layout, ...], bool, bool],
-    shapes: Any,
-    reduces: bool,
-    images: int,
-    threads: int,
-) -> tuple["array[int]", int]:
-    """A job's words up to its operands, and the scratch bytes that each thread needs."""
-    (layouts, transposed, wide), (down, across), count = (
-        access,
-        [_Shape(*shape) for shape in shapes],
-        len(before.inputs),
+def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], reduces: bool, threads: int) -> Start:
+    """`source` has at least the height and width of the source."""
+    (layouts, transposed, wide), (after, before, _), filtering = lineup.access, lineup.traces, lineup.work.filter
+    assert before is not None
+    assert filtering is not None
+    down, across = (
+        _Shape(filtering.down, taps[0], lineup.rows, source[0]),
+        _Shape(filtering.across, taps[1], lineup.width, source[1]),
     )
+    count, images = len(before.inputs), lineup.images
     channels = before.outputs[0].channels
     finite = not any(form.dtype.is_floating_point for form in before.inputs) and not before.parameters
     sums_rows = reduces and finite and count == 1 and not (before.is_placed or before.fetched)
@@ -140,7 +137,7 @@ def _job_start(
     pairs = pair_table(before).ctypes.data if sums_rows and looks_up(before, reading, native.HOST) else 0
     step = channels if interleaved else 1
     header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, sums_rows, pairs)
-    return array("q", _words(tiling, header, buffers, down, across)), buffers.end
+    return loop_address(filter_tiles), array("q", _words(tiling, header, buffers, down, across)), threads, buffers.end
 
 
 def _room_for(side: int) -> int:
@@ -150,31 +147,23 @@ def _room_for(side: int) -> int:
 
 def _reduces_strongly(taps: int, length: Any, size: int) -> bool:
     """Whether `row_sums` pays for a resampling from `length` rows to `size`: no row may feed more than two others."""
-    return taps >= _MANY_TAPS and type(length) is int and (taps - 1) * size < 2 * length
+    return taps >= _MANY_TAPS and type(length) in (int, Column) and bool((taps - 1) * size < 2 * length)
 
 
-def filter_job(launch: Launch, most_threads: int) -> Job:
-    filtering, numbers, (height, width) = (
-        launch.work.filter,
-        launch.numbers,
-        launch.words[HEIGHT_WORD : HEIGHT_WORD + 2],
-    )
-    assert filtering is not None
-    shapes = (
-        (filtering.down, numbers[TAPS], launch.rows, _room_for(height)),
-        (filtering.across, numbers[filtering.down.numbers + TAPS], launch.width, _room_for(width)),
-    )
-    count = most_threads
-    if count > 1:
-        count = thread_count(60 * launch.images * (height * width + launch.rows * launch.width), count)
-    reduces = not filtering.down.mirrored and _reduces_strongly(numbers[TAPS], numbers[LENGTH], numbers[LENGTH + 1])
-    access = launch.layouts, launch.transposed, launch.wide
-    start, scratch_bytes = _job_start(
-        launch.traces.before, launch.traces.main, access, shapes, reduces, launch.images, count
-    )
-    return Job(
-        loop_address(filter_tiles), start + array("q", launch.words), numbers, launch.images, count, scratch_bytes
-    )
+def filter_start(launch: Launch, threads: int) -> Start:
+    lineup, numbers, words = launch.lineup, launch.numbers, launch.words
+    down: AxisKind = lineup.work.filter.down  # type: ignore[union-attr]
+    taps, height, width = (numbers[TAPS], numbers[down.numbers + TAPS]), words[HEIGHT_WORD], words[HEIGHT_WORD + 1]
+    reduces = not down.mirrored and _reduces_strongly(taps[0], numbers[LENGTH], numbers[LENGTH + 1])
+    if type(launch.tensors[0]) is TensorList:  # A resampling leaves out the taps that a picture does not need.
+        taps, height, width = (
+            taps if down.mirrored else (largest(taps[0]), largest(taps[1])),
+            largest(height),
+            largest(width),
+        )
+    if threads > 1:
+        threads = thread_count(60 * lineup.images * (height * width + lineup.rows * lineup.width), threads)
+    return _job_start(lineup, taps, (_room_for(height), _room_for(width)), reduces, threads)
 
 
 def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
@@ -188,7 +177,7 @@ def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]
     shapes = _Shape(vertical, down.taps, down.size, size[0]), _Shape(horizontal, across.taps, across.size, size[1])
     buffers, _, columns = _lay_out(*shapes, 1, down.size, across.size)
     tiling = Tiling(planes, down.size, across.size, down.size, across.size)
-    words = _words(tiling, FilterJob(channels, columns), buffers, *shapes)
-    words += [*Operand(result.data_ptr(), 0, 0, 0, 0, *size), gradient.data_ptr()]
-    Job(loop_address(spread_tiles), array("q", words), first + second, planes // channels, count, buffers.end).run()
+    start = loop_address(spread_tiles), array("q", _words(tiling, FilterJob(channels, columns), buffers, *shapes))
+    operands = [*Operand(result.data_ptr(), 0, 0, 0, 0, *size), gradient.data_ptr()]
+    Job((*start, count, buffers.end), operands, first + second, planes // channels).run()
     return result

@@ -3,8 +3,9 @@
 import functools
 from array import array
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 
 from lpytorch.backends.access import PLAIN_NUMBERS
@@ -14,8 +15,9 @@ from lpytorch.backends.cpu.map_loop import each_job
 from lpytorch.backends.cpu.memory import scratch
 from lpytorch.backends.cpu.threads import run_loop
 from lpytorch.backends.cpu.tiles import Tiling
+from lpytorch.backends.torch_state import CPU
+from lpytorch.plan.columns import table_of
 
-CPU = torch.device("cpu")
 _TABLE, _STEP, _SEATS, _PARTIAL_SUMS, _TOTALS, _SCRATCH, _SUMS, _PARTS, _IMAGES = map(
     Tiling._fields.index,
     ("table", "table_step", "seats", "partial_sums", "totals", "scratch", "sums", "parts", "images"),
@@ -35,38 +37,63 @@ def _table_for_each(numbers: Sequence[Any], images: int) -> "array[float]":
     return table
 
 
+# A loop's address; the words that it reads before the operands, which start with a `Tiling`; its threads; and the bytes
+# of scratch memory for each of them.
+Start: TypeAlias = tuple[int, "array[int]", int, int]
+
+
 class Job:
-    """A loop and the words that it reads, which start with a `Tiling`. It keeps alive what they point to."""
+    """A loop and the words that it reads. It keeps alive what they point to."""
 
-    __slots__ = ("_partial_sums", "_table", "loop", "scratch_bytes", "threads", "totals", "words")
+    __slots__ = ("_partial_sums", "_table", "start", "totals", "words")
+    totals: torch.Tensor | None
 
-    def __init__(
-        self, loop: int, words: "array[int]", numbers: Sequence[Any], images: int, threads: int, scratch_bytes: int
-    ) -> None:
-        """A tensor among the `numbers` has one for each of the `images`. `scratch_bytes` are for each thread."""
-        self.loop, self.words, self.threads, self.scratch_bytes = loop, words, threads, scratch_bytes
+    def __init__(self, start: Start, operands: list[int], numbers: Sequence[Any], images: int) -> None:
+        """A tensor among the `numbers` has one for each of the `images`."""
+        self.start, self.totals = start, None
+        self.words = words = start[1] + array("q", operands)
         if PLAIN_NUMBERS.issuperset(map(type, numbers)):
             self._table = array("f", numbers)
         else:
             self._table, words[_STEP] = _table_for_each(numbers, images), 4 * len(numbers)
-        words[_TABLE], words[_SEATS] = self._table.buffer_info()[0], threads
-        self.totals: torch.Tensor | None = None
+        words[_TABLE] = self._table.buffer_info()[0]
         if words[_SUMS]:
             self.totals = torch.empty(words[_IMAGES], words[_SUMS], dtype=torch.float32, device=CPU)
             self._partial_sums = array("d", bytes(8 * words[_IMAGES] * words[_PARTS] * words[_SUMS]))
             words[_PARTIAL_SUMS], words[_TOTALS] = self._partial_sums.buffer_info()[0], self.totals.data_ptr()
 
     def run(self) -> None:
-        if self.scratch_bytes:
-            self.words[_SCRATCH], _memory = scratch(self.threads * self.scratch_bytes)
-        run_loop(self.loop, self.words.buffer_info()[0], self.threads)
+        (loop, _, threads, scratch_bytes), words = self.start, self.words
+        words[_SEATS], (words[_SCRATCH], _memory) = threads, scratch(threads * scratch_bytes)
+        run_loop(loop, words.buffer_info()[0], threads)
+
+    def addresses(self) -> list[int]:
+        return [self.words.buffer_info()[0]]
 
 
-def run_all(jobs: Sequence[Job], threads: int) -> None:
+class GroupJobs:
+    """A job for each picture of a group, as the rows of a table. Operands and numbers may be columns."""
+
+    totals = None
+
+    def __init__(self, start: Start, operands: list[Any], numbers: Sequence[Any], count: int) -> None:
+        self.start, self._table = start, table_of(numbers, count, np.float32)
+        self.words = table_of([*start[1], *operands], count, np.int64)
+        self.words[:, _TABLE] = _row_addresses(self._table)
+
+    def addresses(self) -> list[int]:
+        return _row_addresses(self.words)
+
+
+def _row_addresses(table: np.ndarray) -> list[int]:
+    first, step = table.ctypes.data, table.strides[0]
+    return [first + row * step for row in range(len(table))]
+
+
+def run_all(jobs: Sequence[Job | GroupJobs], threads: int) -> None:
     """Share jobs of one thread each among the threads."""
-    most = max([job.scratch_bytes for job in jobs])
+    most = max([job.start[3] for job in jobs])
     address, _memory = scratch(threads * most)
-    table = array("q", [0, 0, threads, len(jobs), address, most])
-    for job in jobs:
-        table.extend((job.loop, job.words.buffer_info()[0]))
+    pairs = [word for job in jobs for words in job.addresses() for word in (job.start[0], words)]
+    table = array("q", [0, 0, threads, len(pairs) // 2, address, most, *pairs])
     run_loop(loop_address(each_job), table.buffer_info()[0], threads)

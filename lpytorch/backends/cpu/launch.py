@@ -1,21 +1,24 @@
 """The CPU back end's entry points, and the job for a per-pixel program."""
 
+import functools
 from array import array
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 
-from lpytorch.backends.access import Access, Launch, Target
-from lpytorch.backends.choice import CannotRun, Request, Written
+from lpytorch.backends.access import Launch, Lineup, Request, Target, for_like_parts, pictures_in
+from lpytorch.backends.choice import CannotRun, Written
 from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.emit import row_function
-from lpytorch.backends.cpu.filters import filter_job, spread
-from lpytorch.backends.cpu.jobs import Job, loop_address, run_all
+from lpytorch.backends.cpu.filters import filter_start, spread
+from lpytorch.backends.cpu.jobs import GroupJobs, Job, Start, loop_address, run_all
 from lpytorch.backends.cpu.map_loop import map_tiles
 from lpytorch.backends.cpu.memory import allocate
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
 from lpytorch.pixel import Value
+from lpytorch.plan.columns import Unlike
 from lpytorch.plan.work import Work
 
 __all__ = ["adds_in_order", "launch", "launch_all", "spread", "start"]
@@ -36,8 +39,10 @@ def adds_in_order() -> bool:
     return True
 
 
-def _map_job(launch: Launch, most_threads: int) -> Job:
-    trace, images, rows, width = launch.traces.main, launch.images, launch.rows, launch.width
+@functools.lru_cache(maxsize=1024)
+def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
+    trace, images = lineup.traces.main, lineup.images
+    rows, width = (1, lineup.rows * lineup.width) if is_flat else (lineup.rows, lineup.width)
     if trace.scatters:  # Two threads must not add to one image.
         tile_rows, tile_width = rows, width
     elif trace.fetched and width > 2 * _WARP_TILE[1]:
@@ -47,10 +52,15 @@ def _map_job(launch: Launch, most_threads: int) -> Job:
     tiles = -(-rows // tile_rows) * -(-width // tile_width)
     # Long runs of tiles keep each thread on its own pages, and short ones even out the load.
     tiling = Tiling(images, rows, width, tile_rows, tile_width, images * tiles // 16 or 1, len(trace.sums), tiles)
-    access = Access(launch.layouts, launch.transposed and launch.traces.placed, launch.wide)
-    words = array("q", [*tiling, row_function(trace, access), *launch.words])
-    count = 1 if most_threads == 1 else thread_count(images * rows * width * len(trace.nodes), most_threads)
-    return Job(loop_address(map_tiles), words, launch.numbers, images, count, 0)
+    access = lineup.access if lineup.traces.placed else lineup.access._replace(transposed=False)
+    count = thread_count(images * rows * width * len(trace.nodes), most_threads)
+    return loop_address(map_tiles), array("q", [*tiling, row_function(trace, access)]), count, 0
+
+
+def _start(one: Launch, most_threads: int) -> Start:
+    if one.lineup.traces.before is None:
+        return _map_start(one.lineup, one.is_flat, most_threads)
+    return filter_start(one, most_threads)
 
 
 def launch(
@@ -60,18 +70,39 @@ def launch(
     target: Target,
     out: torch.Tensor | None = None,
 ) -> Written:
-    lined_up = Launch(work, images, numbers, target, out, allocate)
-    job = (_map_job if work.filter is None else filter_job)(lined_up, threads())
+    one = Launch(work, images, numbers, target, out, allocate)
+    job = Job(_start(one, threads()), one.words, one.numbers, one.lineup.images)
     job.run()
-    return lined_up.outputs, job.totals
+    return one.outputs, job.totals
 
 
 def launch_all(requests: Sequence[Request]) -> list[Written]:
     """With enough pictures, each thread takes whole ones. Otherwise all threads share each picture."""
-    most = threads()
-    if len(requests) < 2 * most:
-        return [launch(*request) for request in requests]
-    launches = [Launch(*request, allocate) for request in requests]
-    jobs = [(_map_job if one.work.filter is None else filter_job)(one, 1) for one in launches]
-    run_all(jobs, thread_count(100 * sum([one.images * one.rows * one.width for one in launches]), most))
-    return [(one.outputs, job.totals) for one, job in zip(launches, jobs, strict=True)]
+    most, count = threads(), sum(map(pictures_in, requests))
+    takes_turns = count < 2 * most
+
+    def prepare(request: Request) -> tuple[Launch, Job | GroupJobs]:
+        pictures = pictures_in(request)
+        if pictures > 1 and takes_turns:
+            raise Unlike
+        one = Launch(*request, allocate)
+        start = _start(one, most if takes_turns else 1)
+        if pictures > 1:
+            return one, GroupJobs(start, one.words, one.numbers, pictures)
+        return one, Job(start, one.words, one.numbers, one.lineup.images)
+
+    found = [for_like_parts(prepare, request) for request in requests]
+    jobs = [job for parts in found for _, job in parts]
+    if takes_turns:
+        for job in jobs:
+            cast(Job, job).run()
+    else:
+        lineups = [parts[0][0].lineup for parts in found]
+        pixels = sum(
+            [pictures_in(r) * one.images * one.rows * one.width for r, one in zip(requests, lineups, strict=True)]
+        )
+        run_all(jobs, thread_count(100 * pixels, most))
+    return [
+        ([request[4].batch], None) if pictures_in(request) > 1 else (parts[0][0].outputs, parts[0][1].totals)
+        for request, parts in zip(requests, found, strict=True)
+    ]

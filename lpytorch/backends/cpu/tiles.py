@@ -25,7 +25,7 @@ class Tiling(NamedTuple):
     # The rest is filled in for each call.
     table: Any = 0  # The numbers, as float32.
     table_step: Any = 0  # Bytes from one image's numbers to the next one's; 0 if all share them.
-    seats: Any = 0  # Threads beyond this number return at once.
+    seats: Any = 1  # Threads beyond this number return at once.
     partial_sums: Any = 0  # Zeroed float64, as [images, parts, sums].
     totals: Any = 0  # float32, as [images, sums].
     scratch: Any = 0

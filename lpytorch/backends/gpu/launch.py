@@ -16,17 +16,22 @@ from lpytorch.backends.access import (
     Access,
     Launch,
     Operand,
+    Request,
     Target,
+    for_like_parts,
+    pictures_in,
 )
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.cache import cache_folder
-from lpytorch.backends.choice import CannotRun, Request, Written
+from lpytorch.backends.choice import CannotRun, Written
 from lpytorch.backends.gpu import guard, kernels
 from lpytorch.backends.gpu.emit import Kernel
 from lpytorch.backends.gpu.launcher import Row, compile_ahead, launch_row, launch_rows
 from lpytorch.backends.gpu.levels import levels_row
+from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.pixel import Value
+from lpytorch.plan.columns import Column, Unlike
 from lpytorch.plan.taps import Axis, across_first
 from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbind
 
@@ -86,7 +91,7 @@ def _table_of(curve: Any, device: torch.device) -> torch.Tensor:
 def _values(numbers: Sequence[Any], device: torch.device) -> tuple[tuple[bool, ...], list[Any]]:
     """Which numbers are tensors, and the kernel's arguments for all."""
     if PLAIN_NUMBERS.issuperset(map(type, numbers)):
-        return (False,) * len(numbers), list(map(float, numbers))
+        return (False,) * len(numbers), [value if type(value) is Column else float(value) for value in numbers]
     arguments: list[Any] = []
     for value in numbers:
         tensor = readable(value, device) if isinstance(value, torch.Tensor) else None
@@ -109,23 +114,29 @@ def _planar(tensor: torch.Tensor) -> list[Any]:
 
 
 def _map_rows(one: Launch, operands: list[Any], device: torch.device, is_alone: bool) -> list[tuple[Kernel, list[Any]]]:
-    trace, access = one.traces.main, Access(one.layouts, one.transposed and one.traces.placed, one.wide)
+    lineup, is_flat = one.lineup, one.is_flat
+    trace, access = lineup.traces.main, lineup.access
+    access = access if lineup.traces.placed else access._replace(transposed=False)
     per_image, values = _values(one.numbers, device)
-    tiling = _tiles(one.rows, one.width, (1, kernels.flat_block(trace)) if one.flat else kernels.map_tile(trace))
-    arguments, aligned = [*(tiling[::3] if one.flat else tiling), *operands, *values], False
-    if is_alone and one.flat and set(one.layouts) == {"planar"}:
+    if is_flat:
+        tiling = _tiles(1, lineup.rows * lineup.width, (1, kernels.flat_block(trace)))[::3]
+    else:
+        tiling = _tiles(lineup.rows, lineup.width, kernels.map_tile(trace))
+    arguments, aligned = [*tiling, *operands, *values], False
+    if is_alone and is_flat and set(access.layouts) == {"planar"}:
         places = [Operand(*one.words[i : i + OPERAND_WORDS]) for i in range(0, len(operands), OPERAND_WORDS)]
-        aligned = not one.width % 4 and not any(
+        aligned = not tiling[-1] % 4 and not any(
             place.address % (4 * tensor.element_size()) or place.image % 4 or place.channel % 4
             for tensor, place in zip(one.tensors, places, strict=True)
         )
         spare = [torch.empty(0, dtype=torch.float32, device=device)] if trace.sums else []
         compile_ahead(kernels.map_kernel(trace, access, per_image, True, not aligned), device, arguments + spare)
-    return [(kernels.map_kernel(trace, access, per_image, one.flat, aligned), arguments)]
+    return [(kernels.map_kernel(trace, access, per_image, is_flat, aligned), arguments)]
 
 
 def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list[tuple[Kernel, list[Any]]]:
-    filtering, numbers, before, after = one.work.filter, one.numbers, one.traces.before, one.traces.main
+    lineup, numbers = one.lineup, one.numbers
+    filtering, (after, before, _), (layouts, transposed, wide) = lineup.work.filter, lineup.traces, lineup.access
     assert filtering is not None
     assert before is not None
     (height, width), split = one.words[HEIGHT_WORD : HEIGHT_WORD + 2], filtering.down.numbers
@@ -135,27 +146,25 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
     few_taps = numbers[split + TAPS] <= _FEW_TAPS >= numbers[TAPS]
     if len(before.nodes) <= _SHORT_DECODE and few_taps and not filtering.across.mirrored:
         per_image, values = _values(numbers[end:], device)
-        kernel = kernels.filter_kernel(
-            before, after, Access(one.layouts, one.transposed, one.wide), per_image, down, across
-        )
-        tiling = _tiles(one.rows, one.width, kernels.filter_tile(before, after))
+        kernel = kernels.filter_kernel(before, after, lineup.access, per_image, down, across)
+        tiling = _tiles(lineup.rows, lineup.width, kernels.filter_tile(before, after))
         return [(kernel, [*tiling, *operands, *down_values, *across_values, *values])]
 
+    if isinstance(one.tensors[0], TensorList):  # Each picture needs one of its own between the two launches.
+        raise Unlike
     length, count, parameters = numbers[split + LENGTH], filtering.images, end + filtering.parameters
-    shape = one.images, before.outputs[0].channels, one.rows, length if type(length) is int else width
+    shape = lineup.images, before.outputs[0].channels, lineup.rows, length if type(length) is int else width
     middle, found = _planar(torch.empty(shape, dtype=torch.float32, device=device)), []
-    wide = one.wide or shape[1] * shape[2] * shape[3] >= MOST_NARROW
+    wide = wide or shape[1] * shape[2] * shape[3] >= MOST_NARROW
     per_image, values = _values(numbers[end:parameters], device)
     kernel = kernels.down_kernel(
-        before, Access((*one.layouts[:count], "planar"), one.transposed, wide), per_image, down, across
+        before, Access((*layouts[:count], "planar"), transposed, wide), per_image, down, across
     )
-    tiling, sources = _tiles(one.rows, shape[3], kernels.DOWN_TILE), operands[: OPERAND_WORDS * count]
+    tiling, sources = _tiles(lineup.rows, shape[3], kernels.DOWN_TILE), operands[: OPERAND_WORDS * count]
     found.append((kernel, [*tiling, *sources, *middle, *values, *down_values, *across_values]))
     per_image, values = _values(numbers[parameters:], device)
-    kernel = kernels.across_kernel(
-        after, Access(("planar", *one.layouts[count:]), one.transposed, wide), per_image, across
-    )
-    tiling, others = _tiles(one.rows, one.width, kernels.TILE), operands[OPERAND_WORDS * count :]
+    kernel = kernels.across_kernel(after, Access(("planar", *layouts[count:]), transposed, wide), per_image, across)
+    tiling, others = _tiles(lineup.rows, lineup.width, kernels.TILE), operands[OPERAND_WORDS * count :]
     return [*found, (kernel, [*tiling, *middle, *others, *values, *across_values])]
 
 
@@ -165,20 +174,23 @@ def _rows(request: Request, device: torch.device, is_alone: bool) -> tuple[list[
     operands: list[int | torch.Tensor] = list(one.words)
     operands[::OPERAND_WORDS] = one.tensors
     steps = (
-        _map_rows(one, operands, device, is_alone) if one.work.filter is None else _filter_rows(one, operands, device)
+        _map_rows(one, operands, device, is_alone)
+        if one.lineup.work.filter is None
+        else _filter_rows(one, operands, device)
     )
-    count, totals, adding_up = len(one.traces.main.sums), None, []
+    count, totals, adding_up = len(one.lineup.traces.main.sums), None, []
+    images = one.lineup.images
     if count:
         tiles = steps[-1][1][0]
-        partial = torch.empty(one.images * tiles * count, dtype=torch.float32, device=device)
-        totals = torch.empty(one.images, count, dtype=torch.float32, device=device)
+        partial = torch.empty(images * tiles * count, dtype=torch.float32, device=device)
+        totals = torch.empty(images, count, dtype=torch.float32, device=device)
         steps[-1][1].append(partial)
-        adding_up.append((kernels.total_kernel(), one.images * count, [partial, totals, tiles, count]))
+        adding_up.append((kernels.total_kernel(), images * count, [partial, totals, tiles, count]))
     rows: list[Row] = []
     for kernel, arguments in steps:
         for curve in kernel.curves:
             arguments.append(_table_of(curve, device))
-        rows.append((kernel, one.images * arguments[0], arguments))
+        rows.append((kernel, images * arguments[0], arguments))
     return rows + adding_up, (one.outputs, totals)
 
 
@@ -224,9 +236,12 @@ def launch(
 
 def launch_all(requests: Sequence[Request]) -> list[Written]:
     device = _checked(requests[0][1][0].device)
-    found = [_rows(request, device, False) for request in requests]
-    launch_rows([rows for rows, _ in found], device)
-    return [written for _, written in found]
+    found = [for_like_parts(lambda part: _rows(part, device, False), request) for request in requests]
+    launch_rows([rows for parts in found for rows, _ in parts], device)
+    return [
+        ([request[4].batch], None) if pictures_in(request) > 1 else parts[0][1]
+        for request, parts in zip(requests, found, strict=True)
+    ]
 
 
 def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:

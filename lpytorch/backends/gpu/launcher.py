@@ -1,14 +1,15 @@
 """From a printed kernel to a launch, alone or joined with like ones. The same code serves a GPU and the interpreter."""
 
+import contextlib
 import functools
 import inspect
 import linecache
 import struct
 import subprocess
-from array import array
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
@@ -18,6 +19,7 @@ from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.gpu.emit import Kernel, joined_source_of, source_of
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.backends.transfer import host_buffer
+from lpytorch.plan.columns import Column, table_of
 
 _MOST_JOINED = 65535  # The limit of a grid's second dimension.
 _BUILD_ERRORS = ("CompilationError", "PTXASError", "OutOfResources")
@@ -74,7 +76,7 @@ def compile_ahead(kernel: Kernel, device: torch.device, arguments: Sequence[Any]
         _warmed.add((kernel, device))
 
 
-# A kernel, how many programs it has, and its arguments. Pointers are tensors.
+# A kernel, how many programs it has, and its arguments. Pointers are tensors. With columns, it stands for many rows.
 Row: TypeAlias = tuple[Kernel, int, Sequence[Any]]
 
 
@@ -90,17 +92,27 @@ def _packing(kernel: Kernel) -> tuple[struct.Struct, list[int]]:
     return struct.Struct("=q" + codes), [place for place, (_, kind) in enumerate(kernel.arguments) if kind[0] == "*"]
 
 
-def _packed(kernel: Kernel, rows: Sequence[Row]) -> list[bytes]:
+def _table_rows(kernel: Kernel, programs: int, arguments: Sequence[Any], count: int) -> bytes:
+    floats = [place for place, (_, kind) in enumerate(kernel.arguments) if kind == "float32"]
+    whole = [0 if kind == "float32" else value for value, (_, kind) in zip(arguments, kernel.arguments, strict=True)]
+    table = table_of([programs, *whole], count, np.int64)
+    table.view(np.float32)[:, 2::2][:, floats] = table_of([arguments[place] for place in floats], count, np.float32)
+    return table.tobytes()
+
+
+def _packed(kernel: Kernel, rows: Sequence[Row]) -> bytes:
     (layout, pointers), found = _packing(kernel), []
     for _, programs, given in rows:
-        arguments = list(given)
+        arguments, count = list(given), 1
         for place in pointers:
-            arguments[place] = arguments[place].data_ptr()
-        try:
-            found.append(layout.pack(programs, *arguments))
-        except OverflowError:  # A number beyond float32 becomes infinite, as in a cast.
-            found.append(layout.pack(programs, *[array("f", [x])[0] if type(x) is float else x for x in arguments]))
-    return found
+            address = arguments[place] = arguments[place].data_ptr()
+            count = len(address.values) if type(address) is Column else count
+        if count == 1:
+            with contextlib.suppress(OverflowError):  # Of a number beyond float32.
+                found.append(layout.pack(programs, *arguments))
+                continue
+        found.append(_table_rows(kernel, programs, arguments, count))
+    return b"".join(found)
 
 
 def launch_rows(sequences: Sequence[Sequence[Row]], device: torch.device) -> None:
@@ -110,14 +122,14 @@ def launch_rows(sequences: Sequence[Sequence[Row]], device: torch.device) -> Non
         for depth, row in enumerate(rows):
             groups.setdefault((depth, row[0]), []).append(row)
     ordered = [groups[key] for key in sorted(groups, key=lambda key: key[0])]
-    packed = b"".join([part for rows in ordered for part in _packed(rows[0][0], rows)])
-    staging = host_buffer(len(packed), device)
-    staging.numpy().data[:] = packed
-    table, place = staging.to(device, non_blocking=True).view(torch.int64), 0
-    for rows in ordered:
-        kernel = rows[0][0]
-        for first in range(0, len(rows), _MOST_JOINED):
-            part = rows[first : first + _MOST_JOINED]
-            grid = (max([row[1] for row in part]), len(part))
-            _start(_jit(kernel, True), grid, device, [table[place:]], warmup=False, num_warps=kernel.warps)
-            place += len(part) * (len(kernel.arguments) + 1)
+    tables = [_packed(rows[0][0], rows) for rows in ordered]
+    staging = host_buffer(sum(map(len, tables)), device)
+    staging.numpy().data[:] = b"".join(tables)
+    words, place = staging.to(device, non_blocking=True).view(torch.int64), 0
+    for rows, table in zip(ordered, tables, strict=True):
+        kernel, programs = rows[0][0], max([row[1] for row in rows])
+        width = len(kernel.arguments) + 1
+        for left in range(len(table) // (8 * width), 0, -_MOST_JOINED):
+            grid = programs, min(left, _MOST_JOINED)
+            _start(_jit(kernel, True), grid, device, [words[place:]], warmup=False, num_warps=kernel.warps)
+            place += grid[1] * width

@@ -1,0 +1,48 @@
+"""The pictures of a group, and their places in a batch. Each stands where one picture's tensor would."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from lpytorch.plan.columns import OneForEach, column, columns_of, pick
+
+
+class TensorList(OneForEach):
+    """Plain tensors of one dtype, device and rank, none of which needs a gradient. Sizes and strides are columns."""
+
+    def __init__(self, tensors: Sequence[torch.Tensor]) -> None:
+        self.tensors, self.count, self.dtype, self.device = tensors, len(tensors), tensors[0].dtype, tensors[0].device
+        self.shape = tuple(columns_of([tensor.shape for tensor in tensors]))
+        self._strides = tuple(columns_of(list(map(torch.Tensor.stride, tensors))))
+
+    def stride(self) -> tuple[Any, ...]:
+        return self._strides
+
+    def data_ptr(self) -> Any:
+        return column(np.fromiter(map(torch.Tensor.data_ptr, self.tensors), np.int64, self.count))
+
+    def narrow(self, dim: int, start: Any, length: Any) -> "TensorList":
+        return TensorList([one.narrow(dim, pick(start, [i]), pick(length, [i])) for i, one in enumerate(self.tensors)])
+
+    def pick(self, rows: Sequence[int]) -> Any:
+        return self.tensors[rows[0]] if len(rows) == 1 else TensorList([self.tensors[row] for row in rows])
+
+
+class BatchPlaces(OneForEach):
+    """``batch[place]`` for each of these places, without the time that it takes to make so many views."""
+
+    def __init__(self, batch: torch.Tensor, places: Sequence[int]) -> None:
+        self.batch, self.places, self.count = batch, places, len(places)
+        self._addresses = column(np.array(places) * (batch.stride(0) * batch.itemsize) + batch.data_ptr())
+
+    def stride(self) -> tuple[int, ...]:
+        return self.batch.stride()[1:]
+
+    def data_ptr(self) -> Any:
+        return self._addresses
+
+    def pick(self, rows: Sequence[int]) -> Any:
+        places = [self.places[row] for row in rows]
+        return self.batch[places[0]] if len(rows) == 1 else BatchPlaces(self.batch, places)

@@ -1,0 +1,135 @@
+"""One number for each picture of a group, in a form that code written for one picture can compute with.
+
+So a list of like pictures is described, bound and lined up once. Where that code needs one answer for all and the
+pictures disagree, as in an ``if`` or a cache's key, the column raises `Unlike`. The caller then tries each part alone.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+LEAST_ROWS = 4  # Fewer pictures are quicker one by one.
+
+
+class Unlike(Exception):
+    """Only pictures with equal `keys` can stay together. Without keys, none can."""
+
+    def __init__(self, keys: np.ndarray | None = None) -> None:
+        self.keys = keys
+
+    def parts(self, count: int) -> list[list[int]]:
+        found = [] if self.keys is None else rows_by_key(self.keys.tolist())
+        return found if len(found) > 1 else [[row] for row in range(count)]
+
+
+def rows_by_key(keys: Sequence[Any]) -> list[list[int]]:
+    """The rows that have each key. Where they are too few for a group, each row is a part of its own."""
+    if len(keys) >= LEAST_ROWS and keys.count(keys[0]) == len(keys):
+        return [list(range(len(keys)))]
+    found: dict[Any, list[int]] = {}
+    for row, key in enumerate(keys):
+        found.setdefault(key, []).append(row)
+    return [part for rows in found.values() for part in ([rows] if len(rows) >= LEAST_ROWS else [[r] for r in rows])]
+
+
+def _operator(function: Callable[[Any, Any], Any], swap: bool = False) -> Callable[..., Any]:
+    def method(self: "Column", other: Any) -> Any:
+        if type(other) is Column:
+            other = other.values
+        elif type(other) is not int and not isinstance(other, (int, float, np.number)):
+            return NotImplemented
+        return column(function(other, self.values) if swap else function(self.values, other))
+
+    return method
+
+
+class Column:
+    """Make one with `column`. Its values are never all the same."""
+
+    __slots__ = ("values",)
+    __array_ufunc__ = None  # NumPy's numbers then leave the arithmetic to us.
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    __add__ = __radd__ = _operator(operator.add)
+    __mul__ = __rmul__ = _operator(operator.mul)
+    __and__ = __rand__ = _operator(operator.and_)
+    __or__ = __ror__ = _operator(operator.or_)
+    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
+    __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
+    __floordiv__, __rfloordiv__ = _operator(operator.floordiv), _operator(operator.floordiv, swap=True)
+    __lt__, __le__, __eq__ = _operator(operator.lt), _operator(operator.le), _operator(operator.eq)
+    __gt__, __ge__, __ne__ = _operator(operator.gt), _operator(operator.ge), _operator(operator.ne)
+
+    def __neg__(self) -> "Column":
+        return Column(-self.values)
+
+    def __round__(self) -> Any:
+        return column(np.rint(self.values).astype(np.int64))
+
+    def __bool__(self) -> bool:
+        if np.count_nonzero(self.values) < len(self.values):
+            raise Unlike(self.values != 0)
+        return True
+
+    def __index__(self) -> NoReturn:
+        raise Unlike(self.values)
+
+    __int__ = __float__ = __hash__ = __index__
+
+
+def column(values: np.ndarray) -> Any:
+    """A `Column`, or a plain number if all pictures have the same."""
+    held = values.tobytes()
+    return values.item(0) if held == held[: values.itemsize] * len(values) else Column(values)
+
+
+def columns_of(rows: Sequence[Sequence[Any]]) -> list[Any]:
+    """From the numbers of each picture to a `column` for each number."""
+    return [each[0] if each.count(each[0]) == len(each) else column(np.array(each)) for each in zip(*rows, strict=True)]
+
+
+def pick(value: Any, rows: Sequence[int]) -> Any:
+    """What some pictures of a group have of a column, or of anything else that has a method `pick`."""
+    if type(value) is Column:
+        return value.values.item(rows[0]) if len(rows) == 1 else column(value.values[rows])
+    return value.pick(rows) if isinstance(value, OneForEach) else value
+
+
+class OneForEach:
+    """Things other than numbers, of which each picture of a group has one."""
+
+    count: int
+
+    def pick(self, rows: Sequence[int]) -> Any:
+        """For one row, the thing itself."""
+        raise NotImplementedError
+
+
+def values_of(value: Any, count: int) -> np.ndarray:
+    return value.values if type(value) is Column else np.full(count, value)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    """`min` for each picture."""
+    if type(a) is Column or type(b) is Column:
+        return column(np.minimum(getattr(a, "values", a), getattr(b, "values", b)))
+    return min(a, b)
+
+
+def largest(value: Any) -> Any:
+    return max(value.values.tolist()) if type(value) is Column else value
+
+
+def table_of(values: Sequence[Any], count: int, dtype: Any) -> np.ndarray:
+    """A row for each picture. A number beyond float32 becomes infinite, as in a cast."""
+    table = np.empty((count, len(values)), dtype)
+    with np.errstate(over="ignore"):
+        table[:] = [0 if type(value) is Column else value for value in values]
+        for place, value in enumerate(values):
+            if type(value) is Column:
+                table[:, place] = value.values
+    return table

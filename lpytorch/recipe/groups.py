@@ -1,0 +1,169 @@
+"""The runs of a batch. Each has one sample, or a group of like ones whose pictures it walks as one."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_leaves
+
+from lpytorch.backends.tensor_lists import TensorList
+from lpytorch.backends.torch_state import abstraction
+from lpytorch.functional._checks import plain
+from lpytorch.functional._files import ImageFile
+from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture
+from lpytorch.functional._pictures import Picture
+from lpytorch.plan.columns import Unlike, pick, rows_by_key
+from lpytorch.recipe.items import Batch, roles_of
+from lpytorch.recipe.nesting import put_together, take_apart
+from lpytorch.recipe.run import Run
+from lpytorch.recipe.sample import END
+from lpytorch.recipe.step import STEPS, Params, Step
+from lpytorch.sources.source import TensorSource
+
+_what_lists_share = operator.attrgetter("dtype", "device", "layout", "is_nested", "ndim", "requires_grad")
+
+
+class Deferred(Run):
+    """A run whose pixels are computed only when all samples have been walked."""
+
+    # What has been drawn for the next member, if anything.
+    heads: bool | None = None
+    params: Params | None = None
+
+    def __init__(self, sample: Any, numbers: list[int]) -> None:
+        """`numbers` are the places of its samples in the batch."""
+        super().__init__((sample,))
+        self.numbers = numbers
+
+    def coin(self, p: float) -> bool:
+        return super().coin(p) if self.heads is None else self.heads
+
+    def draw(self, step: type[Step], member: Any, inputs: list[Any], batch: Batch | None) -> Params:
+        is_ready = batch is None and len(inputs) == 1  # Otherwise the member must see that all inputs have one size.
+        return self.params if is_ready and self.params is not None else super().draw(step, member, inputs, batch)
+
+    def call(self, member: Any, per_sample: bool) -> None:
+        """What a step returns is copied, since it may be a buffer that the step fills anew for the next sample."""
+        given = tree_leaves(self.whole(END))
+        super().call(member, per_sample)
+        for place, item in enumerate(self.items):
+            if isinstance(item, torch.Tensor) and not any(item is other for other in given):
+                self.items[place] = item.clone()
+
+    def take(self, member: Any, per_sample: bool) -> list["Deferred"]:
+        """Visit a member with what has been drawn for it. Give the runs that go on from there."""
+        self.visit(member, per_sample)
+        self.heads = self.params = None
+        return [self]
+
+    def split(self, keys: Sequence[Any] | None = None) -> list["Deferred"]:
+        """Into runs whose samples have equal keys. Without keys, into single samples."""
+        return [self]
+
+
+class Group(Deferred):
+    """Samples that each hold one picture, in the same place, and no annotation. Sizes and draws are columns."""
+
+    def __init__(self, picture: Picture, place: int, samples: list[Any], numbers: list[int]) -> None:
+        """Each of the `samples` is a structure and its leaves."""
+        super().__init__(picture, numbers)
+        self.picture, self.place, self.samples, self._items = picture, place, samples, [picture]
+
+    def take(self, member: Any, per_sample: bool) -> list[Deferred]:
+        """The member's step `_takes_columns`, and has drawn already."""
+        step, before = STEPS[type(member)], self.picture.copy()
+        try:
+            if not step._fuses(member, self.picture):
+                raise Unlike
+            self.picture.optional_step = self.optional_step
+            step._describe(member, self.picture, self.params or {})
+        except Unlike as unlike:
+            self.picture = before
+            parts = [self._part(rows) for rows in unlike.parts(len(self.numbers))]
+        else:
+            self.params = None
+            return [self]
+        return [run for part in parts for run in part.take(member, per_sample)]
+
+    def split(self, keys: Sequence[Any] | None = None) -> list[Deferred]:
+        parts = rows_by_key(range(len(self.numbers)) if keys is None else keys)
+        return [self._part(rows) for rows in parts] if len(parts) > 1 else [self]
+
+    def _part(self, rows: list[int]) -> Deferred:
+        picture, numbers = self.picture.pick(rows), [self.numbers[row] for row in rows]
+        if len(rows) > 1:
+            part: Deferred = Group(picture, self.place, [self.samples[row] for row in rows], numbers)
+        else:
+            structure, leaves = self.samples[rows[0]]
+            part = Deferred(put_together(structure, iter(leaves)), numbers)
+            part.put(self.place, picture, leaves[self.place])
+        part.optional_step, part._optional_steps, part._outer_steps = (
+            self.optional_step,
+            self._optional_steps,
+            self._outer_steps,
+        )
+        part.params = self.params and {name: pick(value, rows) for name, value in self.params.items()}
+        return part
+
+    def samples_with(self, item: Any) -> list[Any]:
+        """Each sample, with this item in place of its picture."""
+        for _, leaves in self.samples:
+            leaves[self.place] = item
+        return [
+            item if structure is None else put_together(structure, iter(leaves)) for structure, leaves in self.samples
+        ]
+
+
+def _place_of_lone_picture(kinds: tuple[type, ...]) -> int | None:
+    """If a step that changes a picture's type could never make another leaf a picture."""
+    places, annotations = roles_of(kinds)
+    if len(places) != 1 or annotations or kinds[places[0]] not in TENSOR_PICTURES:
+        return None
+    may_be_pictures = (np.ndarray, ImageFile), (np.ndarray, ImageFile, torch.Tensor)
+    is_clear = not any([issubclass(kind, may_be_pictures[i < places[0]]) for i, kind in enumerate(kinds)])  # noqa: C419
+    return places[0] if is_clear else None
+
+
+def _opened(tensors: list[torch.Tensor], rows: list[int], kind: type) -> list[tuple[Picture, list[int]]]:
+    """One picture for each memory layout that enough of these tensors have."""
+    if len(rows) < 2:
+        return []
+    try:
+        pixels: Any = TensorList([tensors[row] for row in rows])
+        return [(Picture(TensorSource(pixels), kind), rows)] if all(pixels.shape) else []
+    except Unlike as unlike:
+        return [one for part in unlike.parts(len(rows)) for one in _opened(tensors, [rows[i] for i in part], kind)]
+
+
+def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
+    """Among the samples with these numbers, whose leaves are of the same types."""
+    kinds = tuple(map(type, samples[numbers[0]][1]))
+    place, found = _place_of_lone_picture(kinds), []
+    if place is None:
+        return []
+    tensors = [samples[number][1][place] for number in numbers]
+    tensors = tensors if kinds[place] is torch.Tensor else list(map(plain, tensors))
+    if abstraction(tensors):
+        return []
+    for rows in rows_by_key(list(map(_what_lists_share, tensors))):
+        first = tensors[rows[0]]
+        if plain_picture(first) and first.ndim == 3 and not first.requires_grad:
+            for picture, part in _opened(tensors, rows, kinds[place]):
+                chosen = [numbers[row] for row in part]
+                found.append(Group(picture, place, [samples[number] for number in chosen], chosen))
+    return found
+
+
+def runs_for(samples: Iterable[Any]) -> list[Deferred]:
+    """Groups of as many samples as can be walked as one, and a run for each other sample."""
+    apart: list[tuple[Any, list[Any]]] = []
+    for sample in samples:
+        leaves: list[Any] = []
+        apart.append((take_apart(sample, leaves), leaves))
+    runs: list[Deferred] = []
+    for numbers in rows_by_key([(*map(type, leaves),) for _, leaves in apart]):
+        runs += _groups(apart, numbers) if len(numbers) > 1 else ()
+    left = sorted(set(range(len(apart))).difference(*[run.numbers for run in runs]))
+    return runs + [Deferred(put_together(apart[number][0], iter(apart[number][1])), [number]) for number in left]
