@@ -152,6 +152,23 @@ def moderate(x: Channel, /) -> Channel:
 
 
 @_primitive
+def code_of(x: Channel, top: int, /) -> Channel:
+    """The stored integer, of at most `top`, that a value was read from. A kernel has it at hand."""
+    return torch.round(x * top)
+
+
+@_primitive
+def half_of(x: Channel, if_even: int, if_odd: int, /) -> Channel:
+    """``x // 2``, plus -1, 0 or 1. A kernel fetches quickly from such a column, if `x` is the pixel's own."""
+    return halved(x, if_even, if_odd)
+
+
+def halved(x: Channel, if_even: int, if_odd: int) -> Channel:
+    half = floor(x * 0.5)
+    return half + (x - 2 * half) * (if_odd - if_even) + if_even if if_even or if_odd else half
+
+
+@_primitive
 def in_range(x: Channel, /) -> Channel:
     """For a value that only rounding can take out of 0..1. It is clipped, and its gradient stays whole."""
     return with_gradient(x.clamp(0, 1), x)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils._pytree import tree_flatten, tree_leaves
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map
 from torch.utils.data import default_collate
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -56,7 +56,7 @@ def test_samples_come_apart_as_pytrees_do(sample):
     leaves = []
     again = put_together(take_apart(sample, leaves), iter(leaves))
     assert list(map(id, leaves)) == list(map(id, tree_leaves(sample)))
-    assert tree_flatten(again)[1] == tree_flatten(sample)[1]
+    assert tree_flatten(again)[1] == tree_flatten(tree_map(lambda leaf: leaf, sample))[1]
 
 
 def random_members(draw):
@@ -162,6 +162,15 @@ def test_a_list_is_described_and_lined_up_once(together, fused, device, monkeypa
     monkeypatch.setattr(access, "locate", lambda *given: calls.append(type(given[0])) or locate(*given))
     TRAIN.batch(images, together=together)
     assert (calls.count("op"), calls.count(TensorList)) == (5, 1)
+
+
+def test_a_step_that_cannot_join_draws_in_its_turn():
+    recipe = lp.Compose([lp.RandomResizedCrop(6), lp.ToDtype(torch.int32), lp.RandomHorizontalFlip()])
+    images = [picture(3, 9, 9 + number, dtype=torch.uint8) for number in range(8)]
+    torch.manual_seed(0)
+    expected = torch.stack([recipe(image) for image in images])
+    torch.manual_seed(0)
+    assert torch.equal(recipe.batch(images), expected)
 
 
 def test_an_iterator_that_draws_keeps_its_turns():

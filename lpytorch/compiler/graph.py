@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from lpytorch.compiler.shortcuts import from_code, from_moderate, to_range
-from lpytorch.pixel import Traced, clamp, power, where, with_gradient
+from lpytorch.pixel import Traced, clamp, halved, power, where, with_gradient
 
 
 class Node(NamedTuple):
@@ -28,6 +28,8 @@ class Graph:
         # For nodes that hold the value of an 8-bit code: that code.
         self.codes: dict[int, Symbol] = {}
         self.moderate: set[int] = set()
+        # For nodes that are `half_of` the pixel's own x: what is added for an even and for an odd one.
+        self.halves: dict[int, tuple[int, int]] = {}
         # Nodes that are a curve of one other node.
         self.curves: dict[int, tuple[Callable[[Any], Any], Symbol]] = {}
 
@@ -70,6 +72,15 @@ class Symbol(Traced):
         if op == "moderate":
             graph.moderate.add(self.index)
             return self
+        if op == "code_of":
+            node = graph.nodes[self.index]
+            is_read = node.op == "truediv" and graph.nodes[node.args[1]] == Node("constant", value=args[1])
+            return Symbol(graph, node.args[0]) if is_read else graph.add("rounded", self * args[1])
+        if op == "half_of":
+            half: Any = halved(*args)
+            if graph.nodes[self.index].op == "x":
+                graph.halves[half.index] = args[1:]
+            return half
         if op != "through_curve":
             return graph.add(op, *args)
         function = args[0]

@@ -56,6 +56,16 @@ class Program(NamedTuple):
     ahead: bool = False
 
 
+class Fetched(NamedTuple):
+    """What a "fetch" node reads: one channel of one of `count` pixels. Its arguments are the row and the column."""
+
+    operand: int
+    channel: int
+    shift: int
+    count: int  # type: ignore[assignment]
+    half: tuple[int, int] | None  # See `Graph.halves`. It holds wherever that column lies inside the image.
+
+
 class Scatter(NamedTuple):
     """Add a node's value to an output, at the place that a fetch read."""
 
@@ -117,8 +127,10 @@ class _Source:
         height, width = (graph.add("side", value=(self.operand, axis)) for axis in range(2))
         place = [graph.add("to_integer", index) for index in (within(row, height - 1), within(column, width - count))]
 
+        half = graph.halves.get(graph.symbol(column).index) if count == 1 else None
+
         def read(channel: int, shift: int) -> Any:
-            value = _value(graph.add("fetch", *place, value=(self.operand, channel, shift, count)), dtype)
+            value = _value(graph.add("fetch", *place, value=Fetched(self.operand, channel, shift, count, half)), dtype)
             self.reads[value.index] = (channel, shift, place[0], place[1], value)
             return value
 

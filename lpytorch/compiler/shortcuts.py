@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.polynomial import Polynomial
 
+from lpytorch.compiler import polynomials
 from lpytorch.compiler.polynomials import fit_ratio, horner
 from lpytorch.pixel import MODERATE, Channel, clamp, copysign, minimum, positive_sqrt, where
 
@@ -94,6 +95,34 @@ def _fit_roots(curve: Curve) -> tuple[Polynomial, Polynomial, float] | None:
     return found and (*found, float(slopes[0]))
 
 
+@functools.lru_cache(maxsize=64)
+def _fit_exponential(curve: Curve) -> tuple[float, float, Polynomial, float] | None:
+    """For a curve that is a square up to a knee and an exponential beyond, as HLG is.
+
+    It gives the square's factor, the knee, and for ``root(x - knee) ** 8 + offset`` that polynomial and that offset.
+    """
+
+    def exact(x: np.ndarray) -> np.ndarray:
+        return curve(torch.from_numpy(x)).numpy()
+
+    x = np.arange(1, MODERATE * 1024 + 1) / 1024
+    y, (low, middle, high) = exact(x), exact(np.array([1.0, 1.5, 2.0]))
+    factor, bend = y[0] / x[0] ** 2, low + high - 2 * middle
+    bent = int(np.argmax(abs(y - factor * x * x) > 1e-9))
+    offset = (low * high - middle**2) / bend if bend > 0 else np.inf
+    if bent < 64 or not (y[bent - 1 :] > offset).all() or (exact(-x) != -y).any():
+        return None
+    knee, allowed = x[bent - 1], _SIGNAL_TOLERANCE * np.gradient(y, x)[bent - 1 :]
+    x, y = x[bent - 1 :] - knee, y[bent - 1 :]
+    for degree in range(4, 9):
+        root = Polynomial(
+            polynomials.fit(lambda t: (exact(t + knee) - offset) ** (1 / 8), 0.0, MODERATE - knee, degree)
+        )
+        if (abs(root(x) ** 8 + offset - y) < allowed).all():
+            return float(factor), float(knee), root, float(offset)
+    return None
+
+
 def from_moderate(curve: Curve, x: Any) -> Any:
     if fit := _fit(curve, 1.0, MODERATE, 1.0, _FLOAT_TOLERANCE, True):
         return where(abs(x) <= fit.knee, x * fit.slope, copysign(fit.multiplied_out(abs(x)), x))
@@ -101,6 +130,10 @@ def from_moderate(curve: Curve, x: Any) -> Any:
         inside = minimum(abs(x), 1.0)
         ratio = _ratio(roots[0], roots[1], 1 - positive_sqrt(inside))
         return copysign(ratio * ratio * inside + (abs(x) - inside) * roots[2], x)
+    if pieces := _fit_exponential(curve):
+        factor, knee, root, offset = pieces
+        upper = horner([float(c) for c in root(Polynomial([-knee, 1])).coef], abs(x)) ** 8 + offset
+        return copysign(where(abs(x) <= knee, x * x * factor, upper), x)
     return None
 
 

@@ -37,10 +37,9 @@ def _rgb_space(rgb: SpaceLike) -> ColorSpace:
 
 
 def _plan_planes(
-    planner: Planner, coding: Coding, down: ChromaAxis, across: ChromaAxis, dtype: torch.dtype, *numbers: Slot
+    planner: Planner, coding: Coding, down: ChromaAxis, across: ChromaAxis, dtype: torch.dtype, *chroma: Slot
 ) -> None:
-    size, chroma = numbers[:2], numbers[2:]
-    planner.apply(upsampler(coding, down, across), size, channels=3, images=chroma, grid=True, fetched=True)
+    planner.apply(upsampler(coding, down, across), channels=3, images=chroma, grid=True, fetched=True)
     planner.dtype = dtype
     planner.may_overshoot()
 
@@ -61,10 +60,10 @@ def open_planes(
                 f"Expected chroma of the luma's size, {list(luma.shape[-2:])}, or of half of it rounded up; "
                 f"got {list(chroma[0].shape[-2:])}. Cut off any padding."
             )
-        axes.append(ChromaAxis(1, False, 1) if samples == side or samples == 1 else ChromaAxis(2, cosited))
+        axes.append(ChromaAxis(1, False) if samples == side or samples == 1 else ChromaAxis(2, cosited))
     picture = Picture(TensorSource(luma), kind)
     picture.channels, picture.dtype = 3, dtype or (luma.dtype if luma.dtype.is_floating_point else torch.float32)
-    picture.add(_plan_planes, (coding, *axes, picture.dtype), (*chroma[0].shape[-2:], *chroma))
+    picture.add(_plan_planes, (coding, *axes, picture.dtype), tuple(chroma))
     return picture
 
 

@@ -17,16 +17,17 @@ from lpytorch.recipe.together import hand_out_coins, sizes_of, visit_together
 
 def first_draw(members: Sequence[Any]) -> int | None:
     """The place of the first member that draws, or else their number. None if the draws cannot be made ahead."""
-    first, keeps_size = None, True
-    for place, step in enumerate(map(step_for, members)):
-        if step is None or not step._takes_columns:
-            return None
-        if step._draws and not (keeps_size and step._draws_together == "any sizes"):
-            return None
-        if first is None and (step._draws or step._flips_coin):
-            first = place
-        keeps_size = keeps_size and (first is None or step._flips_coin or not step._moves)
-    return len(members) if first is None else first
+    steps = [step for step in map(step_for, members) if step is not None and step._takes_columns]
+    places = [place for place, step in enumerate(steps) if step._draws or step._flips_coin]
+    crops = [step._draws_together for step in steps if step._draws]
+    # A step between two draws might change what the second one sees.
+    if (
+        len(steps) < len(members)
+        or crops not in ([], ["any sizes"])
+        or (places and places[-1] - places[0] >= len(places))
+    ):
+        return None
+    return places[0] if places else len(members)
 
 
 def _draw_in_order(runs: list[Deferred], members: Sequence[Any], per_sample: bool) -> dict[int, list[Any]]:

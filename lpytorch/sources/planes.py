@@ -1,17 +1,19 @@
 """Video frames as they are stored: YCbCr in separate planes, whose chroma may have half the samples."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
-from lpytorch.compiler.program import Formula, within
-from lpytorch.compiler.storage import IMAGE_DTYPES
-from lpytorch.pixel import Channel, Color, clamp, floor, moderate
+from lpytorch.compiler.program import Formula
+from lpytorch.compiler.storage import IMAGE_DTYPES, TOP_CODES
+from lpytorch.pixel import Channel, Color, clamp, code_of, floor, half_of, moderate
 from lpytorch.spaces.catalog import color_space
 from lpytorch.spaces.opponent import is_full_range, ycbcr_name, ycbcr_standard
 from lpytorch.spaces.space import ColorSpace
+from lpytorch.spaces.steps import Chain, Matrix, Shift
 
 # Down and across: whether a chroma sample lies on the first of its two pixels, or else between them.
 _SITINGS = {"left": (False, True), "center": (False, False), "top_left": (True, True)}
@@ -50,11 +52,22 @@ class Coding(NamedTuple):
         top = 2.0**self.bits - 1
         return top, 2.0 ** (self.bits - 1) - top * 128 / 255 if chroma else 0.0
 
-    def read(self, stored: Channel, chroma: bool) -> Any:
-        if self.dtype != torch.uint16:
-            return stored
-        slope, offset = self.line(chroma)
-        return (stored * (65535 / 2**self.shift) - offset) / slope
+    def decoder(self, chroma_weight: int) -> Chain:
+        """To R'G'B' from the stored codes, or floats, with chroma as a sum of this many samples."""
+        shift, matrix = self.space.to_base.steps  # type: ignore[attr-defined]
+        lines = [self.line(chroma) if self.dtype in TOP_CODES else (1.0, 0.0) for chroma in (False, True, True)]
+        sizes = [2**self.shift * weight for weight in (1, chroma_weight, chroma_weight)]
+        zeros = [
+            (offset - move * slope) * size
+            for move, (slope, offset), size in zip(shift.offsets, lines, sizes, strict=True)
+        ]
+        zeros = [round(zero) for zero in zeros] if self.dtype in TOP_CODES else zeros
+        scales = [1 / (slope * size) for (slope, _), size in zip(lines, sizes, strict=True)]
+        return Chain.of(Shift(tuple([-zero for zero in zeros])), Matrix.diagonal(scales), matrix)
+
+    def read(self, value: Channel) -> Channel:
+        """What `decoder` takes for a stored value."""
+        return code_of(value, TOP_CODES[self.dtype]) if self.dtype in TOP_CODES else value
 
     def write(self, value: Channel, chroma: bool) -> Any:
         if self.dtype != torch.uint16:
@@ -68,15 +81,18 @@ class ChromaAxis(NamedTuple):
 
     factor: int
     cosited: bool
-    reads: int = 2  # Samples to interpolate between.
 
-    def between(self, pixel: Channel, samples: Channel) -> tuple[Channel, Any]:
-        """The first chroma sample that a pixel reads, and the share of the second."""
-        if self.reads == 1:
-            return pixel, None
-        position = pixel * 0.5 if self.cosited else pixel * 0.5 - 0.25
-        first = within(floor(position), samples - 2)
-        return first, clamp(position - first, 0.0, 1.0)
+    @property
+    def weight(self) -> int:
+        """How many samples `blend` adds up."""
+        return 1 if self.factor == 1 else 2 if self.cosited else 4
+
+    def blend(self, pixel: Channel, read: Callable[[Channel], Color]) -> Color:
+        """Linear interpolation, times `weight`. Codes then stay whole numbers, and so exact."""
+        if self.factor == 1:
+            return read(pixel)
+        pairs = zip(read(half_of(pixel, 0, 0)), read(half_of(pixel, 0 if self.cosited else -1, 1)), strict=True)
+        return tuple([near + far if self.cosited else near * 2 + (near + far) for near, far in pairs])
 
     def taps(self) -> list[tuple[int, float]]:
         """The pixels that a chroma sample averages, from its first one."""
@@ -89,23 +105,18 @@ class ChromaAxis(NamedTuple):
         )
 
 
-def _between(pixels: list[Color], share: Any) -> Color:
-    return pixels[0] if share is None else tuple([a + (b - a) * share for a, b in zip(*pixels, strict=True)])
-
-
 @memoize
 def upsampler(coding: Coding, down: ChromaAxis, across: ChromaAxis) -> Formula:
+    decode = coding.decoder(down.weight * across.weight)
+
     def formula(luma: Color, *rest: Any) -> Color:
-        *planes, (x, y), rows, columns = rest
-        (top, below), (left, right) = down.between(y, rows), across.between(x, columns)
-        chroma = [
-            channel
-            for fetch in planes
-            for channel in _between(
-                [_between(fetch(top + i, left, across.reads), right) for i in range(down.reads)], below
-            )
-        ]
-        color = coding.space.to_base(coding.read(luma[0], False), *[coding.read(channel, True) for channel in chroma])
+        *planes, (x, y) = rest
+
+        def sample(row: Channel, column: Channel) -> Color:
+            return tuple([coding.read(channel) for fetch in planes for channel in fetch(row, column, 1)[0]])
+
+        chroma = down.blend(y, lambda row: across.blend(x, lambda column: sample(row, column)))
+        color = decode(coding.read(luma[0]), *chroma)
         # Codes that fill only the low bits of their words may have anything above them.
         is_bounded = not coding.dtype.is_floating_point and coding.bits + coding.shift == 8 * coding.dtype.itemsize
         return tuple(map(moderate, color)) if is_bounded else color

@@ -12,7 +12,19 @@ from lpytorch.backends.access import OPERAND_WORDS, Access
 from lpytorch.backends.access import Operand as Place
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import fetches, native
-from lpytorch.backends.cpu.builder import F32, F64, I32, LANES, NARROW, Array, Function, Number, Variable, vector_of
+from lpytorch.backends.cpu.builder import (
+    F32,
+    F64,
+    I32,
+    I64,
+    LANES,
+    NARROW,
+    Array,
+    Function,
+    Number,
+    Variable,
+    vector_of,
+)
 from lpytorch.backends.cpu.operands import Operand
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.graph import Node
@@ -113,7 +125,8 @@ class RowPrinter:
         # A constant that is read at each use would keep LLVM from taking the other nodes out of the loop.
         self.per_pixel = self.varying | trace.following(lambda node: node.op == "fetch")
         self.images: list[Operand] = []
-        self.sides: dict[tuple[int, int], Any] = {}
+        self.sides: dict[tuple[int, int], Number] = {}
+        self._reads_halves = False
         self.streamed: list[Operand] = []
         anywhere = [*trace.fetched, *[len(trace.inputs) + output for output in trace.scattered]]
         numbers = iter(range(len(access.layouts)))
@@ -130,7 +143,7 @@ class RowPrinter:
             start = steps.address + moved * form.dtype.itemsize
             self.images.append(Operand(f, *form, layout, start, steps.channel, steps.row, steps.pixel))
             if i in anywhere:
-                self.sides |= {(i, 0): steps.height.to_float().value, (i, 1): steps.width.to_float().value}
+                self.sides |= {(i, 0): steps.height, (i, 1): steps.width}
             else:
                 self.streamed.append(self.images[-1])
 
@@ -153,16 +166,43 @@ class RowPrinter:
         scalars = [self.parameters[self.trace.nodes[turn].value] for turn in turns]
         return self.f.gather(scalars) if len(set(turns)) > 1 else self.f.splat(scalars[0], lanes)
 
+    def _halved_operands(self) -> list[int]:
+        """Those that `fetches.halves` reads, if it can do all that are fetched so."""
+        trace = self.trace
+        found = [node for node in trace.nodes.values() if node.op == "fetch" and node.value.half]
+        operands = sorted({node.value.operand for node in found})
+        is_plain = not (self.access.transposed or trace.sums or trace.scatters)  # Pixels may be computed twice.
+        in_rows = not any(node.args[0] in self.varying for node in found)
+        return (
+            operands if is_plain and in_rows and all(fetches.can_read_halves(self.images[i]) for i in operands) else []
+        )
+
     def source(self) -> str:
-        # The last vector overlaps the one before, so only rows shorter than a vector go pixel by pixel.
-        count = self.row.count
-        start: Any = 0
-        for lanes in self._widths():
-            end = (count < lanes).choose(0, count)
+        f, (*_, narrowest), count, x = self.f, self._widths(), self.row.count, self.row.x
+        if not (halved := self._halved_operands()):
+            self._loops(0, count, self._widths())
+            return f.source()
+        # Away from the edges, chroma of half the width is read by plain vector loads.
+        first, last = x.at_least(2).round_up(2) - x, count
+        for i in halved:
+            last = last.at_most(2 * (self.sides[i, 1] - fetches.block_pixels(self.images[i])) + 6 - x)
+        last, lanes = first + ((last - first) & -2), self._widths()[0]
+        has_middle = last - first >= lanes
+        self._reads_halves = True
+        self._loop(first, has_middle.choose(last, first), lanes)
+        self._reads_halves = False
+        with f.loop(2) as side:
+            head, tail = has_middle.choose(narrowest, count), has_middle.choose(last, count)
+            self._loops((side == 0).choose(0, tail), (side == 0).choose(head, count), [narrowest])
+        return f.source()
+
+    def _loops(self, start: Any, stop: Number, widths: list[int]) -> None:
+        """The last vector overlaps the one before, so only rows shorter than a vector go pixel by pixel."""
+        for lanes in widths:
+            end = (stop < lanes).choose(start, stop)
             self._loop(start, end, lanes)
             start = end
-        self._loop(start, count, 1)
-        return self.f.source()
+        self._loop(start, stop, 1)
 
     def _loop(self, start: Any, stop: Number, lanes: int) -> None:
         f, trace = self.f, self.trace
@@ -212,7 +252,7 @@ class RowPrinter:
                 case "parameter":
                     value = self._parameter(number, lanes)
                 case "side":
-                    value = f.splat(self.sides[node.value], lanes)
+                    value = self.sides[node.value].to_float().spread(lanes).value
                 case "x" | "y" if (node.op == "x") == self.access.transposed:
                     value = self.row.y.to_float().spread(lanes).value
                 case "x" | "y":
@@ -220,8 +260,11 @@ class RowPrinter:
                     value = f.sitofp(f.add(first, counting), vector_of(F32, counting))
                 case "input":
                     value = self.images[node.value[0]].load(pixel, node.value[1], lanes)
+                case "fetch" if self._reads_halves and node.value.half:
+                    row = f.number(f.sext(f.extract_element(values[node.args[0]], I32(0)), I64))
+                    value = fetches.halves(self.images[node.value.operand], row, self.row.x + pixel, lanes, node.value)
                 case "fetch":
-                    operand, channel, shift, count = node.value
+                    operand, channel, shift, count, _ = node.value
                     value = fetch(operand, count, *node.args)[channel, shift]
                 case "multiply_add" | "mul" if lanes == NARROW and number in self.per_pixel:
                     value = _INSTRUCTIONS[node.op](f, *[self._operand(arg, values) for arg in node.args])

@@ -4,10 +4,12 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from llvmlite import ir
 
 from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable, vector_of
-from lpytorch.backends.cpu.operands import CACHE_LINE, Operand, item_at, widen
+from lpytorch.backends.cpu.operands import CACHE_LINE, Operand, from_words, item_at, widen
+from lpytorch.compiler.program import Fetched
 
 # A lane's pixel, counted from the first lane's: inside a pad, and in chroma of half the width, in either phase.
 _REGULAR = (lambda lane: lane, lambda lane: lane // 2, lambda lane: (lane + 1) // 2)
@@ -107,6 +109,35 @@ def fetch(image: Operand, offsets: Any, count: int, one_row: bool) -> dict[tuple
     read = _along_row if one_row and offsets.type.count > 1 and image.layout in runs else _one_by_one
     vectors = dict(zip(words, read(image, list(words.values()), offsets), strict=True))
     return {item: _item(image, vectors[key], byte) for item, (key, byte) in homes.items()}
+
+
+def block_pixels(image: Operand) -> int:
+    """How many pixels `halves` reads at once: the four that four lanes can need, and at least a register's 16 bytes."""
+    return max(4, 16 // (image.step * image.dtype.itemsize))
+
+
+def can_read_halves(image: Operand) -> bool:
+    return image.layout in ("planar", "interleaved") and image.step in (1, 2) and image.dtype != torch.float16
+
+
+def halves(image: Operand, row: Number, x: Number, lanes: int, fetched: Fetched) -> Any:
+    """A fetch from the columns that are `half_of` the `lanes` pixels from an even `x` on, far enough from the edges.
+
+    Each four lanes get a block of their own, since shuffles within 16 bytes are the cheapest.
+    """
+    f, size, count = image.f, image.dtype.itemsize, block_pixels(image) * image.step
+    plane, place = (0, fetched.channel) if image.layout == "interleaved" else (fetched.channel, 0)
+    start, kind = (
+        image.at((x >> 1) - 1, plane) + row * image.row_stride * size,
+        ir.VectorType(ir.IntType(8 * size), count),
+    )
+    blocks = f.join([f.read(start + lane // 2 * image.step * size, kind) for lane in range(0, lanes, 4)])
+    columns = [1 + lane % 4 // 2 + fetched.half[lane % 2] for lane in range(lanes)]  # type: ignore[index]
+    items = [lane // 4 * count + column * image.step + place for lane, column in enumerate(columns)]
+    # Each item is padded with zeros to 32 bits in the same shuffle.
+    order = [index for item in items for index in (item, *[blocks.type.count] * (4 // size - 1))]
+    words = f.bitcast(f.shuffle(blocks, blocks.type(None), order), ir.VectorType(I32, lanes))
+    return from_words(f, words, image.dtype)
 
 
 def add_at(image: Operand, places: Sequence[Number], channel: int, shift: int, values: Any) -> None:

@@ -28,10 +28,14 @@ def widen(f: Function, stored: Any, dtype: torch.dtype) -> Any:
         return stored
     if dtype == torch.float16:
         return f.fpext(stored, vector_of(F32, stored))
-    whole = f.zext(stored, vector_of(I32, stored))
-    if dtype == torch.bfloat16:
-        return f.bitcast(f.shl(whole, whole.type(16)), vector_of(F32, stored))
-    value = f.sitofp(whole, vector_of(F32, stored))
+    return from_words(f, f.zext(stored, vector_of(I32, stored)), dtype)
+
+
+def from_words(f: Function, words: Any, dtype: torch.dtype) -> Any:
+    """From 32-bit lanes that each hold an item's bits, padded with zeros. It does not take float16."""
+    if dtype.is_floating_point:
+        return f.bitcast(f.shl(words, words.type(32 - 8 * dtype.itemsize)), vector_of(F32, words))
+    value = f.sitofp(words, vector_of(F32, words))
     # Without the fence, LLVM would compare codes as bytes, and take four instructions of AVX2 for it.
     return f.intrinsic("arithmetic.fence", value) if f.processor.has("avx2") and value.type.count > 1 else value
 

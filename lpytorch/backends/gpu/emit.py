@@ -194,7 +194,7 @@ class Printer:
                     self._curves += [node.value] * (node.value not in self._curves)
                     value = f"tl.load(curve{self._curves.index(node.value)} + {args[0]}_stored.to(tl.int32))"
                 case "fetch":  # It is always in bounds.
-                    image, (_, channel, shift, _) = f"{images}{node.value[0]}", node.value
+                    image, channel, shift = f"{images}{node.value.operand}", node.value.channel, node.value.shift
                     pointer = f"{image}_{channel} + {self.offset(image, *args)} + {shift} * {image}_step"
                     (self.add if number in varying else self.add_invariant)(
                         f"{names[number]}_stored = tl.load({pointer})"
