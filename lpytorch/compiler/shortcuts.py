@@ -127,9 +127,9 @@ def from_moderate(curve: Curve, x: Any) -> Any:
     if fit := _fit(curve, 1.0, MODERATE, 1.0, _FLOAT_TOLERANCE, True):
         return where(abs(x) <= fit.knee, x * fit.slope, copysign(fit.multiplied_out(abs(x)), x))
     if roots := _fit_roots(curve):
-        inside = minimum(abs(x), 1.0)
-        ratio = _ratio(roots[0], roots[1], 1 - positive_sqrt(inside))
-        return copysign(ratio * ratio * inside + (abs(x) - inside) * roots[2], x)
+        inside = clamp(x, -1.0, 1.0)
+        ratio = _ratio(roots[0], roots[1], 1 - positive_sqrt(abs(inside)))
+        return (x - inside) * roots[2] + ratio * ratio * inside
     if pieces := _fit_exponential(curve):
         factor, knee, root, offset = pieces
         upper = horner([float(c) for c in root(Polynomial([-knee, 1])).coef], abs(x)) ** 8 + offset

@@ -92,7 +92,7 @@ class ChromaAxis(NamedTuple):
         if self.factor == 1:
             return read(pixel)
         pairs = zip(read(half_of(pixel, 0, 0)), read(half_of(pixel, 0 if self.cosited else -1, 1)), strict=True)
-        return tuple([near + far if self.cosited else near * 2 + (near + far) for near, far in pairs])
+        return tuple([near + far if self.cosited else (near + near) + (near + far) for near, far in pairs])
 
     def taps(self) -> list[tuple[int, float]]:
         """The pixels that a chroma sample averages, from its first one."""
@@ -115,7 +115,7 @@ def upsampler(coding: Coding, down: ChromaAxis, across: ChromaAxis) -> Formula:
         def sample(row: Channel, column: Channel) -> Color:
             return tuple([coding.read(channel) for fetch in planes for channel in fetch(row, column, 1)[0]])
 
-        chroma = down.blend(y, lambda row: across.blend(x, lambda column: sample(row, column)))
+        chroma = across.blend(x, lambda column: down.blend(y, lambda row: sample(row, column)))
         color = decode(coding.read(luma[0]), *chroma)
         # Codes that fill only the low bits of their words may have anything above them.
         is_bounded = not coding.dtype.is_floating_point and coding.bits + coding.shift == 8 * coding.dtype.itemsize

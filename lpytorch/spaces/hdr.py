@@ -39,9 +39,9 @@ def _log1p(x: Channel) -> Channel:
 
 
 def _expm1(x: Channel) -> Channel:
-    total = x * (1 / 10) + 1
-    for order in range(9, 1, -1):
-        total = total * x * (1 / order) + 1
+    total = x * (1 / 3628800) + 1 / 362880
+    for factorial in (40320, 5040, 720, 120, 24, 6, 2, 1):
+        total = total * x + 1 / factorial
     return x * total
 
 

@@ -15,6 +15,7 @@ BYTE, I32, I64, F32, F64 = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.Flo
 # One AVX-512 register a value, or two of AVX2, where the second hides the latency of the first.
 LANES = 16
 NARROW = 8  # One register of AVX2.
+CACHE_LINE = 64
 FLOATS = ir.VectorType(F32, LANES)
 
 
@@ -146,6 +147,12 @@ class Function(ir.IRBuilder):
         with self.goto_entry_block():
             self.position_at_start(self.block)
             return self.alloca(kind)
+
+    def room(self, size: int) -> Number:
+        """The address of so many bytes on the stack. They start a cache line: across two, loads stall."""
+        slot = self.stack(ir.ArrayType(BYTE, size))
+        slot.align = CACHE_LINE
+        return self.number(self.ptrtoint(slot, I64))
 
     def take(self, counter: Number, amount: Any = 1) -> Number:
         """Add to the integer at an address atomically, and give what it was."""

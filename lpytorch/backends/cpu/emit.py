@@ -1,7 +1,7 @@
 """Print a trace as a vectorised function over one row of pixels. Its arguments are a `Row`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from lpytorch.backends.cpu.builder import (
     vector_of,
 )
 from lpytorch.backends.cpu.operands import Operand
+from lpytorch.backends.cpu.stages import RUN, Stage, stages_of
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
@@ -95,7 +96,7 @@ def _by_depth(nodes: dict[int, Node]) -> list[int]:
     """An order that interleaves the channels, so that the processor always has independent work in view."""
     depths: dict[int, int] = {}
     for number, node in nodes.items():
-        depths[number] = 1 + max((depths[arg] for arg in node.args), default=0)
+        depths[number] = 1 + max((depths.get(arg, 0) for arg in node.args), default=0)
     return sorted(nodes, key=depths.__getitem__)
 
 
@@ -124,6 +125,9 @@ class RowPrinter:
         self.varying = trace.following(lambda node: node.op in ("input", "y" if access.transposed else "x"))
         # A constant that is read at each use would keep LLVM from taking the other nodes out of the loop.
         self.per_pixel = self.varying | trace.following(lambda node: node.op == "fetch")
+        # A warp waits for its loads and not for its arithmetic, and ran a tenth slower in stages.
+        is_warp = any(node.op == "fetch" and not node.value.half for node in trace.nodes.values())
+        self.stages = [Stage(list(trace.nodes))] if is_warp else stages_of(trace, self.per_pixel)
         self.images: list[Operand] = []
         self.sides: dict[tuple[int, int], Number] = {}
         self._reads_halves = False
@@ -151,9 +155,12 @@ class RowPrinter:
         """Pixels at a time, for each loop. On AVX2, a curve beside a filter ran an eighth faster one register wide."""
         processor = self.f.processor
         is_curve = any(layout.endswith("line") for layout in self.access.layouts) and len(self.trace.nodes) <= _LONG
-        if is_curve and processor.has("avx2") and not processor.has("avx512f"):
+        if (is_curve or self._halved_operands()) and processor.has("avx2") and not processor.has("avx512f"):
             return [NARROW]
-        return [2 * LANES, LANES] if _takes_two_vectors(self.trace, processor) else [LANES]
+        is_long = (
+            max(len(self.per_pixel.intersection(stage.nodes)) for stage in self.stages) > _LONG or len(self.stages) == 1
+        )
+        return [2 * LANES, LANES] if is_long and _takes_two_vectors(self.trace, processor) else [LANES]
 
     def _operand(self, number: int, values: dict[int, Any]) -> Any:
         node = self.trace.nodes[number]
@@ -192,7 +199,7 @@ class RowPrinter:
         self._loop(first, has_middle.choose(last, first), lanes)
         self._reads_halves = False
         with f.loop(2) as side:
-            head, tail = has_middle.choose(narrowest, count), has_middle.choose(last, count)
+            head, tail = has_middle.choose((first > 0).choose(narrowest, 0), count), has_middle.choose(last, count)
             self._loops((side == 0).choose(0, tail), (side == 0).choose(head, count), [narrowest])
         return f.source()
 
@@ -207,22 +214,23 @@ class RowPrinter:
     def _loop(self, start: Any, stop: Number, lanes: int) -> None:
         f, trace = self.f, self.trace
         zeros, counting = ir.VectorType(F32, lanes)(None), ir.VectorType(I32, lanes)(list(range(lanes)))
-        totals, outputs = [Variable(f, zeros) for _ in trace.sums], self.images[len(trace.inputs) :]
-        with f.loop(start, stop, lanes) as index:
-            pixel = index.at_most(stop - lanes)
-            for image in self.streamed if lanes > 1 else ():
-                image.prefetch(pixel, lanes)
-            values = self._values(pixel, counting)
-            for image, channels in zip(outputs, trace.stores, strict=True):
-                if channels:
-                    image.store(pixel, [values[number] for number in channels])
-            fresh = f.icmp_signed(">=", counting, f.splat(f.trunc((index - pixel).value, I32), lanes))
-            for total, number in zip(totals, trace.sums, strict=True):
-                total.set(total.get() + f.select(fresh, values[number], zeros))
-            places = functools.cache(lambda i, y, x: fetches.each_lane(f, self._offsets(outputs[i], values, y, x)))
-            for output, channel, shift, y, x, value in trace.scatters:
-                added = f.select(fresh, values[value], zeros)
-                fetches.add_at(outputs[output], places(output, y, x), channel, shift, added)
+        totals = [Variable(f, zeros) for _ in trace.sums]
+        stages = self.stages if lanes > 1 else [Stage(list(trace.nodes))]
+        run = RUN if len(stages) > 1 else 2**62
+        slots = [Array(f.room(4 * RUN), ir.VectorType(I32, lanes)) for _ in range(max(len(s.gives) for s in stages))]
+        kinds: dict[int, Any] = {}
+        with f.loop(start, stop, run) as first:
+            for stage in stages:
+                with f.loop(first, stop if len(stages) == 1 else (first + run).at_most(stop), lanes) as index:
+                    pixel = index.at_most(stop - lanes)
+                    for image in self.streamed if lanes > 1 and stage is stages[0] else ():
+                        image.prefetch(pixel, lanes)
+                    given = {n: f.bitcast(slots[i][index - first].value, kinds[n]) for i, n in enumerate(stage.takes)}
+                    values = self._values(pixel, counting, stage.nodes, given)
+                    for slot, number in zip(slots, stage.gives, strict=False):
+                        slot[index - first], kinds[number] = f.bitcast(values[number], slot.kind), values[number].type
+                    if stage is stages[-1]:
+                        self._write(values, pixel, index, totals)
         with f.when(stop > start):
             for place, total in enumerate(totals):
                 partial = f.fpext(total.get().value, ir.VectorType(F64, lanes))
@@ -230,19 +238,34 @@ class RowPrinter:
                     partial = f.fadd(*(f.shuffle(partial, partial, range(i, i + half)) for i in (0, half)))
                 Array(self.row.sums, F64)[place] += f.extract_element(partial, I32(0))
 
+    def _write(self, values: dict[int, Any], pixel: Number, index: Number, totals: list[Variable]) -> None:
+        """The pixels before `index` have been done already."""
+        f, trace, outputs = self.f, self.trace, self.images[len(self.trace.inputs) :]
+        for image, channels in zip(outputs, trace.stores, strict=True):
+            if channels:
+                image.store(pixel, [values[number] for number in channels])
+        lanes = next(iter(values.values())).type.count
+        zeros, counting = ir.VectorType(F32, lanes)(None), ir.VectorType(I32, lanes)(list(range(lanes)))
+        fresh = f.icmp_signed(">=", counting, f.splat(f.trunc((index - pixel).value, I32), lanes))
+        for total, number in zip(totals, trace.sums, strict=True):
+            total.set(total.get() + f.select(fresh, values[number], zeros))
+        places = functools.cache(lambda i, y, x: fetches.each_lane(f, self._offsets(outputs[i], values, y, x)))
+        for output, channel, shift, y, x, value in trace.scatters:
+            added = f.select(fresh, values[value], zeros)
+            fetches.add_at(outputs[output], places(output, y, x), channel, shift, added)
+
     def _offsets(self, image: Operand, values: dict[int, Any], y: int, x: int) -> Any:
         return fetches.offsets_of(image, values[y], values[x], self.access.wide)
 
-    def _values(self, pixel: Number, counting: Any) -> dict[int, Any]:
-        f, lanes = self.f, counting.type.count
-        values: dict[int, Any] = {}
+    def _values(self, pixel: Number, counting: Any, wanted: Iterable[int], given: dict[int, Any]) -> dict[int, Any]:
+        f, lanes, values = self.f, counting.type.count, dict(given)
 
         @functools.cache
         def fetch(operand: int, count: int, y: int, x: int) -> dict[tuple[int, int], Any]:
             image = self.images[operand]
             return fetches.fetch(image, self._offsets(image, values, y, x), count, y not in self.varying)
 
-        for number in _by_depth(self.trace.nodes):
+        for number in _by_depth({number: self.trace.nodes[number] for number in wanted}):
             node = self.trace.nodes[number]
             match node.op:
                 case "constant":

@@ -8,7 +8,7 @@ import torch
 from llvmlite import ir
 
 from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable, vector_of
-from lpytorch.backends.cpu.operands import CACHE_LINE, Operand, from_words, item_at, widen
+from lpytorch.backends.cpu.operands import Operand, from_words, item_at, widen
 from lpytorch.compiler.program import Fetched
 
 # A lane's pixel, counted from the first lane's: inside a pad, and in chroma of half the width, in either phase.
@@ -38,9 +38,7 @@ def offsets_of(image: Operand, row: Any, column: Any, wide: bool) -> Any:
 def each_lane(f: Function, offsets: Any) -> list[Number]:
     """Going through memory is faster than taking lanes out of a register one by one."""
     lanes, kind = offsets.type.count, offsets.type.element
-    slot = f.stack(ir.ArrayType(kind, lanes))
-    slot.align = CACHE_LINE  # Across two lines the loads stall, which cost up to two thirds more on Zen 5.
-    address = f.number(f.ptrtoint(slot, I64))
+    address = f.room(lanes * kind.width // 8)
     f.write(address, offsets)
     f.asm(ir.FunctionType(ir.VoidType(), [I64]), "", "r,~{memory}", [address.value], side_effect=True)
     return [f.number(f.zext(Array(address, kind)[lane].value, I64)) for lane in range(lanes)]
@@ -132,12 +130,18 @@ def halves(image: Operand, row: Number, x: Number, lanes: int, fetched: Fetched)
         ir.VectorType(ir.IntType(8 * size), count),
     )
     blocks = f.join([f.read(start + lane // 2 * image.step * size, kind) for lane in range(0, lanes, 4)])
-    columns = [1 + lane % 4 // 2 + fetched.half[lane % 2] for lane in range(lanes)]  # type: ignore[index]
-    items = [lane // 4 * count + column * image.step + place for lane, column in enumerate(columns)]
     # Each item is padded with zeros to 32 bits in the same shuffle.
+    items = [lane // 4 * count + lane % 4 * image.step + place for lane in range(lanes)]
     order = [index for item in items for index in (item, *[blocks.type.count] * (4 // size - 1))]
-    words = f.bitcast(f.shuffle(blocks, blocks.type(None), order), ir.VectorType(I32, lanes))
-    return from_words(f, words, image.dtype)
+    samples = from_words(
+        f, f.bitcast(f.shuffle(blocks, blocks.type(None), order), ir.VectorType(I32, lanes)), image.dtype
+    )
+    half: Any = fetched.half
+    return f.shuffle(
+        samples,
+        samples.type(ir.Undefined),
+        [lane // 4 * 4 + 1 + lane % 4 // 2 + half[lane % 2] for lane in range(lanes)],
+    )
 
 
 def add_at(image: Operand, places: Sequence[Number], channel: int, shift: int, values: Any) -> None:

@@ -1,5 +1,6 @@
 """The loops of a separable filter and of its transpose. Neither makes a float copy of a picture."""
 
+import enum
 from typing import Any, NamedTuple
 
 from lpytorch.backends.access import OPERAND_WORDS, Operand
@@ -13,6 +14,14 @@ from lpytorch.backends.cpu.tiles import Tile, Tiling, claimed_tiles, take_seat
 
 CHUNK = 64  # Rows that are mixed at a time.
 _NOTHING = -(2**40)  # As a row, it lies before every picture.
+
+
+class Vertical(enum.IntEnum):
+    """How the vertical filter holds its rows. The last two are for strong reductions of finite values."""
+
+    RING = 0  # Each decoded row stays until its slot is taken.
+    SUMS = 1  # `before` is a function of `row_sums`, which adds rows up as it decodes them.
+    NEW_ROWS = 2  # The rows that are new to an output are decoded, and then added to the same two sums.
 
 
 class Scratch(NamedTuple):
@@ -30,7 +39,7 @@ class Scratch(NamedTuple):
     finished: Any  # A line after both filters,
     mirrored: Any  # and the same in reverse.
     line: Any  # A line after the vertical filter.
-    ring: Any  # Decoded source rows, or the two lines that `row_sums` carries over in turn.
+    ring: Any  # Decoded source rows. With sums, it starts with the two lines that are carried over in turn.
     end: Any
 
 
@@ -50,8 +59,8 @@ class FilterJob(NamedTuple):
     before_numbers: Any = 0  # The places of their first numbers.
     after_numbers: Any = 0
     after_operands: Any = 0  # Bytes from the first operand to those of `after`.
-    sums_rows: Any = 0  # Whether `before` is a function of `row_sums`,
-    pairs: Any = 0  # and the table that it may decode by.
+    vertical: Any = 0
+    pairs: Any = 0  # The table that `row_sums` may decode by.
 
 
 class _Job:
@@ -179,9 +188,17 @@ def _sum_rows(
         weights[2 * used.get() + 1] = inside.choose(down.weights(later)[tap.clamp(0, down.taps - 1)], F32(0.0))
         used.set(used.get() + 1)
     place = _source_row(job, image, across, strip)
-    place = place._replace(line_in=so_far + strip.skipped, line_out=buffers.line + strip.skipped)
-    rows = Rows(used.get(), buffers.chosen, buffers.factors, carried + strip.skipped, job.job.pairs)
-    f.invoke_at(job.job.before, *place, *rows)
+    with f.if_else((job.job.vertical == int(Vertical.SUMS)).value) as (in_registers, in_lines):
+        with in_registers:
+            lines_of_sums = {"line_in": so_far + strip.skipped, "line_out": buffers.line + strip.skipped}
+            rows = Rows(used.get(), buffers.chosen, buffers.factors, carried + strip.skipped, job.job.pairs)
+            f.invoke_at(job.job.before, *place._replace(**lines_of_sums), *rows)
+        with in_lines:
+            with f.loop(used.get()) as i:
+                decoded = buffers.ring + 4 * (2 + i) * strip.size
+                f.invoke_at(job.job.before, *place._replace(y=numbers[i], line_out=decoded + strip.skipped))
+                numbers[i] = decoded
+            lines.mix_twice(f, numbers, weights, used.get(), (so_far, buffers.line, carried), strip.size)
     done.set((next_first >= first.at_least(done.get())).choose(end.get(), _NOTHING))
 
 
@@ -214,12 +231,12 @@ def filter_tiles(processor: Processor) -> str:
         used, slots, done = _pack(job, across, strip), _slots(job, down), Variable(f, _NOTHING)
         # What is left in the margins is never used, but subnormal numbers there would be slow.
         lines.clear(f, buffers.line, strip.size + 2 * lines.BLOCK)
-        with f.loop(slots) as slot:
+        with f.loop((job.job.vertical == int(Vertical.RING)).choose(slots, job.job.slots)) as slot:
             Array(buffers.held, I64)[slot] = -1
             lines.clear(f, buffers.ring + 4 * slot * strip.size, strip.size)
 
         with f.loop(tile.top, tile.bottom) as y:
-            with f.if_else((job.job.sums_rows != 0).value) as (summing, mixing):
+            with f.if_else((job.job.vertical != int(Vertical.RING)).value) as (summing, mixing):
                 with summing:
                     _sum_rows(job, tile.image, down, across, strip, done, y - tile.top, tile.bottom - tile.top - 1)
                 with mixing:

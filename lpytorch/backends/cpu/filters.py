@@ -13,7 +13,7 @@ from lpytorch.backends.addresses import readable
 from lpytorch.backends.cpu import lines, native
 from lpytorch.backends.cpu.builder import LANES
 from lpytorch.backends.cpu.emit import row_function
-from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, filter_tiles, spread_tiles
+from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, Vertical, filter_tiles, spread_tiles
 from lpytorch.backends.cpu.jobs import Job, Start, loop_address
 from lpytorch.backends.cpu.row_sums import looks_up, pair_table, row_sums_function
 from lpytorch.backends.cpu.tap_tables import AxisJob, table_bytes
@@ -56,8 +56,12 @@ def _round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
+def _rows_held(down: _Shape, vertical: Vertical) -> int:
+    return {Vertical.RING: min(down.taps, down.source), Vertical.SUMS: 2, Vertical.NEW_ROWS: 2 + down.taps}[vertical]
+
+
 def _lay_out(
-    down: _Shape, across: _Shape, channels: int, rows: int, width: int, sums_rows: bool = False
+    down: _Shape, across: _Shape, channels: int, rows: int, width: int, vertical: Vertical = Vertical.RING
 ) -> tuple[Scratch, int, int]:
     """Where the buffers for tiles of this size start, the slots of the ring, and the most columns that a tile reads."""
     # A resampling moves on by less than its taps for each output, unless it skips samples.
@@ -67,9 +71,10 @@ def _lay_out(
         advance = min(advance, width * max(across.taps, -(-room // across.size)))
     columns = advance + across.span
     line = 4 * _round_up(channels * _round_up(columns + 1, LANES), lines.BLOCK)
-    slots = 2 if sums_rows else 1 << (min(down.taps, down.source) - 1).bit_length()
+    slots, sums_rows = 1 << (min(down.taps, down.source) - 1).bit_length(), vertical != Vertical.RING
     while slots > 2 and slots * line > _MOST_RING_BYTES:
         slots //= 2
+    slots = _rows_held(down, vertical) if sums_rows else slots
     outputs, finished = _round_up(width, LANES), 4 * channels * _round_up(width, lines.BLOCK)
     sizes = Scratch(
         *table_bytes(down.taps, down.mirrored, rows),
@@ -111,7 +116,12 @@ def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], r
     count, images = len(before.inputs), lineup.images
     channels = before.outputs[0].channels
     finite = not any(form.dtype.is_floating_point for form in before.inputs) and not before.parameters
-    sums_rows = reduces and finite and count == 1 and not (before.is_placed or before.fetched)
+    vertical = Vertical.RING
+    if reduces and finite and count == 1 and not (before.is_placed or before.fetched):
+        vertical = Vertical.SUMS
+    elif reduces and finite and down.taps <= CHUNK and across.taps <= CHUNK:  # More rows could fill the memory.
+        vertical = Vertical.NEW_ROWS
+    sums_rows = vertical == Vertical.SUMS
     # Interleaved pixels stay so, if decoding them needs no planes.
     interleaved = layouts[:count] == ("interleaved",) and channels > 2 and counterparts(before) is not None
     line: Layout = "interleaved line" if interleaved else "line"
@@ -120,14 +130,14 @@ def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], r
         for trace, found in ((before, (*layouts[:count], line)), (after, (line, *layouts[count:])))
     )
     reader, writer = (row_sums_function if sums_rows else row_function)(before, reading), row_function(after, writing)
-    held = 2 if sums_rows else min(down.taps, down.source)
+    held = _rows_held(down, vertical)
     strips = max(1, across.source // max(_RING_BYTES // (4 * channels * held), 8 * across.span))
     tile_width = min(across.size, _round_up(-(-across.size // strips), LANES))
     strips = -(-across.size // tile_width)
     # A band decodes a few rows that its neighbour decodes too, so there are only as many as the threads need.
     bands = 1 if threads == 1 else -(-2 * threads // (images * strips))
     tile_rows = -(-down.size // bands)
-    buffers, slots, columns = _lay_out(down, across, channels, tile_rows, tile_width, sums_rows)
+    buffers, slots, columns = _lay_out(down, across, channels, tile_rows, tile_width, vertical)
     resample = 0 if across.mirrored else loop_address(lines.resample, channels, finite, interleaved)
     tiling = Tiling(
         images, down.size, across.size, tile_rows, tile_width, sums=len(after.sums), parts=strips * down.size
@@ -136,7 +146,7 @@ def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], r
     places = first, first + before.parameters, 8 * OPERAND_WORDS * count
     pairs = pair_table(before).ctypes.data if sums_rows and looks_up(before, reading, native.HOST) else 0
     step = channels if interleaved else 1
-    header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, sums_rows, pairs)
+    header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, vertical, pairs)
     return loop_address(filter_tiles), array("q", _words(tiling, header, buffers, down, across)), threads, buffers.end
 
 

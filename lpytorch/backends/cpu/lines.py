@@ -1,5 +1,6 @@
 """The inner loops of a filter, on lines of float32. They run past `count` to a whole block, so lines have room."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -27,6 +28,22 @@ def mix(f: Function, lines: Array, weights: Array, used: Number, shift: Any, tar
         with f.loop(used) as tap:
             total.set(f.multiply_add(Array(lines[tap], _BLOCK)[x + shift], weights[tap].spread(BLOCK), total.get()))
         Array(target, _BLOCK)[x] = total.get()
+
+
+def mix_twice(f: Function, lines: Array, weights: Array, used: Number, sums: Sequence[Number], count: Any) -> None:
+    """Two weighted sums of the same lines, each of which is read once. Each line has two `weights` in turn.
+
+    `sums` are the line that the first sum starts from, and the targets of the first and of the second.
+    """
+    half = ir.VectorType(F32, BLOCK // 2)
+    with f.loop(0, count, half.count) as x:
+        totals = Variable(f, Array(sums[0], half)[x]), Variable(f, half(None))
+        with f.loop(used) as tap:
+            values = Array(lines[tap], half)[x]
+            for side, total in enumerate(totals):
+                total.set(f.multiply_add(values, weights[2 * tap + side].spread(half.count), total.get()))
+        for target, total in zip(sums[1:], totals, strict=True):
+            Array(target, half)[x] = total.get()
 
 
 def add_scaled(f: Function, target: Number, source: Number, weight: Number, count: Number) -> None:

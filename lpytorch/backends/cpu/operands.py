@@ -7,10 +7,9 @@ import torch
 from llvmlite import ir
 
 from lpytorch.backends.access import Layout
-from lpytorch.backends.cpu.builder import BYTE, F32, I32, Function, Number, vector_of
+from lpytorch.backends.cpu.builder import BYTE, CACHE_LINE, F32, I32, Function, Number, vector_of
 
 _I16 = ir.IntType(16)
-CACHE_LINE = 64
 # Pixels. On a Skylake Xeon, asking for them made the shortest formulas a sixth faster.
 _AHEAD = 256
 _STORED = {

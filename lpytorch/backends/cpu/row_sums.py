@@ -57,7 +57,7 @@ class _Printer(RowPrinter):
     def _decoded(self, pixel: Number, lanes: int, table: Number) -> list[Any]:
         f, source = self.f, self.images[0]
         if lanes == 1 or not looks_up(self.trace, self.access, f.processor):
-            values = self._values(pixel, ir.VectorType(I32, lanes)(list(range(lanes))))
+            values = self._values(pixel, ir.VectorType(I32, lanes)(list(range(lanes))), self.trace.nodes, {})
             return [values[number] for number in self.trace.stores[0]]
         vectors = []
         for channel in range(source.channels):
