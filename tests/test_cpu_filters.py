@@ -9,8 +9,12 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends.cpu import filters
+from lpytorch.backends.cpu.schedule import stages_of
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Format, Program, trace
+from lpytorch.passes.pixelwise import map_pixels, sum_pixels
+from lpytorch.spaces.catalog import color_space
+from lpytorch.spaces.tree import route
 from tests.helpers import as_float64, interleaved, picture, reference
 
 TO_FLOATS = lp.ToDtype(torch.float32, scale=True), lp.Normalize((0.4, 0.5, 0.6), (0.5, 1.0, 2.0))
@@ -67,6 +71,32 @@ def test_summing_rows_gives_the_bits_of_the_ring(mode, antialias, layout, monkey
             monkeypatch.setattr(filters, "_reduces_strongly", lambda *_, answer=sums_rows: answer)
             results.append(recipe(image))
         assert torch.equal(*results)
+
+
+@pytest.mark.parametrize(("mode", "antialias"), [("bilinear", True), ("bicubic", False)])
+def test_summing_the_rows_of_planes_gives_the_bits_of_the_ring(mode, antialias, monkeypatch):
+    draw = random.Random(3)
+    for _ in range(15):
+        frame = torch.randint(256, (3 * draw.randint(1, 90), 2 * draw.randint(1, 60))).byte()
+        resize = lp.Resize((draw.randint(1, 30), draw.randint(1, 30)), mode, antialias=antialias)
+        recipe, results = lp.Compose([lp.NV12ToRGB(), resize]), []
+        for sums_rows in (False, True):
+            monkeypatch.setattr(filters, "_reduces_strongly", lambda *_, answer=sums_rows: answer)
+            results.append(recipe(frame))
+        assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("width", [3, 16, 63, 64, 65, 80, 200])
+def test_a_formula_in_stages_gives_each_pixel_and_sum_once(width):
+    def formula(pixel):
+        lab = route(color_space("srgb"), color_space("lab"))(*pixel)
+        return route(color_space("lab"), color_space("srgb"))(*lab)
+
+    traced = trace(Program(formula, torch.float32), (Format(torch.float32, 3),), 0)
+    assert len(stages_of(traced, traced.following(lambda node: node.op == "input"))) > 2
+    image = picture(3, 2, width + 1)[..., 1:]
+    assert_close(map_pixels(formula, [image], (), torch.float32), image, rtol=0, atol=1e-5)
+    assert_close(sum_pixels(formula, [image]), image.sum((1, 2)), rtol=1e-5, atol=1e-5)
 
 
 def test_a_strong_reduction_counts_every_pixel_and_keeps_flat_colours():

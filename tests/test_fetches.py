@@ -1,6 +1,7 @@
 """Rows wide enough for the CPU's vector loads, which take over from single loads away from a picture's edges."""
 
 import functools
+import random
 import sys
 
 import pytest
@@ -48,6 +49,39 @@ def test_nv12_windows_start_on_either_pixel_of_a_chroma_sample(width, dtype):
     assert_close(recipe(frame), reference(recipe, frame))
 
 
+@DTYPES
+@pytest.mark.parametrize("siting", ["left", "center", "top_left"])
+@pytest.mark.filterwarnings("ignore:Resize expected floats")  # Random planes give colours far outside the gamut.
+def test_chroma_at_every_width_in_a_resize_of_any_window(siting, dtype):
+    draw = random.Random(0)
+    for width in range(2, 120, 6):
+        frame, left = picture(45, width, dtype=dtype), draw.randrange(width)
+        crop = {"top": 1, "left": left, "height": 28, "width": draw.randint(1, width - left)}
+        for steps in ([], [lp.Resize((3, 2))], [Window(crop), lp.Resize((5, 7))]):
+            recipe = lp.Compose([lp.NV12ToRGB(siting=siting), *steps])
+            assert_close(recipe(frame), reference(recipe, frame), rtol=0, atol=1e-5)
+
+
+class Window(lp.RandomCrop):
+    def __init__(self, box):
+        super().__init__(1)
+        self.box = box
+
+    def _draw_once(self, inputs):
+        return {**self.box, "padding": [0] * 4, "needs_crop": True}
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_nearest_bytes_at_every_scale_are_torchvisions(channels):
+    for width in (15, 16, 17, 40, 131):
+        image = picture(channels, 7, width, dtype=torch.uint8)
+        for size in (16, 23, 61, 64, 150):
+            for flip in (0.0, 1.0):
+                steps = [v2.RandomHorizontalFlip(flip), lp.Resize((5, size), "nearest")]
+                expected = v2.functional.resize(steps[0](image), [5, size], v2.InterpolationMode.NEAREST)
+                assert torch.equal(lp.Compose(steps)(image), expected)
+
+
 WITHOUT_SINGLE_LOADS = """
 import torch, lpytorch as lp
 from lpytorch.backends.cpu import fetches
@@ -57,7 +91,8 @@ fetches._one_by_one = lambda image, words, offsets: [
 frame = torch.randint(256, (6, 128), dtype=torch.uint8)
 padded = lp.Compose([lp.Pad(3), lp.ToDtype(torch.float32, scale=True)])
 centred = lambda y: lp.functional.from_planes(y, y[:3, :64], y[3:, 64:], siting="center")
-for recipe, image in ((lp.NV12ToRGB(), frame), (centred, frame), (padded, frame[None])):
+words = (frame.int() * 257).to(torch.uint16)
+for recipe, image in ((lp.NV12ToRGB(), frame), (centred, words), (padded, words[None])):
     with lp.backend("cpu"):
         found = recipe(image)
     with lp.backend("reference"):
@@ -78,7 +113,8 @@ whole = torch.frombuffer(memory, dtype=torch.uint8)
 for start in (0, 2 * page):
     assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(whole.data_ptr() + start), ctypes.c_size_t(page), 0) == 0
 recipes = lp.NV12ToRGB(), lp.Compose([lp.Pad(16), lp.ToDtype(torch.float32, scale=True)])
-filters = lp.Resize((1, 9)), lp.Resize((7, 40)), lp.Resize((9, 99)), lp.GaussianBlur(5, 1.0)
+filters = [lp.Resize(size, mode) for size in ((1, 9), (7, 40), (9, 99)) for mode in ("bilinear", "nearest")]
+filters.append(lp.GaussianBlur(5, 1.0))
 for width in range(1, 40):
     for start in (page, 2 * page - 30 * width):
         codes = whole[start : start + 30 * width].random_()
@@ -96,6 +132,16 @@ for width in range(16, 100, 2):
                 found = recipe(image)
             with lp.backend("reference"):
                 torch.testing.assert_close(found, recipe(image))
+for width in range(16, 100, 2):
+    for dtype in (torch.uint8, torch.uint16, torch.float32):
+        size = 2 * width * dtype.itemsize
+        for start in (page, 2 * page - size):
+            chroma = whole[start : start + size].zero_().view(dtype)
+            with lp.backend("cpu"):
+                lp.functional.from_planes(torch.zeros(4, width, dtype=dtype), *chroma.view(2, 2, -1), siting="center")
+        start = 2 * page - 3 * size
+        with lp.backend("cpu"):
+            lp.NV12ToRGB()(whole[start : 2 * page].zero_().view(dtype).view(6, width))
 """
 
 

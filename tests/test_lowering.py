@@ -10,7 +10,7 @@ from lpytorch import pixel as P
 from lpytorch.compiler import shortcuts
 from lpytorch.passes.pixelwise import map_pixels
 from lpytorch.spaces.catalog import color_space
-from lpytorch.spaces.hdr import PQ_CURVE
+from lpytorch.spaces.hdr import HLG_CURVE, PQ_CURVE
 from lpytorch.spaces.opponent import YCBCR_STANDARDS
 from lpytorch.spaces.tree import route
 from tests.helpers import reference
@@ -81,6 +81,14 @@ def test_fitted_pq_is_within_four_millionths_of_the_signal(fused, device):
     assert shortcuts._fit_roots(PQ_CURVE.decode) is not None
     found = on_values(lambda x: pq.to_base(*[P.moderate(x)] * 3)[0], torch.cat([signal, signal.new_zeros(1)]))
     assert (PQ_CURVE.encode(found[:-1].double()) - signal).abs().max() < 4e-6
+    assert found[-1] == 0
+
+
+def test_fitted_hlg_is_within_two_millionths_of_the_signal(fused, device):
+    hlg, signal = color_space("rec2100_hlg"), torch.linspace(-P.MODERATE, P.MODERATE, 20001, device=device)
+    assert shortcuts._fit_exponential(HLG_CURVE.decode) is not None
+    found = on_values(lambda x: hlg.to_base(*[P.moderate(x)] * 3)[0], torch.cat([signal, signal.new_zeros(1)]))
+    assert (HLG_CURVE.encode(found[:-1].double()) - signal).abs().max() < 2e-6
     assert found[-1] == 0
 
 

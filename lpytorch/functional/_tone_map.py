@@ -59,6 +59,7 @@ def _plan_tone_map(planner: Planner, source: ColorSpace, target: ColorSpace, cha
     into_light(planner, source)
     planner.apply(_tone_mapper(source, target), nits, channels=channels)
     defer_encode(planner, target, False)
+    planner.is_in_range = channels in (1, 3)  # Alpha is passed on as it is.
 
 
 def check_target(target: SpaceLike) -> ColorSpace:

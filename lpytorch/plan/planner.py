@@ -86,7 +86,7 @@ class Planner:
         self.tasks: list[Pass | Call] = []
         self._op = self._optional_step = 0
         self._overshoots = False
-        self._was_integer = False  # Whether the pixels are an integer picture's, of which only the dtype has changed.
+        self.is_in_range = False  # Whether the floats are known to lie in 0..1, as an integer picture's do.
         self._begin_pass()
 
     def _begin_pass(self) -> None:
@@ -140,7 +140,7 @@ class Planner:
             self._formulas.fetched += tuple(range(first, first + len(images)))
         self._formulas.add(formula, parameters, images, grid)
         self._moves_only, self.channels = self._moves_only and moves_only, channels or self.channels
-        self._was_integer = False
+        self.is_in_range = False
         self._note()
 
     def _take_optional_step(self) -> None:
@@ -154,7 +154,7 @@ class Planner:
         """Append the deferred encode, so that the pixels are in the picture's own space again."""
         if self.pending_encode is not None:
             self._formulas.add(self.pending_encode.encode, (), (), False)
-            if self._was_integer and self.pending_encode.bounded:  # A curve is cheaper within 0..1.
+            if self.is_in_range and self.pending_encode.bounded:  # A curve is cheaper within 0..1.
                 self._formulas.add(_in_range, (), (), False)
             self.pending_encode, self._moves_only = None, False
 
@@ -171,7 +171,7 @@ class Planner:
 
     def set_dtype(self, dtype: torch.dtype) -> None:
         self.clip()
-        self.dtype, self._was_integer = dtype, dtype.is_floating_point and not self.dtype.is_floating_point
+        self.dtype, self.is_in_range = dtype, dtype.is_floating_point and not self.dtype.is_floating_point
         self._note()
 
     # Windows
@@ -217,7 +217,7 @@ class Planner:
             down, across = down.crop(box[0], box[2]), across.crop(box[1], box[3])
         before = self._formulas if self._resampling is None else self._resampling.before.then(self._formulas)
         self._formulas, self._window, self.height, self.width = Formulas(), None, height, width
-        self._was_integer = False
+        self.is_in_range = False
         self._note()
         return before, (down, across)
 

@@ -122,6 +122,7 @@ class Function(ir.IRBuilder):
         function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [I64] * arguments), "kernel")
         super().__init__(function.append_basic_block())
         self.processor, self.arguments = processor, [Number(self, argument) for argument in function.args]
+        self.codes: dict[Any, Any] = {}  # For floats that were read as integers: those. A copy then converts nothing.
 
     def source(self) -> str:
         self.ret_void()
@@ -198,6 +199,10 @@ class Function(ir.IRBuilder):
         for lane, scalar in enumerate(scalars):
             vector = self.insert_element(vector, scalar, I32(lane))
         return vector
+
+    def lane(self, vector: Any, index: int) -> Number:
+        """Of a vector of integers."""
+        return Number(self, self.sext(self.extract_element(vector, I32(index)), I64))
 
     def splat(self, scalar: Any, lanes: int) -> Any:
         single = self.gather([scalar])

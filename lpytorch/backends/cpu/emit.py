@@ -1,7 +1,7 @@
 """Print a trace as a vectorised function over one row of pixels. Its arguments are a `Row`."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +16,6 @@ from lpytorch.backends.cpu.builder import (
     F32,
     F64,
     I32,
-    I64,
-    LANES,
     NARROW,
     Array,
     Function,
@@ -25,14 +23,11 @@ from lpytorch.backends.cpu.builder import (
     Variable,
     vector_of,
 )
+from lpytorch.backends.cpu.instructions import INSTRUCTIONS
 from lpytorch.backends.cpu.operands import Operand
-from lpytorch.backends.cpu.stages import RUN, Stage, stages_of
+from lpytorch.backends.cpu.schedule import RUN, Stage, by_depth, stages_of, widths_of
 from lpytorch.compiler.channels import counterparts
-from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
-
-_LONG = 130
-_MOST_LIVE = 25
 
 
 class Row(NamedTuple):
@@ -50,70 +45,6 @@ class Row(NamedTuple):
     pitch: Any = 0  # Floats from one channel of a line to the next.
 
 
-def _floor(f: Function, x: Any) -> Any:
-    if not f.processor.is_x86 or f.processor.has("sse4.1"):
-        return f.intrinsic("floor", x)
-    # LLVM would call libc. Floats beyond 2²³ are whole already.
-    small = f.fcmp_ordered("<", f.intrinsic("fabs", x), x.type(2.0**23))
-    toward_zero = f.sitofp(f.fptosi(f.select(small, x, x.type(0.0)), vector_of(I32, x)), x.type)
-    above = f.fcmp_ordered(">", toward_zero, x)
-    return f.select(small, f.select(above, f.fsub(toward_zero, x.type(1.0)), toward_zero), x)
-
-
-_INSTRUCTIONS: dict[str, Callable[..., Any]] = {
-    "add": Function.fadd,
-    "sub": Function.fsub,
-    "mul": Function.fmul,
-    "multiply_add": Function.multiply_add,
-    "truediv": Function.fdiv,
-    "rough_ratio": Function.fdiv,
-    "neg": Function.fneg,
-    "single": lambda f, x: x,
-    "abs": lambda f, x: f.intrinsic("fabs", x),
-    "sqrt": lambda f, x: f.intrinsic("sqrt", x),
-    "floor": _floor,
-    "lt": lambda f, a, b: f.fcmp_ordered("<", a, b),
-    "le": lambda f, a, b: f.fcmp_ordered("<=", a, b),
-    "eq": lambda f, a, b: f.fcmp_ordered("==", a, b),
-    "where": Function.select,
-    "and_": Function.and_,
-    "or_": Function.or_,
-    "xor": Function.xor,
-    "invert": Function.not_,
-    "int_add": Function.add,
-    "int_sub": Function.sub,
-    "int_mul": Function.mul,
-    "shift_left": Function.shl,
-    "shift_right": Function.ashr,
-    "bits": lambda f, x: f.bitcast(x, vector_of(I32, x)),
-    "from_bits": lambda f, x: f.bitcast(x, vector_of(F32, x)),
-    "to_integer": lambda f, x: f.fptosi(x, vector_of(I32, x)),
-    "to_float": lambda f, x: f.sitofp(x, vector_of(F32, x)),
-}
-
-
-def _by_depth(nodes: dict[int, Node]) -> list[int]:
-    """An order that interleaves the channels, so that the processor always has independent work in view."""
-    depths: dict[int, int] = {}
-    for number, node in nodes.items():
-        depths[number] = 1 + max((depths.get(arg, 0) for arg in node.args), default=0)
-    return sorted(nodes, key=depths.__getitem__)
-
-
-def _takes_two_vectors(trace: Trace, processor: native.Processor) -> bool:
-    """The steps of a long formula wait for each other, and two vectors at once made a colour jitter a third faster.
-
-    A gradient keeps so many values alive that two vectors of each are spilled. That was a tenth slower on Skylake,
-    and up to a seventh faster on Zen 5.
-    """
-    if len(trace.nodes) <= _LONG or trace.fetched or not processor.has("avx2"):
-        return False
-    order = [n for n in _by_depth(trace.nodes) if trace.nodes[n].op not in ("constant", "integer", "parameter")]
-    last_use = {arg: place for place, number in enumerate(order) for arg in trace.nodes[number].args}
-    lifetimes = sum(last_use.get(number, len(order)) - place for place, number in enumerate(order))
-    return processor.name == "znver5" or lifetimes < _MOST_LIVE * len(order)
-
-
 class RowPrinter:
     def __init__(self, trace: Trace, access: Access, processor: native.Processor, more_arguments: int = 0) -> None:
         self.trace, self.access, self.f = trace, access, Function(len(Row._fields) + more_arguments, processor)
@@ -125,9 +56,7 @@ class RowPrinter:
         self.varying = trace.following(lambda node: node.op in ("input", "y" if access.transposed else "x"))
         # A constant that is read at each use would keep LLVM from taking the other nodes out of the loop.
         self.per_pixel = self.varying | trace.following(lambda node: node.op == "fetch")
-        # A warp waits for its loads and not for its arithmetic, and ran a tenth slower in stages.
-        is_warp = any(node.op == "fetch" and not node.value.half for node in trace.nodes.values())
-        self.stages = [Stage(list(trace.nodes))] if is_warp else stages_of(trace, self.per_pixel)
+        self.stages = stages_of(trace, self.per_pixel)
         self.images: list[Operand] = []
         self.sides: dict[tuple[int, int], Number] = {}
         self._reads_halves = False
@@ -151,17 +80,6 @@ class RowPrinter:
             else:
                 self.streamed.append(self.images[-1])
 
-    def _widths(self) -> list[int]:
-        """Pixels at a time, for each loop. On AVX2, a curve beside a filter ran an eighth faster one register wide."""
-        processor = self.f.processor
-        is_curve = any(layout.endswith("line") for layout in self.access.layouts) and len(self.trace.nodes) <= _LONG
-        if (is_curve or self._halved_operands()) and processor.has("avx2") and not processor.has("avx512f"):
-            return [NARROW]
-        is_long = (
-            max(len(self.per_pixel.intersection(stage.nodes)) for stage in self.stages) > _LONG or len(self.stages) == 1
-        )
-        return [2 * LANES, LANES] if is_long and _takes_two_vectors(self.trace, processor) else [LANES]
-
     def _operand(self, number: int, values: dict[int, Any]) -> Any:
         node = self.trace.nodes[number]
         return self.f.from_memory(float(np.float32(node.value))) if node.op == "constant" else values[number]
@@ -180,27 +98,27 @@ class RowPrinter:
         operands = sorted({node.value.operand for node in found})
         is_plain = not (self.access.transposed or trace.sums or trace.scatters)  # Pixels may be computed twice.
         in_rows = not any(node.args[0] in self.varying for node in found)
-        return (
-            operands if is_plain and in_rows and all(fetches.can_read_halves(self.images[i]) for i in operands) else []
-        )
+        can_read = all(fetches.can_read_halves(self.images[operand]) for operand in operands)
+        return operands if is_plain and in_rows and can_read else []
 
     def source(self) -> str:
-        f, (*_, narrowest), count, x = self.f, self._widths(), self.row.count, self.row.x
-        if not (halved := self._halved_operands()):
-            self._loops(0, count, self._widths())
+        f, count, x, halved = self.f, self.row.count, self.row.x, self._halved_operands()
+        widths = widths_of(self.trace, self.stages, self.access, f.processor, bool(halved))
+        if not halved:
+            self._loops(0, count, widths)
             return f.source()
         # Away from the edges, chroma of half the width is read by plain vector loads.
         first, last = x.at_least(2).round_up(2) - x, count
         for i in halved:
             last = last.at_most(2 * (self.sides[i, 1] - fetches.block_pixels(self.images[i])) + 6 - x)
-        last, lanes = first + ((last - first) & -2), self._widths()[0]
+        last, lanes = first + ((last - first) & -2), widths[-1]
         has_middle = last - first >= lanes
         self._reads_halves = True
         self._loop(first, has_middle.choose(last, first), lanes)
         self._reads_halves = False
         with f.loop(2) as side:
-            head, tail = has_middle.choose((first > 0).choose(narrowest, 0), count), has_middle.choose(last, count)
-            self._loops((side == 0).choose(0, tail), (side == 0).choose(head, count), [narrowest])
+            head, tail = has_middle.choose((first > 0).choose(lanes, 0), count), has_middle.choose(last, count)
+            self._loops((side == 0).choose(0, tail), (side == 0).choose(head, count), [lanes])
         return f.source()
 
     def _loops(self, start: Any, stop: Number, widths: list[int]) -> None:
@@ -249,23 +167,22 @@ class RowPrinter:
         fresh = f.icmp_signed(">=", counting, f.splat(f.trunc((index - pixel).value, I32), lanes))
         for total, number in zip(totals, trace.sums, strict=True):
             total.set(total.get() + f.select(fresh, values[number], zeros))
-        places = functools.cache(lambda i, y, x: fetches.each_lane(f, self._offsets(outputs[i], values, y, x)))
+        places = functools.cache(
+            lambda i, y, x: fetches.each_lane(f, fetches.offsets_of(outputs[i], values[y], values[x], self.access.wide))
+        )
         for output, channel, shift, y, x, value in trace.scatters:
             added = f.select(fresh, values[value], zeros)
             fetches.add_at(outputs[output], places(output, y, x), channel, shift, added)
-
-    def _offsets(self, image: Operand, values: dict[int, Any], y: int, x: int) -> Any:
-        return fetches.offsets_of(image, values[y], values[x], self.access.wide)
 
     def _values(self, pixel: Number, counting: Any, wanted: Iterable[int], given: dict[int, Any]) -> dict[int, Any]:
         f, lanes, values = self.f, counting.type.count, dict(given)
 
         @functools.cache
         def fetch(operand: int, count: int, y: int, x: int) -> dict[tuple[int, int], Any]:
-            image = self.images[operand]
-            return fetches.fetch(image, self._offsets(image, values, y, x), count, y not in self.varying)
+            place = values[y], values[x], self.sides[operand, 1]
+            return fetches.fetch(self.images[operand], *place, count, self.access.wide, y not in self.varying)
 
-        for number in _by_depth({number: self.trace.nodes[number] for number in wanted}):
+        for number in by_depth({number: self.trace.nodes[number] for number in wanted}):
             node = self.trace.nodes[number]
             match node.op:
                 case "constant":
@@ -284,15 +201,15 @@ class RowPrinter:
                 case "input":
                     value = self.images[node.value[0]].load(pixel, node.value[1], lanes)
                 case "fetch" if self._reads_halves and node.value.half:
-                    row = f.number(f.sext(f.extract_element(values[node.args[0]], I32(0)), I64))
+                    row = f.lane(values[node.args[0]], 0)
                     value = fetches.halves(self.images[node.value.operand], row, self.row.x + pixel, lanes, node.value)
                 case "fetch":
                     operand, channel, shift, count, _ = node.value
                     value = fetch(operand, count, *node.args)[channel, shift]
                 case "multiply_add" | "mul" if lanes == NARROW and number in self.per_pixel:
-                    value = _INSTRUCTIONS[node.op](f, *[self._operand(arg, values) for arg in node.args])
+                    value = INSTRUCTIONS[node.op](f, *[self._operand(arg, values) for arg in node.args])
                 case _:
-                    value = _INSTRUCTIONS[node.op](f, *[values[arg] for arg in node.args])
+                    value = INSTRUCTIONS[node.op](f, *[values[arg] for arg in node.args])
             values[number] = value
         return values
 

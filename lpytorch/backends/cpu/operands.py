@@ -36,7 +36,9 @@ def from_words(f: Function, words: Any, dtype: torch.dtype) -> Any:
         return f.bitcast(f.shl(words, words.type(32 - 8 * dtype.itemsize)), vector_of(F32, words))
     value = f.sitofp(words, vector_of(F32, words))
     # Without the fence, LLVM would compare codes as bytes, and take four instructions of AVX2 for it.
-    return f.intrinsic("arithmetic.fence", value) if f.processor.has("avx2") and value.type.count > 1 else value
+    value = f.intrinsic("arithmetic.fence", value) if f.processor.has("avx2") and value.type.count > 1 else value
+    f.codes[value] = words
+    return value
 
 
 def item_at(f: Function, words: Any, byte: int, dtype: torch.dtype) -> Any:
@@ -53,7 +55,7 @@ def _narrow(f: Function, value: Any, dtype: torch.dtype) -> Any:
         return f.fptrunc(value, stored)
     if dtype == torch.bfloat16:  # Already its bits.
         return f.trunc(value, stored)
-    return f.trunc(f.fptosi(value, whole), stored)
+    return f.trunc(f.codes[value] if value in f.codes else f.fptosi(value, whole), stored)
 
 
 class Operand(NamedTuple):

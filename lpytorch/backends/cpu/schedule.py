@@ -1,18 +1,25 @@
-"""Cutting a long formula into stages that each get a loop of their own, over a short run of pixels.
+"""How a formula is laid out for the processor: in which order, in which stages, and how many pixels at a time.
 
 A processor looks only some dozens of instructions ahead. In a long formula it sees few that do not wait for each other.
-In a short loop it sees the next pixels too. On Zen 3, that took a third off sRGB to Lab.
+So each stage gets a loop of its own over a short run of pixels. On Zen 3, that took a quarter off sRGB to Lab.
 """
 
 import collections
 from typing import NamedTuple
 
+from lpytorch.backends.access import Access
+from lpytorch.backends.cpu.builder import LANES, NARROW
+from lpytorch.backends.cpu.native import Processor
+from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Trace
 
 RUN = 64  # Pixels that go through one stage before the next.
+_LONG = 130  # Nodes.
+_MOST_LIVE = 25
 _SHORTEST = 30  # Operations in a stage.
 _OPERATIONS_A_VALUE = 10  # Handing a value on costs a store and a load, so a stage must be this much longer for each.
 _MOST_VALUES = 9
+_LARGEST_SHARE = 0.7  # If one stage has more of the operations, a single loop with two vectors is quicker.
 _AT_HAND = ("input", "x")  # These are read again wherever they are needed.
 _CONDITIONS = ("lt", "le", "eq", "and_", "or_", "invert")
 
@@ -44,6 +51,8 @@ def _by_level(trace: Trace, numbers: set[int]) -> list[list[int]]:
 
 def stages_of(trace: Trace, per_pixel: set[int]) -> list[Stage]:
     """It cuts where few values are alive. `per_pixel` are the nodes that differ along a row."""
+    if any(node.op == "fetch" and not node.value.half for node in trace.nodes.values()):
+        return [Stage(list(trace.nodes))]  # A warp waits for its loads, and ran a tenth slower in stages.
     results = (*[n for nodes in (*trace.stores, *[one[3:] for one in trace.scatters]) for n in nodes], *trace.sums)
     computed = {number for number in per_pixel if trace.nodes[number].op not in _AT_HAND}
     cuts, alive, size, left = [results], computed.intersection(results), 0, len(computed)
@@ -53,7 +62,40 @@ def stages_of(trace: Trace, per_pixel: set[int]) -> list[Stage]:
         is_cheap = len(alive) <= min(size // _OPERATIONS_A_VALUE, _MOST_VALUES) and size >= _SHORTEST <= left
         if is_cheap and not any(trace.nodes[number].op in _CONDITIONS for number in alive):
             cuts, size = [tuple(sorted(alive)), *cuts], 0
-    return [
+    stages = [
         Stage(_needed(trace, gives, takes), takes, () if gives is results else gives)
         for takes, gives in zip([(), *cuts], cuts, strict=False)
     ]
+    is_even = all(len(computed.intersection(stage.nodes)) <= _LARGEST_SHARE * len(computed) for stage in stages)
+    return stages if is_even else [Stage(list(trace.nodes))]
+
+
+def by_depth(nodes: dict[int, Node]) -> list[int]:
+    """An order that interleaves the channels, so that the processor always has independent work in view."""
+    depths: dict[int, int] = {}
+    for number, node in nodes.items():
+        depths[number] = 1 + max((depths.get(arg, 0) for arg in node.args), default=0)
+    return sorted(nodes, key=depths.__getitem__)
+
+
+def _takes_two_vectors(trace: Trace, processor: Processor) -> bool:
+    """The steps of a long formula wait for each other, and two vectors at once made a colour jitter a third faster.
+
+    A gradient keeps so many values alive that two vectors of each are spilled. That was a tenth slower on Skylake,
+    and up to a seventh faster on Zen 5.
+    """
+    if trace.fetched or not processor.has("avx2"):
+        return False
+    order = [n for n in by_depth(trace.nodes) if trace.nodes[n].op not in ("constant", "integer", "parameter")]
+    last_use = {arg: place for place, number in enumerate(order) for arg in trace.nodes[number].args}
+    lifetimes = sum(last_use.get(number, len(order)) - place for place, number in enumerate(order))
+    return processor.name == "znver5" or lifetimes < _MOST_LIVE * len(order)
+
+
+def widths_of(trace: Trace, stages: list[Stage], access: Access, processor: Processor, reads_halves: bool) -> list[int]:
+    """Pixels at a time, for each loop. On AVX2, a curve beside a filter ran an eighth faster one register wide."""
+    is_curve = any(layout.endswith("line") for layout in access.layouts) and len(trace.nodes) <= _LONG
+    if (is_curve or reads_halves) and processor.has("avx2") and not processor.has("avx512f"):
+        return [NARROW]
+    is_long = len(stages) == 1 and len(trace.nodes) > _LONG
+    return [2 * LANES, LANES] if is_long and _takes_two_vectors(trace, processor) else [LANES]
