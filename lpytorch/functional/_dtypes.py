@@ -27,7 +27,10 @@ def _plan_scaling(planner: Planner, formula: Formula, *numbers: Slot) -> None:
 
 def add_normalize(picture: Picture, mean: Sequence[float], std: Sequence[float]) -> None:
     """One mean and one deviation, or one of each a channel."""
-    picture.add(_plan_scaling, (_normalized,), (*map(float, mean), *[1 / float(value) for value in std]))
+    numbers = [*map(float, mean)]
+    for value in std:
+        numbers.append(1 / float(value))
+    picture.add(_plan_scaling, (_normalized,), (*numbers,))
     picture.in_range = False
 
 

@@ -147,7 +147,7 @@ class Picture:
 
     def look_up(self) -> tuple[Plan, list[Any]]:
         """The plan, and its values but for the source."""
-        kinds, numbers = zip(*self.ops, strict=True) if self.ops else ((), ())
+        kinds, numbers = zip(*self.ops) if self.ops else ((), ())  # noqa: B905
         plan = plan_for(kinds, self.form)
         return plan, plan.bind(self.source_size, numbers)
 

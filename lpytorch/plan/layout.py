@@ -18,6 +18,8 @@ def dim_order(shape: Sequence[int], strides: Sequence[int]) -> Order:
     rank = len(shape)
     if rank == 3 and strides[1] >= strides[2] > strides[0] > 0 and shape[0] > 1 and shape[2] > 1:  # A decoder's.
         return (1, 2, 0)
+    if rank == 3 and strides[0] >= strides[1] >= strides[2]:
+        return (0, 1, 2)
     if list(strides) == sorted(strides, reverse=True):
         return tuple(range(rank))
     telling = [d for d in range(rank) if shape[d] > 1 and strides[d] > 0]

@@ -60,8 +60,8 @@ class Sample:
         """The sample with these items. If all are those that came in, it is the very container that came in."""
         if self._structure is None:
             return items[0]
-        for item, leaf in zip(items, self._leaves, strict=True):
-            if item is not leaf:
+        for place, leaf in enumerate(self._leaves):
+            if items[place] is not leaf:
                 return put_together(self._structure, iter(items))
         return self._whole
 

@@ -42,15 +42,20 @@ def _on_upright_boxes(member: Any, sample: Sample) -> bool:
     sane = boxes.are_sane(member.min_size, member.min_area)
     items[places[0]] = boxes
     if not all(sane):
-        chosen = np.array(sane)
-        boxes.values, boxes.changed, kept = boxes.values[chosen], True, torch.from_numpy(chosen)
+        rows = np.flatnonzero(sane)
+        boxes.values, boxes.changed, kept = boxes.values.take(rows, 0), True, torch.from_numpy(rows)
         for place, item in enumerate(items):
-            if isinstance(item, (Masks, tv_tensors.Mask)) and _first_side(item) == count:
+            if place in labelled:
+                items[place] = _rows_of(item, kept)
+            elif isinstance(item, (Masks, tv_tensors.Mask)) and _first_side(item) == count:
                 masks = sample.close(place, _REASON)
-                items[place] = like(plain(masks)[kept], masks)
-            elif place in labelled:
-                items[place] = item[kept]
+                items[place] = like(_rows_of(plain(masks), kept), masks)
     return True
+
+
+def _rows_of(values: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+    is_quick = values.is_cpu and values.dtype in (torch.int64, torch.float32, torch.uint8, torch.bool)
+    return values.index_select(0, rows) if is_quick else values[rows]  # The first takes a third of the time.
 
 
 def _first_side(masks: Any) -> int:

@@ -61,3 +61,6 @@ class Exif:
                 data[start : start + length] = bytes(len(data[start : start + length]))
             data[link : link + layout.word] = bytes(layout.word)
         return self.prefix + bytes(data)
+
+
+NO_EXIF = Exif(b"")

@@ -14,13 +14,12 @@ from lpytorch.backends.torch_state import CPU
 from lpytorch.plan.ops import Form
 from lpytorch.plan.plan import Box
 from lpytorch.sources import jpeg, pillow_files, turbojpeg
-from lpytorch.sources.exif import Exif
+from lpytorch.sources.exif import NO_EXIF
 from lpytorch.sources.headers import Header, UnreadableFile, damaged
 from lpytorch.sources.icc import DamagedProfile
 from lpytorch.sources.profiles import Conversion, Engine, conversion_for, from_adobe_rgb
 
 _FIRST_SIDEWAYS = 5  # From this orientation on, the stored rows are the picture's columns.
-_NO_EXIF = Exif(b"")
 
 
 def _read_header(stream: BinaryIO) -> Header:
@@ -48,7 +47,10 @@ class FileSource:
             raise self._named(problem) from None
         self.orientation = header.exif.orientation(header.xmp) if orient else 1
         self.conversion = self._conversion(header) if profile else None
-        self._header = header._replace(profile=None, exif=_NO_EXIF, xmp=b"")  # A data set may hold a million.
+        has_metadata = (
+            header.profile or header.xmp or header.exif is not NO_EXIF
+        )  # A data set may hold a million files.
+        self._header = header._replace(profile=None, exif=NO_EXIF, xmp=b"") if has_metadata else header
         sides = header.height, header.width
         self.shape = (3, *(sides if self.orientation < _FIRST_SIDEWAYS else sides[::-1]))
 

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from lpytorch.sources.exif import Exif
+from lpytorch.sources.exif import NO_EXIF, Exif
 from lpytorch.sources.headers import MODES, Header, UnreadableFile, check_pixel_count, damaged
 
 MAGIC = b"\xff\xd8\xff"
@@ -59,4 +59,13 @@ def read_header(stream: BinaryIO) -> Header:
     if kind < _FIRST_ARITHMETIC and 8 * (stream.seek(0, os.SEEK_END) - first_scan) < height * width // 64:
         raise damaged(f"it is too short for {width}x{height} pixels")
     profile = b"".join([chunks[number] for number in sorted(chunks)]) if chunks else None
-    return Header(height, width, MODES[channels], profile, Exif(exif), xmp, first_scan, is_progressive=kind & 3 == 2)
+    return Header(
+        height,
+        width,
+        MODES[channels],
+        profile,
+        Exif(exif) if exif else NO_EXIF,
+        xmp,
+        first_scan,
+        is_progressive=kind & 3 == 2,
+    )

@@ -7,6 +7,7 @@ from llvmlite import ir
 
 from lpytorch.backends.cpu.builder import F32, FLOATS, I64, LANES, NARROW, Array, Function, Number, Variable
 from lpytorch.backends.cpu.native import Processor
+from lpytorch.backends.cpu.operands import write_in_quads
 
 BLOCK = 4 * LANES  # Floats that `mix` handles at a time.
 GROUP = 4  # Taps that `resample` handles at a time.
@@ -153,10 +154,7 @@ class _Resampler:
             if taps == GROUP:
                 with f.loop(GROUP, self.padded, GROUP) as tap:
                     add_group(totals, x, tap, f.opaque(self.line + 4 * step * tap))
-            for output in range(lanes):  # In order, so that each pixel overwrites what followed the one before.
-                total, quad = totals[output % 4].get().value, output - output % 4
-                pixel = f.shuffle(total, total, range(quad, quad + 4))
-                f.write(self.target + 4 * step * x + 4 * step * output, pixel)
+            write_in_quads(f, self.target + 4 * step * x, [total.get().value for total in totals], step, by_pixel=True)
 
 
 def resample(processor: Processor, channels: int, finite: bool, interleaved: bool) -> str:

@@ -89,12 +89,12 @@ class Operand(NamedTuple):
         """For the layouts in which a vector lies in one piece: planar and flat."""
         return self.at(pixel, channel * lanes if self.layout == "flat" else channel)
 
-    def prefetch(self, pixel: Number, lanes: int) -> None:
+    def prefetch(self, pixel: Number, lanes: int, ahead: int = _AHEAD) -> None:
         """Ask for each cache line of a later vector."""
         if self.layout in ("planar", "interleaved", "flat"):
             for channel in range(self.channels // self.step):
                 for moved in range(0, lanes * self.step * self.dtype.itemsize, CACHE_LINE):
-                    self.f.prefetch(self.at(pixel, channel, _AHEAD) + moved)
+                    self.f.prefetch(self.at(pixel, channel, ahead) + moved)
 
     def _quad(self, pixel: Number, lane: int, part: int) -> Any:
         """Four interleaved pixels fill one group of four floats for each channel. This points to one of the groups."""
@@ -135,11 +135,7 @@ class Operand(NamedTuple):
             for channel, plane in enumerate(planes):
                 f.write(self.vector_at(pixel, channel, lanes), plane)
         elif self.layout == "interleaved" and lanes > 1 and self._in_quads:
-            picks = [[divmod(4 * part + lane, count)[::-1] for lane in range(4)] for part in range(count)]
-            parts = [_pick_in_quads(f, planes, pick) for pick in picks]
-            for lane in range(0, lanes, 4):  # In the order of their addresses, so that the stores combine.
-                for part, mixed in enumerate(parts):
-                    f.write(self._quad(pixel, lane, part), f.shuffle(mixed, mixed, range(lane, lane + 4)))
+            write_in_quads(f, self.at(pixel, 0), planes, count, by_pixel=False)
         elif self.layout == "interleaved" and lanes > 1:
             joined = f.join([*planes, *[planes[0].type(ir.Undefined)] * 2][:4])
             order = [channel * lanes + lane for lane in range(lanes) for channel in range(count)]
@@ -148,6 +144,17 @@ class Operand(NamedTuple):
             for channel, plane in enumerate(planes):
                 for lane in range(lanes):
                     f.write(self.at(pixel, channel, lane), f.extract_element(plane, I32(lane)))
+
+
+def write_in_quads(f: Function, address: Number, vectors: Sequence[Any], channels: int, by_pixel: bool) -> None:
+    """Interleaved floats. Each group of four lanes holds four pixels of one channel, or `by_pixel` one whole pixel."""
+    picks = [
+        [divmod(4 * part + lane, channels)[:: 1 if by_pixel else -1] for lane in range(4)] for part in range(channels)
+    ]
+    parts = [_pick_in_quads(f, vectors, pick) for pick in picks]
+    for lane in range(0, vectors[0].type.count, 4):  # In the order of their addresses, so that the stores combine.
+        for part, mixed in enumerate(parts):
+            f.write(address + 4 * (channels * lane + 4 * part), f.shuffle(mixed, mixed, range(lane, lane + 4)))
 
 
 def _pick_in_quads(f: Function, vectors: Sequence[Any], picks: Sequence[Sequence[int]]) -> Any:

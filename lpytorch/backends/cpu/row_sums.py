@@ -20,6 +20,7 @@ from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Trace
 
 _IN_ONE_PIECE = (("planar", "line"), ("interleaved", "interleaved line"))
+_AHEAD = 64  # Pixels to prefetch. Many rows are read side by side, and more would crowd the cache.
 _SHORT = 24  # Nodes. A formula that only scales its codes is quicker than any table.
 
 
@@ -76,7 +77,7 @@ class _Printer(RowPrinter):
             with f.loop(rows.count) as i:
                 moved = Array(rows.numbers, I64)[i] * source.row_stride * source.dtype.itemsize
                 self.images = [source._replace(start=source.start + moved), line]
-                self.images[0].prefetch(pixel, lanes)
+                self.images[0].prefetch(pixel, lanes, _AHEAD)
                 values = self._decoded(pixel, lanes, rows.pairs)
                 for side, totals in enumerate((first, second)):
                     weight = Array(rows.weights, F32)[2 * i + side].spread(lanes)
