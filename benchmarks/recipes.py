@@ -92,12 +92,12 @@ def check_agreement(name: str, image: torch.Tensor) -> None:
         raise SystemExit(f"The {name} recipe differs from torchvision's.")
 
 
-def turn(recipe: Callable[[Any], Any], inputs: list[Any]) -> Callable[[], None]:
+def turn(recipe: Callable[[Any], Any], inputs: list[Any], count: int = CALLS) -> Callable[[], None]:
     seeds = itertools.count()
 
     def call() -> None:
         torch.default_generator.manual_seed(next(seeds))  # torch.manual_seed takes as long as a picture.
-        for index in range(CALLS):
+        for index in range(count):
             recipe(inputs[index % len(inputs)])
 
     return call
@@ -173,6 +173,18 @@ def pil_row(seconds: float) -> list[str]:
     return table_row("train, from PIL", [ours], *theirs)
 
 
+def batch_row(seconds: float) -> list[str]:
+    """Everyone makes batches of 16, as a DataLoader's worker would."""
+    images, size, fastest = mixed_photographs(), 16, albumentations_recipe("train")
+    ours, theirs = (T.Compose(steps(T, "train")) for T in (lp, v2))
+    ways = [(ours.batch, images), (lambda some: torch.stack(list(map(theirs, some))), images)]
+    ways.append((lambda some: torch.stack(list(map(fastest, some))), list(map(as_arrays, images))))
+    calls = [turn(way, [given[i : i + size] for i in range(0, CALLS, size)], CALLS // size) for way, given in ways]
+    calls[0]()
+    found, *others = medians(calls, seconds, patience=60)
+    return table_row(f"train, in batches of {size}", [found], *others)
+
+
 def large_row(seconds: float) -> list[str]:
     images = [interleaved(lp.functional.resize(image, (3000, 4000))) for image in mixed_photographs()[:3]]
     ways = [(lp.Compose(steps(lp, "eval")), images), (v2.Compose(steps(v2, "eval")), images)]
@@ -196,7 +208,7 @@ def compiled_row(name: str, seconds: float) -> list[str]:
 def print_recipes(seconds: float, only: str = "") -> None:
     rows = list(tensor_rows(seconds, only))
     if not only:
-        rows += [large_row(seconds), pil_row(seconds), new_worker_row()]
+        rows += [batch_row(seconds), large_row(seconds), pil_row(seconds), new_worker_row()]
         rows += [compiled_row(name, seconds) for name in NAMES[:2]]
     if rows:
         print("Recipes on one thread, in µs a picture. Pairs are planar / interleaved; speed-ups are of the slower.\n")

@@ -6,6 +6,7 @@ import random
 import struct
 import sys
 import warnings
+from importlib import metadata
 
 import numpy as np
 import PIL.Image
@@ -46,7 +47,8 @@ PROFILES = {
     ),
     "wide with sRGB's curve": J.profile([SRGB_CURVE], "adobe"),
 }
-needs_wheel = pytest.mark.skipif(turbojpeg.library() is None, reason="needs the turbojpeg wheel")
+# A wheel that is installed but does not load fails these tests.
+needs_wheel = pytest.mark.skipif(not any(metadata.distributions(name="turbojpeg")), reason="needs the turbojpeg wheel")
 
 
 @pytest.fixture(params=["libjpeg-turbo", "Pillow"])
@@ -107,6 +109,7 @@ def test_sixteen_bits_are_scaled(test_data):
 @needs_wheel
 @pytest.mark.parametrize("sampling", [*J.SAMPLINGS, "gray", "CMYK"])
 def test_a_window_equals_the_whole_decode(sampling):
+    assert turbojpeg.library() is not None
     draw, noise = random.Random(sampling), np.random.default_rng(0)
     for _ in range(60):
         height, width = (draw.choice([draw.randint(1, 20), draw.randint(1, 130)]) for _ in range(2))

@@ -15,6 +15,7 @@ from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.program import Format, Program, Trace, trace
 from lpytorch.plan.columns import Column, OneForEach, Unlike, pick
 from lpytorch.plan.layout import Order, dense_strides, dim_order, is_transposed
+from lpytorch.plan.taps import swells
 from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
 
 # A "line" is a row of planar floats that a filter holds. An interleaved operand is "flat" to a formula that treats all
@@ -199,9 +200,9 @@ class Launch:
             transposed = is_transposed(order) or (size[1] == 1 and not (program.grid or program.fetched))
         else:
             size = rows, width = numbers[SIZE], numbers[filtering.down.numbers + SIZE]
-            # A filter goes down its columns first. That must not make a picture far larger than source and result.
-            most = 16 * (shape[-2] * shape[-1] + rows * width)
-            transposed = rows * shape[-1] > most or (0 < strides[-2] < strides[-1] and width * shape[-2] <= most)
+            is_sideways = strides[-2] < strides[-1] and strides[-2] > 0
+            transposed = is_sideways and not swells(width, rows, shape[-1], shape[-2])
+            transposed = transposed or swells(rows, width, shape[-2], shape[-1])
         if transposed:
             work, numbers, found = _transposed(work, numbers, found)
 

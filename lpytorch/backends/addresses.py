@@ -22,7 +22,7 @@ import numpy as np
 import torch
 
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.plan.columns import Unlike, column
+from lpytorch.plan.columns import Unlike, values_of
 
 # A tensor that can be read through its address; that address; its dtype, shape and strides; and its last offset.
 Located: TypeAlias = tuple[Any, Any, torch.dtype, tuple[Any, ...], tuple[Any, ...], Any]
@@ -63,10 +63,10 @@ def _mended(tensor: torch.Tensor, needed: int) -> torch.Tensor:
 
 def _check_all(tensors: Any, address: Any, last: Any) -> None:
     """The same tests for a list. If any fails, the tensors are located one by one."""
-    size = tensors[0].itemsize
-    room = column(np.array([one.untyped_storage().nbytes() - one.storage_offset() * size for one in tensors]))
-    is_sound = (address != 0) & (address & (size - 1) == 0) & ((last + 1) * size <= room)
-    if is_sound is not True or any(map(torch.Tensor.is_neg, tensors)):
+    size, addresses = tensors[0].itemsize, values_of(address, len(tensors))
+    room = np.array([one.untyped_storage().nbytes() // size - one.storage_offset() for one in tensors])
+    is_odd = (addresses == 0) | (addresses % size > 0) | (values_of(last, len(tensors)) >= room)
+    if np.count_nonzero(is_odd) or any(map(torch.Tensor.is_neg, tensors)):
         raise Unlike
 
 

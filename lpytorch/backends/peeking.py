@@ -1,12 +1,11 @@
 """Reading a few pixels on the host, for a warning. Nothing else in the library reads pixel values there."""
 
-import contextlib
 from collections.abc import Hashable
 
 import numpy as np
 import torch
 
-from lpytorch.backends.torch_state import abstraction, is_watched, unobserved
+from lpytorch.backends.torch_state import abstraction, unobserved
 
 _looked_on_device: set[Hashable] = set()
 
@@ -26,7 +25,7 @@ def can_peek(pixels: torch.Tensor, who: Hashable = None) -> bool:
 
 def peek(pixels: torch.Tensor, rows: int, columns: int, run: int = 0) -> np.ndarray:
     """About `rows` by `columns` evenly spread pixels. With a `run`, that many neighbours from each, as a last axis."""
-    with unobserved() if is_watched() else contextlib.nullcontext():
+    with unobserved():
         pixels = pixels.detach() if pixels.requires_grad else pixels
         down, across = -(-pixels.shape[-2] // rows), -(-pixels.shape[-1] // columns)
         if run:

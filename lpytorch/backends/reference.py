@@ -10,7 +10,7 @@ from lpytorch.compiler.program import Fetch, Program, within
 from lpytorch.compiler.storage import from_storage, to_storage, working_dtype
 from lpytorch.pixel import Channel, Color, Value
 from lpytorch.plan.layout import in_order, order_of
-from lpytorch.plan.taps import Axis, across_first
+from lpytorch.plan.taps import Axis, swells
 
 # float32 could not tell apart the positions along a longer side.
 LONGEST_SIDE = 2**22
@@ -115,7 +115,7 @@ def apply_filter(image: torch.Tensor, down: Axis, across: Axis) -> torch.Tensor:
     """Filter a float picture along both axes."""
     batch = image.reshape(math.prod(image.shape[:-3]), *image.shape[-3:])
     plain_sizes = not torch.compiler.is_compiling() and isinstance(batch.numel(), int)
-    if plain_sizes and across_first(down, across, *image.shape[-2:]):
+    if plain_sizes and swells(down.size, across.size, *image.shape[-2:]):
         batch = _filter_rows(_filter_rows(batch, across).mT, down).mT
     else:
         batch = _filter_rows(_filter_rows(batch.mT, down).mT, across)

@@ -16,12 +16,16 @@ class TensorList(OneForEach):
         self.tensors, self.count, self.dtype, self.device = tensors, len(tensors), tensors[0].dtype, tensors[0].device
         self.shape = tuple(columns_of([tensor.shape for tensor in tensors]))
         self._strides = tuple(columns_of(list(map(torch.Tensor.stride, tensors))))
+        self._addresses: Any = None
 
     def stride(self) -> tuple[Any, ...]:
         return self._strides
 
     def data_ptr(self) -> Any:
-        return column(np.fromiter(map(torch.Tensor.data_ptr, self.tensors), np.int64, self.count))
+        """Ask only when they are about to be read, since the answer is kept."""
+        if self._addresses is None:
+            self._addresses = column(np.array([*map(torch.Tensor.data_ptr, self.tensors)]))
+        return self._addresses
 
     def narrow(self, dim: int, start: Any, length: Any) -> "TensorList":
         return TensorList([one.narrow(dim, pick(start, [i]), pick(length, [i])) for i, one in enumerate(self.tensors)])

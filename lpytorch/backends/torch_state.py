@@ -5,7 +5,8 @@ If a release of torch drops one, no kernel runs, and the reference does the work
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch.autograd import forward_ad
@@ -46,13 +47,13 @@ def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
     return None
 
 
-@contextlib.contextmanager
-def unobserved() -> Iterator[None]:
+def unobserved() -> contextlib.AbstractContextManager[Any]:
     """For work that only a first call does. Selective checkpointing counts operators, and expects them to repeat."""
+    if not is_watched():
+        return contextlib.nullcontext()
     from torch.utils import _python_dispatch
 
-    with getattr(_python_dispatch, "_disable_current_modes", contextlib.nullcontext)():
-        yield
+    return getattr(_python_dispatch, "_disable_current_modes", contextlib.nullcontext)()  # type: ignore[no-any-return]
 
 
 def extension_path() -> str | None:

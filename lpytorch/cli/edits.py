@@ -1,4 +1,7 @@
-"""What each command does to a picture as it is stored. `sideways` says that viewers turn it by a quarter."""
+"""What each command does to a picture as it is stored. `sideways` says that viewers turn it by a quarter.
+
+With `is_linear`, a file without a profile holds linear light.
+"""
 
 import math
 from typing import NamedTuple, TypeAlias
@@ -26,6 +29,7 @@ class Balance(NamedTuple):
 class Resize(NamedTuple):
     sides: tuple[int, ...]
     interpolation: str
+    is_linear: bool = False
 
     def size(self, height: int, width: int, sideways: bool) -> tuple[int, int]:
         return output_size(height, width, self.sides[::-1] if sideways else self.sides, None)
@@ -36,6 +40,7 @@ class Resize(NamedTuple):
 
 class Blur(NamedTuple):
     sigma: float
+    is_linear: bool = False
 
     def size(self, height: int, width: int, sideways: bool) -> tuple[int, int]:
         return height, width

@@ -1,6 +1,7 @@
 """Fitting a `LightModel` to a folder of frames."""
 
 import io
+import itertools
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -57,10 +58,11 @@ def fit(folder: Path, table: Path, output: Path, is_linear: bool, overwrite: boo
             raise FileProblem(f"{table}: {getattr(error, 'strerror', None) or error}") from None
         if identity(output) in map(identity, [table, *paths]):
             raise FileProblem(f"{output}: it is an input. Choose another name with -o")
-        space = _frame(paths[0], is_linear)[1]
-        if not is_linear and (first := open_file(paths[0])).dtype == torch.uint16 and first.profile is None:
+        first, space = _frame(paths[0], is_linear)
+        if not is_linear and (file := open_file(paths[0])).dtype == torch.uint16 and file.profile is None:
             print("lpytorch: the frames are read as sRGB. If they are raw, pass --linear.", file=sys.stderr)
-        model = LightModel.fit(_frames(paths, space, is_linear), [light.color for light in lights], space=space)
+        frames = itertools.chain([first], _frames(paths[1:], space, is_linear))
+        model = LightModel.fit(frames, [light.color for light in lights], space=space)
         torch.save(model.state_dict(), buffer := io.BytesIO())
         write_atomically(output, buffer.getvalue(), [table])
     except (FileProblem, OSError) as problem:

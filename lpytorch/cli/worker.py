@@ -29,7 +29,7 @@ def edit_file(job: Job, edit: Edit, device: str, quality: int) -> list[str]:
             with _computing:
                 return edit.apply(pixels.to(device), size, space).cpu()
 
-        coding, values = file.coding(getattr(edit, "is_linear", False)), file.read()
+        coding, values = file.coding(edit.is_linear), file.read()
         stored, spare = values[: len(values) - file.spare], values[len(values) - file.spare :]
         result = coding.edited(stored, edited)
         data = file.encode(torch.cat([result, edited(spare, "data")]) if file.spare else result, quality)

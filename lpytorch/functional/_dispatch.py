@@ -72,9 +72,10 @@ def users_kernel(function: Callable[..., Any] | None, kind: type) -> Callable[..
     return next((kernels[base] for base in kind.__mro__ if base in kernels and _is_users(base)), None)
 
 
-def _check_input(name: str, parameters: list[str], image: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+def _check_input(
+    name: str, parameters: list[str], resamples: bool, image: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> None:
     given = {**dict(zip(parameters, args, strict=False)), **kwargs}
-    resamples = "interpolation" in parameters and "alpha" in parameters  # A look-up table interpolates too.
     if resamples and "interpolation" in given and mode_name(given["interpolation"], RESIZE_MODES) in NEAREST_MODES:
         return
     blends_by_default = resamples and "interpolation" not in given
@@ -126,7 +127,7 @@ def takes_samples(
             result = function(*args, **kwargs)
             is_ordinary = type(image) is torch.Tensor and image.dtype == torch.uint8 and image.shape[-3] > 1
             if not (is_ordinary or isinstance(image, ImageFile) or torch.compiler.is_compiling()):
-                _check_input(function.__name__, parameters, image, args, kwargs)
+                _check_input(function.__name__, parameters, moves, image, args, kwargs)
             return result
 
         _THEIRS[call] = theirs

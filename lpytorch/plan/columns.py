@@ -34,12 +34,16 @@ def rows_by_key(keys: Sequence[Any]) -> list[list[int]]:
     return [part for rows in found.values() for part in ([rows] if len(rows) >= LEAST_ROWS else [[r] for r in rows])]
 
 
-def _operator(function: Callable[[Any, Any], Any], swap: bool = False) -> Callable[..., Any]:
+def _operator(function: Callable[[Any, Any], Any], swap: bool = False, idle: int | None = None) -> Callable[..., Any]:
+    """With the number `idle` on the right, the operator changes nothing."""
+
     def method(self: "Column", other: Any) -> Any:
         if type(other) is Column:
             other = other.values
         elif type(other) is not int and not isinstance(other, (int, float, np.number)):
             return NotImplemented
+        elif other == idle and type(other) is not float and self.values.itemsize > 1:
+            return self
         return column(function(other, self.values) if swap else function(self.values, other))
 
     return method
@@ -54,8 +58,8 @@ class Column:
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
 
-    __add__ = __radd__ = _operator(operator.add)
-    __mul__ = __rmul__ = _operator(operator.mul)
+    __add__ = __radd__ = _operator(operator.add, idle=0)
+    __mul__ = __rmul__ = _operator(operator.mul, idle=1)
     __and__ = __rand__ = _operator(operator.and_)
     __or__ = __ror__ = _operator(operator.or_)
     __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
@@ -113,11 +117,16 @@ def values_of(value: Any, count: int) -> np.ndarray:
     return value.values if type(value) is Column else np.full(count, value)
 
 
-def smaller(a: Any, b: Any) -> Any:
-    """`min` for each picture."""
-    if type(a) is Column or type(b) is Column:
-        return column(np.minimum(getattr(a, "values", a), getattr(b, "values", b)))
-    return min(a, b)
+def _elementwise(on_numbers: Callable[[Any, Any], Any], on_arrays: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    def function(a: Any, b: Any) -> Any:
+        if type(a) is Column or type(b) is Column:
+            return column(on_arrays(getattr(a, "values", a), getattr(b, "values", b)))
+        return on_numbers(a, b)
+
+    return function
+
+
+smaller, larger = _elementwise(min, np.minimum), _elementwise(max, np.maximum)
 
 
 def largest(value: Any) -> Any:

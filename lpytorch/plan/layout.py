@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import torch
 from torch.compiler import is_dynamo_compiling
 
-from lpytorch.plan.columns import Column, smaller
+from lpytorch.plan.columns import Column, larger
 
 # A tensor's dimensions, from outermost in memory to innermost.
 Order: TypeAlias = tuple[int, ...]
@@ -61,7 +61,7 @@ def larger_size(a: Any, b: Any) -> Any:
     """`max` would tie an export to one order of symbolic sizes; torch 2.9 cannot compile `sym_max` of plain ones."""
     if isinstance(a, int) and isinstance(b, int):
         return max(a, b)
-    return -smaller(-a, -b) if type(a) is Column or type(b) is Column else torch.sym_max(a, b)
+    return larger(a, b) if type(a) is Column or type(b) is Column else torch.sym_max(a, b)
 
 
 def is_transposed(order: Order) -> bool:

@@ -83,7 +83,7 @@ def _resampler(shape: str, antialias: bool) -> Formula:
 
 def tap_count(shape: str, antialias: bool, size: int, longest: int) -> int:
     widest = larger_size(longest, size) if antialias else size
-    return (FILTER_SHAPES[shape, antialias][0] * widest + size - 1) // size
+    return (FILTER_SHAPES[shape, antialias][0] * widest + (size - 1)) // size
 
 
 def resampling(shape: str, antialias: bool, taps: Any, size: Any, offset: Any, length: Any) -> Axis:
@@ -114,6 +114,6 @@ def blur(radius: Any, sigma: Any, offset: Any, length: Any, dtype: torch.dtype, 
     return Axis(_gaussian, radius * 2 + 1, True, length, offset, 0, 1, length, settings)
 
 
-def across_first(down: Axis, across: Axis, height: int, width: int) -> bool:
+def swells(rows: int, width: int, source_rows: int, source_width: int) -> bool:
     """Whether filtering the columns first would make a picture far larger than both the source and the result."""
-    return down.size * width > 16 * (height * width + down.size * across.size)
+    return rows > 16 * source_rows and rows * source_width > 16 * (source_rows * source_width + rows * width)

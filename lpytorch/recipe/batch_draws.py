@@ -4,13 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
-from lpytorch.compiler.program import unchanged
 from lpytorch.passes.drawn import Columns, later
 from lpytorch.pixel import Channel, Color, exp, floor, minimum, rounded, sqrt, where
-from lpytorch.plan.columns import table_of
+from lpytorch.plan.columns import values_of
 from lpytorch.recipe.items import Batch
 
 ATTEMPTS = 10
@@ -63,6 +61,12 @@ def _first_fit(areas: Color, aspects: Color, rest: Color, *settings: Channel) ->
     return top, left, height, width, *rest[2:]
 
 
+def _first_fit_in_table(table: Color, *settings: Channel) -> Color:
+    return _first_fit(
+        table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS], table[2 * ATTEMPTS : -4], *table[-4:], *settings
+    )
+
+
 def boxes(
     batch: Batch,
     size: Sequence[int],
@@ -76,13 +80,14 @@ def boxes(
 
     It gives top, left, height and width, and then `spare` more draws from 0..1. `ratio` is width over height.
     """
+    ranges = (min(scale), max(scale), math.log(min(ratio)), math.log(max(ratio)))
+    if batch.is_list:  # The sizes differ. One table for all spares the host some work.
+        table = _table(2 * ATTEMPTS + 2 + spare + 4, batch)
+        table.numpy()[-4:] = [values_of(side, batch.count) for side in (*size, *fallback)]
+        return later(_first_fit_in_table, 4 + spare, Columns(table.T), margin, *ranges)
     table = _table(2 * ATTEMPTS + 2 + spare, batch)
     tries = [Columns(part.view(batch.count, ATTEMPTS)) for part in (table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS])]
-    ranges = (min(scale), max(scale), math.log(min(ratio)), math.log(max(ratio)))
-    sizes = [*size, *fallback]
-    if batch.is_list:
-        sizes = later(unchanged, 4, Columns(torch.from_numpy(table_of(sizes, batch.count, np.float32))))
-    return later(_first_fit, 4 + spare, *tries, Columns(table[2 * ATTEMPTS :].T), *sizes, margin, *ranges)
+    return later(_first_fit, 4 + spare, *tries, Columns(table[2 * ATTEMPTS :].T), *size, *fallback, margin, *ranges)
 
 
 def _remainders(values: Color, *divisors: Channel) -> Color:

@@ -142,9 +142,9 @@ def run_batch(
     if not runs:
         raise ValueError("Expected at least one picture for a batch, got none.")
     _finish_masks(runs, target)
-    by_number = {
-        number: sample for run in runs for number, sample in zip(run.numbers, _with_open_pictures(run), strict=True)
-    }
-    opened = [by_number[number] for number in range(len(by_number))]
+    opened: list[Any] = [None] * sum([len(run.numbers) for run in runs])
+    for run in runs:
+        for number, sample in zip(run.numbers, _with_open_pictures(run), strict=True):
+            opened[number] = sample
     batch = collate(opened, lambda pictures, where: _stack(pictures, where, target), stack_targets)
     return batch if target is None else _send_targets(batch, target)

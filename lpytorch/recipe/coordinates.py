@@ -19,6 +19,7 @@ from lpytorch.spaces.steps import cofactors
 
 _FORMATS = tv_tensors.BoundingBoxFormat
 _FLOATS = (torch.float32, torch.float64)
+AROUND = [0, 1, 2, 1, 2, 3, 0, 3]  # Picks the x and y of all four corners out of an XYXY box.
 _FOLLOWED = frozenset(("crop", "pad", "flip", "resize", "affine", "perspective"))
 
 
@@ -139,7 +140,7 @@ class Boxes(Points):
         )
 
     def _warped(self, move: Move) -> np.ndarray:
-        around = self._pairs(self.corners(self._as_floats())[:, [0, 1, 2, 1, 2, 3, 0, 3]])
+        around = self._pairs(self.corners(self._as_floats())[:, AROUND])
         points = self._projected(around, move).reshape(-1, 4, 2)
         return self._from_corners(self._clamped(np.concatenate([points.min(1), points.max(1)], 1), move.size))
 

@@ -9,7 +9,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.backends.torch_state import abstraction
+from lpytorch.backends.torch_state import abstraction, is_watched
 from lpytorch.functional._checks import plain
 from lpytorch.functional._files import ImageFile
 from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture
@@ -145,11 +145,11 @@ def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
         return []
     tensors = [samples[number][1][place] for number in numbers]
     tensors = tensors if kinds[place] is torch.Tensor else list(map(plain, tensors))
-    if abstraction(tensors):
+    if is_watched():
         return []
     for rows in rows_by_key(list(map(_what_lists_share, tensors))):
         first = tensors[rows[0]]
-        if plain_picture(first) and first.ndim == 3 and not first.requires_grad:
+        if not abstraction((first,)) and plain_picture(first) and first.ndim == 3 and not first.requires_grad:
             for picture, part in _opened(tensors, rows, kinds[place]):
                 chosen = [numbers[row] for row in part]
                 found.append(Group(picture, place, [samples[number] for number in chosen], chosen))

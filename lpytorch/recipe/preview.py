@@ -18,6 +18,7 @@ from lpytorch.functional._convert import convert
 from lpytorch.functional._files import is_file
 from lpytorch.functional._opening import open_colors
 from lpytorch.functional._resize import resize
+from lpytorch.recipe.coordinates import AROUND
 from lpytorch.recipe.items import like, picture_places
 from lpytorch.recipe.random_state import random_state_kept
 from lpytorch.recipe.record import Recorder, Taken
@@ -75,7 +76,7 @@ def _outline(canvas: PIL.ImageDraw.ImageDraw, item: Any, size: Sequence[int]) ->
         return
     is_rotated = tv_tensors.is_rotated_bounding_format(item.format)
     values = v2.functional.convert_bounding_box_format(values, item.format, "XYXYXYXY" if is_rotated else "XYXY")
-    corners = values if is_rotated else values[..., [0, 1, 2, 1, 2, 3, 0, 3]]
+    corners = values if is_rotated else values[..., AROUND]
     for box in (corners.reshape(-1, 4, 2) * scale).tolist():
         canvas.line([tuple(corner) for corner in (*box, box[0])], _color(0), 2)
 

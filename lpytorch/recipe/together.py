@@ -39,7 +39,7 @@ def _by_choice(runs: Sequence[Deferred], choices: list[Any]) -> list[tuple[Defer
 
 
 def _coins(runs: Sequence[Deferred], p: float) -> list[bool]:
-    return (torch.rand(_count(runs), dtype=torch.float32, device=CPU).numpy(force=True) < p).tolist()  # type: ignore[no-any-return]
+    return [share < p for share in torch.rand(_count(runs), dtype=torch.float32, device=CPU).tolist()]
 
 
 def hand_out_coins(runs: Sequence[Deferred], heads: list[bool]) -> None:
@@ -47,7 +47,9 @@ def hand_out_coins(runs: Sequence[Deferred], heads: list[bool]) -> None:
     start = 0
     for run in runs:
         if isinstance(run, Group):
-            run.params = {"sign": column(np.where(heads[start : start + len(run.numbers)], -1, 1))}
+            run.params = {
+                "sign": column(np.array([-1 if one else 1 for one in heads[start : start + len(run.numbers)]]))
+            }
         else:
             run.heads = heads[start]
         start += len(run.numbers)

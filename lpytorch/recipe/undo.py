@@ -17,7 +17,7 @@ from lpytorch.functional._opening import run_step
 from lpytorch.functional._pictures import Move, Picture
 from lpytorch.functional._resize import add_resize
 from lpytorch.functional._sampling import Sampling, add_warp
-from lpytorch.recipe.coordinates import forward_matrix
+from lpytorch.recipe.coordinates import AROUND, forward_matrix
 from lpytorch.recipe.items import like
 
 Size: TypeAlias = tuple[int, ...]
@@ -99,7 +99,7 @@ def _coordinates_back(item: Any, path: Path) -> Any:
     if not is_points:
         corners = _FORMATS.XYXYXYXY if is_rotated else _FORMATS.XYXY
         points = tv_functional.convert_bounding_box_format(points, item.format, corners)
-        points = (points if is_rotated else points[..., [0, 1, 2, 1, 2, 3, 0, 3]]).unflatten(-1, (4, 2))
+        points = (points if is_rotated else points[..., AROUND]).unflatten(-1, (4, 2))
     placed = (points[..., None, :] * matrix[:, :2]).sum(-1) + matrix[:, 2]
     points, size = placed[..., :2] / placed[..., 2:], path[0][1] if path else item.canvas_size
     if not is_points:

@@ -14,7 +14,7 @@ from lpytorch.spaces.catalog import color_space
 from lpytorch.spaces.curves import SRGB_CURVE
 from lpytorch.spaces.rgb import LINEAR_SRGB, working_space
 from lpytorch.spaces.space import XYZ, ColorSpace
-from lpytorch.spaces.tree import route
+from lpytorch.spaces.tree import route_matrix
 
 # The profiles that are called sRGB differ among themselves by up to this much: in codes, and in the matrix.
 _SAME_CURVE, _SAME_MATRIX = 0.55, 2e-3
@@ -46,7 +46,7 @@ def _codes() -> torch.Tensor:
 
 
 def _to_srgb(space: ColorSpace) -> np.ndarray:
-    return torch.stack(route(space, LINEAR_SRGB)(*torch.eye(3, dtype=torch.float64, device="cpu"))).numpy()
+    return route_matrix(space, LINEAR_SRGB).numpy()
 
 
 def _unless_srgb(light: torch.Tensor, matrix: np.ndarray) -> CurvesAndMatrix | None:

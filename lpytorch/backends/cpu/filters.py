@@ -23,7 +23,7 @@ from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import CPU
 from lpytorch.compiler.channels import counterparts
 from lpytorch.plan.columns import Column, largest
-from lpytorch.plan.taps import Axis, across_first
+from lpytorch.plan.taps import Axis, swells
 from lpytorch.plan.work import LENGTH, TAPS, AxisKind, unbind
 
 # A wide picture is cut into strips to keep the ring of rows below this many bytes. Strips narrow enough for the
@@ -177,7 +177,7 @@ def filter_start(launch: Launch, threads: int) -> Start:
 
 
 def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
-    if across_first(down, across, *size):
+    if swells(down.size, across.size, *size):
         return spread(gradient.mT, across, down, size[::-1]).mT
     gradient = readable(gradient, CPU).contiguous()
     result = torch.zeros(*gradient.shape[:-2], *size, dtype=torch.float32, device=CPU)

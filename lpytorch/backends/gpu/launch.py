@@ -32,7 +32,7 @@ from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.pixel import Value
 from lpytorch.plan.columns import Column, Unlike
-from lpytorch.plan.taps import Axis, across_first
+from lpytorch.plan.taps import Axis, swells
 from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbind
 
 __all__ = ["adds_in_order", "launch", "launch_all", "remap_codes", "spread", "start"]
@@ -211,7 +211,7 @@ def _launch(
 def _spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
     device, leading = gradient.device, gradient.shape[:-2]
     planes = readable(gradient, device).contiguous().view(-1, 1, *gradient.shape[-2:])
-    for dim in (2, 3) if across_first(down, across, *size) else (3, 2):
+    for dim in (2, 3) if swells(down.size, across.size, *size) else (3, 2):
         shape = [size[d - 2] if d == dim else count for d, count in enumerate(planes.shape)]
         result = torch.zeros(shape, dtype=torch.float32, device=device)
         kind, values = _axis(*unbind(down if dim == 2 else across), size[dim - 2], device)

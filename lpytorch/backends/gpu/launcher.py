@@ -6,6 +6,7 @@ import inspect
 import linecache
 import struct
 import subprocess
+from array import array
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -19,7 +20,7 @@ from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.gpu.emit import Kernel, joined_source_of, source_of
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.backends.transfer import host_buffer
-from lpytorch.plan.columns import Column, table_of
+from lpytorch.plan.columns import Column
 
 _MOST_JOINED = 65535  # The limit of a grid's second dimension.
 _BUILD_ERRORS = ("CompilationError", "PTXASError", "OutOfResources")
@@ -86,32 +87,47 @@ def launch_row(row: Row, device: torch.device) -> None:
 
 
 @functools.lru_cache(maxsize=1024)
-def _packing(kernel: Kernel) -> tuple[struct.Struct, list[int]]:
-    """Each value takes a 64-bit word. It also gives the places of the pointers."""
-    codes = "".join(["f4x" if kind == "float32" else "q" for _, kind in kernel.arguments])
-    return struct.Struct("=q" + codes), [place for place, (_, kind) in enumerate(kernel.arguments) if kind[0] == "*"]
+def _packing(kernel: Kernel) -> tuple[struct.Struct, list[int], frozenset[int]]:
+    """A row has a 64-bit word for its programs and for each argument. It also gives those of pointers and of floats."""
+    kinds = ["int64", *[kind for _, kind in kernel.arguments]]
+    layout = struct.Struct("=" + "".join(["f4x" if kind == "float32" else "q" for kind in kinds]))
+    floats = frozenset([place for place, kind in enumerate(kinds) if kind == "float32"])
+    return layout, [place for place, kind in enumerate(kinds) if kind[0] == "*"], floats
 
 
-def _table_rows(kernel: Kernel, programs: int, arguments: Sequence[Any], count: int) -> bytes:
-    floats = [place for place, (_, kind) in enumerate(kernel.arguments) if kind == "float32"]
-    whole = [0 if kind == "float32" else value for value, (_, kind) in zip(arguments, kernel.arguments, strict=True)]
-    table = table_of([programs, *whole], count, np.int64)
-    table.view(np.float32)[:, 2::2][:, floats] = table_of([arguments[place] for place in floats], count, np.float32)
+def _table_rows(kernel: Kernel, words: list[Any], count: int) -> bytes:
+    """A number beyond float32 becomes infinite, as in a cast."""
+    layout, _, floats = _packing(kernel)
+    columns = {place: word.values for place, word in enumerate(words) if type(word) is Column}
+    for place in columns:
+        words[place] = 0
+    try:
+        row = layout.pack(*words)
+    except OverflowError:
+        row = layout.pack(*[array("f", [word])[0] if place in floats else word for place, word in enumerate(words)])
+    if not columns:
+        return row
+    table = np.frombuffer(bytearray(row * count), np.int64).reshape(count, -1)
+    halves = table.view(np.float32)[:, ::2]
+    with np.errstate(over="ignore"):
+        for place, values in columns.items():
+            (halves if place in floats else table)[:, place] = values
     return table.tobytes()
 
 
 def _packed(kernel: Kernel, rows: Sequence[Row]) -> bytes:
-    (layout, pointers), found = _packing(kernel), []
+    (layout, pointers, _), found = _packing(kernel), []
     for _, programs, given in rows:
-        arguments, count = list(given), 1
+        words: list[Any] = [programs, *given]
+        count = 1
         for place in pointers:
-            address = arguments[place] = arguments[place].data_ptr()
+            address = words[place] = words[place].data_ptr()
             count = len(address.values) if type(address) is Column else count
         if count == 1:
-            with contextlib.suppress(OverflowError):  # Of a number beyond float32.
-                found.append(layout.pack(programs, *arguments))
+            with contextlib.suppress(OverflowError):
+                found.append(layout.pack(*words))
                 continue
-        found.append(_table_rows(kernel, programs, arguments, count))
+        found.append(_table_rows(kernel, words, count))
     return b"".join(found)
 
 

@@ -18,7 +18,7 @@ from lpytorch.pixel import Channel, Color, ratio
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import LINEAR_SRGB, working_space
 from lpytorch.spaces.space import XYZ, ColorSpace
-from lpytorch.spaces.tree import route
+from lpytorch.spaces.tree import route_matrix
 
 _SIDE = 64  # Of the thumbnail that a frame is reduced to.
 _BINS, _BIN = 64, 1 / 32
@@ -77,7 +77,7 @@ def _histograms(scene: Scene, matrix: torch.Tensor) -> torch.Tensor:
 
 
 def _to_xyz(space: ColorSpace) -> torch.Tensor:
-    return torch.stack(route(working_space(space), XYZ)(*torch.eye(3, dtype=torch.float64, device="cpu")))
+    return route_matrix(working_space(space), XYZ)
 
 
 def _offsets(like: torch.Tensor) -> torch.Tensor:
