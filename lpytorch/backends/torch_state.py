@@ -53,7 +53,7 @@ def unobserved() -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
     from torch.utils import _python_dispatch
 
-    return getattr(_python_dispatch, "_disable_current_modes", contextlib.nullcontext)()  # type: ignore[no-any-return]
+    return getattr(_python_dispatch, "_disable_current_modes", contextlib.nullcontext)()
 
 
 def extension_path() -> str | None:
