@@ -37,6 +37,7 @@ class Job(NamedTuple):
 def sent_jobs(jobs: Sequence[Job], device: torch.device) -> list[Job]:
     """With their tensors on a device. Of a source on the host, only the window that its plan reads travels."""
     trims, slots = is_away_from_host(device), []
+    # The windows of a group differ, so its pictures travel one by one.
     stay = [job.values[SOURCE].device == device and not (trims and device.type == "cpu") for job in jobs]
     jobs = [one for job, stays in zip(jobs, stay, strict=True) for one in ([job] if stays else job.singles())]
     for plan, values, places in jobs:
@@ -102,7 +103,7 @@ def _regrouped(jobs: Sequence[Job]) -> list[Job]:
 
 
 def _run_in_stages(backend: Backend | None, jobs: Sequence[Job], batch: torch.Tensor | None) -> dict[int, torch.Tensor]:
-    """Each job waits with those whose next task is alike. The group with the longest way to go runs first, so that
+    """Each job waits with those whose next task is alike. Those with the longest way to go run first, so that
     latecomers can join the others: a policy's pictures then meet again at each of its stages."""
     waiting: dict[Hashable, list[tuple[Job, int]]] = {}
     longest: dict[Hashable, int] = {}
@@ -118,9 +119,9 @@ def _run_in_stages(backend: Backend | None, jobs: Sequence[Job], batch: torch.Te
         if not waiting:
             return results
         key = max(longest, key=longest.__getitem__)
-        group, _ = waiting.pop(key), longest.pop(key)
-        results |= _run_stage(backend, group, batch)
-        arriving = [(job, done + 1) for job, done in group]
+        alike, _ = waiting.pop(key), longest.pop(key)
+        results |= _run_stage(backend, alike, batch)
+        arriving = [(job, done + 1) for job, done in alike]
 
 
 class _Turn(NamedTuple):

@@ -17,9 +17,9 @@ from lpytorch.functional._pictures import Picture
 from lpytorch.plan.columns import Unlike, pick, rows_by_key
 from lpytorch.recipe.items import Batch, roles_of
 from lpytorch.recipe.nesting import put_together, take_apart
-from lpytorch.recipe.run import Run
+from lpytorch.recipe.run import Run, known_step
 from lpytorch.recipe.sample import END
-from lpytorch.recipe.step import STEPS, Params, Step
+from lpytorch.recipe.step import Params, Step
 from lpytorch.sources.source import TensorSource
 
 _what_lists_share = operator.attrgetter("dtype", "device", "layout", "is_nested", "ndim", "requires_grad")
@@ -73,7 +73,7 @@ class Group(Deferred):
 
     def take(self, member: Any, per_sample: bool) -> list[Deferred]:
         """The member's step `_takes_columns`, and has drawn already."""
-        step, before = STEPS[type(member)], self.picture.copy()
+        step, before = known_step(member), self.picture.copy()
         try:
             if not step._fuses(member, self.picture):
                 raise Unlike
@@ -99,11 +99,8 @@ class Group(Deferred):
             structure, leaves = self.samples[rows[0]]
             part = Deferred(put_together(structure, iter(leaves)), numbers)
             part.put(self.place, picture, leaves[self.place])
-        part.optional_step, part._optional_steps, part._outer_steps = (
-            self.optional_step,
-            self._optional_steps,
-            self._outer_steps,
-        )
+        part.optional_step, part._outer_steps = self.optional_step, self._outer_steps
+        part._optional_steps = self._optional_steps
         part.params = self.params and {name: pick(value, rows) for name, value in self.params.items()}
         return part
 
@@ -117,13 +114,13 @@ class Group(Deferred):
 
 
 def _place_of_lone_picture(kinds: tuple[type, ...]) -> int | None:
-    """If a step that changes a picture's type could never make another leaf a picture."""
+    """None unless these leaves hold one tensor picture, no annotation, and nothing that a step could make a picture."""
     places, annotations = roles_of(kinds)
     if len(places) != 1 or annotations or kinds[places[0]] not in TENSOR_PICTURES:
         return None
-    may_be_pictures = (np.ndarray, ImageFile), (np.ndarray, ImageFile, torch.Tensor)
-    is_clear = not any([issubclass(kind, may_be_pictures[i < places[0]]) for i, kind in enumerate(kinds)])  # noqa: C419
-    return places[0] if is_clear else None
+    # A plain tensor is the picture if it comes first, once `ToPureTensor` has made all of them plain.
+    rivals = [kind for kind in kinds[: places[0]] if issubclass(kind, torch.Tensor)]
+    return None if rivals or any(issubclass(kind, (np.ndarray, ImageFile)) for kind in kinds) else places[0]
 
 
 def _opened(tensors: list[torch.Tensor], rows: list[int], kind: type) -> list[tuple[Picture, list[int]]]:
@@ -141,12 +138,10 @@ def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
     """Among the samples with these numbers, whose leaves are of the same types."""
     kinds = tuple(map(type, samples[numbers[0]][1]))
     place, found = _place_of_lone_picture(kinds), []
-    if place is None:
+    if place is None or is_watched():
         return []
     tensors = [samples[number][1][place] for number in numbers]
     tensors = tensors if kinds[place] is torch.Tensor else list(map(plain, tensors))
-    if is_watched():
-        return []
     for rows in rows_by_key(list(map(_what_lists_share, tensors))):
         first = tensors[rows[0]]
         if not abstraction((first,)) and plain_picture(first) and first.ndim == 3 and not first.requires_grad:

@@ -10,8 +10,7 @@ from typing import Any
 from lpytorch.plan.columns import columns_of
 from lpytorch.recipe.groups import Deferred, Group
 from lpytorch.recipe.quick_draws import coin
-from lpytorch.recipe.run import step_for
-from lpytorch.recipe.step import STEPS
+from lpytorch.recipe.run import known_step, step_for
 from lpytorch.recipe.together import hand_out_coins, sizes_of, visit_together
 
 
@@ -39,7 +38,7 @@ def _draw_in_order(runs: list[Deferred], members: Sequence[Any], per_sample: boo
             turns += [(number, run, stand_in, size) for number, size in zip(run.numbers, sizes, strict=True)]
         else:
             turns.append((run.numbers[0], run, None, None))
-    steps = [(STEPS[type(member)], member) for member in members]
+    steps = [(known_step(member), member) for member in members]
     drawing = [
         (step._draw_once if step._draws else None, member) for step, member in steps if step._draws or step._flips_coin
     ]
@@ -62,7 +61,7 @@ def visit_in_order(runs: list[Deferred], members: Sequence[Any], first: int, per
     drawn, turn = _draw_in_order(runs, rest, per_sample), 0
     walked, runs = [run for run in runs if not isinstance(run, Group)], [run for run in runs if isinstance(run, Group)]
     for member in rest:
-        step = STEPS[type(member)]
+        step = known_step(member)
         if step._flips_coin:
             hand_out_coins(runs, [drawn[number][turn] for run in runs for number in run.numbers])
         for run in runs if step._draws else ():

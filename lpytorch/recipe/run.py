@@ -9,12 +9,12 @@ from torchvision.transforms import v2
 from lpytorch.functional._labels import Masks
 from lpytorch.functional._pictures import Move, Picture
 from lpytorch.recipe import per_sample as each
-from lpytorch.recipe import torchvision_steps  # noqa: F401  It adds them to STEPS.
 from lpytorch.recipe.coordinates import Points
 from lpytorch.recipe.items import Batch, batch_of, check_masks
 from lpytorch.recipe.quick_draws import coin
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import STEPS, Params, Step, is_plain
+from lpytorch.recipe.step import OWN_STEPS, Params, Step, is_plain
+from lpytorch.recipe.torchvision_steps import STEPS
 
 _NOTHING_DRAWN: Params = {}
 
@@ -25,8 +25,13 @@ def name_of(member: Any) -> str:
 
 def step_for(member: Any) -> type[Step] | None:
     """How a recipe joins this member, or None if it has to call it."""
-    step = STEPS.get(type(member))
+    step = OWN_STEPS.get(type(member)) or STEPS.get(type(member))
     return step if step is not None and is_plain(member) else None
+
+
+def known_step(member: Any) -> type[Step]:
+    """For a member that `step_for` has accepted."""
+    return OWN_STEPS.get(type(member)) or STEPS[type(member)]
 
 
 class Run(Sample):

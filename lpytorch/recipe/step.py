@@ -8,8 +8,8 @@ from lpytorch.backends.torch_state import has_hooks
 from lpytorch.functional._pictures import Picture
 
 Params = dict[str, Any]
-# For each class of member that a recipe knows, the class whose methods join it. `torchvision_steps` adds theirs.
-STEPS: dict[type, type["Step"]] = {}
+# Our classes, and those of users that change none of their hooks. Each joins its own instances.
+OWN_STEPS: dict[type, type["Step"]] = {}
 _HOOKS = ("forward", "check_inputs", "make_params", "transform")
 
 
@@ -46,7 +46,7 @@ class Step:
                 getattr(cls, name) is getattr(ours, name) for name in (*_HOOKS, "__call__", "_call_kernel")
             )
         if cls._as_written:
-            STEPS[cls] = cls
+            OWN_STEPS[cls] = cls
 
     def _fuses(self, picture: Picture) -> bool:
         """Whether `_describe` can take this picture."""

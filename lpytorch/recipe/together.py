@@ -12,7 +12,7 @@ from lpytorch.backends.choice import on_host
 from lpytorch.backends.torch_state import CPU
 from lpytorch.functional._pictures import Picture
 from lpytorch.passes.drawn import Drawn, settle
-from lpytorch.plan.columns import column, values_of
+from lpytorch.plan.columns import column, columns_of, values_of
 from lpytorch.recipe.containers import InTurn, OneOf, Sometimes
 from lpytorch.recipe.groups import Deferred, Group
 from lpytorch.recipe.items import Batch
@@ -22,7 +22,7 @@ from lpytorch.recipe.step import Params, Step
 _WHOLE_NUMBERS = ("top", "left", "height", "width", "translate")
 
 
-def one_by_one(runs: Sequence[Deferred]) -> list[Deferred]:
+def _one_by_one(runs: Sequence[Deferred]) -> list[Deferred]:
     """A run for each sample, in their order."""
     return sorted([single for run in runs for single in run.split()], key=lambda run: run.numbers)
 
@@ -47,9 +47,8 @@ def hand_out_coins(runs: Sequence[Deferred], heads: list[bool]) -> None:
     start = 0
     for run in runs:
         if isinstance(run, Group):
-            run.params = {
-                "sign": column(np.array([-1 if one else 1 for one in heads[start : start + len(run.numbers)]]))
-            }
+            signs = [-1 if one else 1 for one in heads[start : start + len(run.numbers)]]
+            run.params = {"sign": column(np.array(signs))}
         else:
             run.heads = heads[start]
         start += len(run.numbers)
@@ -99,10 +98,8 @@ def _draw_for_all(runs: Sequence[Deferred], step: type[Step], member: Any) -> li
     for pairs in alike.values():
         picture, counts = pairs[0][1], [len(run.numbers) for run, _ in pairs]
         if len(pairs) > 1 and not by_size:
-            picture = picture.copy()
-            picture.height, picture.width = map(
-                column, np.array([size for pair in pairs for size in sizes_of(*pair)]).T
-            )
+            picture, sizes = picture.copy(), [size for pair in pairs for size in sizes_of(*pair)]
+            picture.height, picture.width = columns_of(sizes)
         drawn = step._draw_each(member, [picture], Batch(sum(counts), CPU, is_list=True))
         for (run, _), params in zip(pairs, shared_out(drawn, counts), strict=True):
             run.params = params
@@ -143,7 +140,7 @@ def _visit(runs: list[Deferred], member: Any, per_sample: bool) -> list[Deferred
     if step is not None and issubclass(step, (InTurn, Sometimes, OneOf)):
         return _visit_container(runs, step, member, per_sample_inside)
     if step is None or not step._takes_columns:
-        runs = one_by_one(runs)
+        runs = _one_by_one(runs)
     if step is not None and step._flips_coin:
         hand_out_coins(runs, _coins(runs, member.p))
     elif step is not None and step._draws_together:

@@ -12,7 +12,7 @@ from lpytorch.functional._files import is_file
 from lpytorch.functional._pictures import Picture
 from lpytorch.recipe import containers, move_steps
 from lpytorch.recipe.sanitizing import Sanitizing
-from lpytorch.recipe.step import STEPS, Params, Step
+from lpytorch.recipe.step import Params, Step
 
 _FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 
@@ -94,7 +94,7 @@ class _OnAnnotations(Step):
         return True
 
 
-STEPS |= {
+STEPS: dict[type, type[Step]] = {
     v2.Compose: containers.InTurn,
     v2.RandomApply: containers.Sometimes,
     v2.RandomChoice: containers.OneOf,

@@ -166,11 +166,8 @@ def filter_start(launch: Launch, threads: int) -> Start:
     taps, height, width = (numbers[TAPS], numbers[down.numbers + TAPS]), words[HEIGHT_WORD], words[HEIGHT_WORD + 1]
     reduces = not down.mirrored and _reduces_strongly(taps[0], numbers[LENGTH], numbers[LENGTH + 1])
     if type(launch.tensors[0]) is TensorList:  # A resampling leaves out the taps that a picture does not need.
-        taps, height, width = (
-            taps if down.mirrored else (largest(taps[0]), largest(taps[1])),
-            largest(height),
-            largest(width),
-        )
+        taps = taps if down.mirrored else (largest(taps[0]), largest(taps[1]))
+        height, width = largest(height), largest(width)
     if threads > 1:
         threads = thread_count(60 * lineup.images * (height * width + lineup.rows * lineup.width), threads)
     return _job_start(lineup, taps, (_room_for(height), _room_for(width)), reduces, threads)

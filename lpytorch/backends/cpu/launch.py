@@ -97,11 +97,8 @@ def launch_all(requests: Sequence[Request]) -> list[Written]:
         for job in jobs:
             cast(Job, job).run()
     else:
-        lineups = [parts[0][0].lineup for parts in found]
-        pixels = sum(
-            [pictures_in(r) * one.images * one.rows * one.width for r, one in zip(requests, lineups, strict=True)]
-        )
-        run_all(jobs, thread_count(100 * pixels, most))
+        pixels = sum([one.lineup.images * one.lineup.rows * one.lineup.width for (one, _), *_ in found])
+        run_all(jobs, thread_count(100 * pixels * count // len(requests), most))
     return [
         ([request[4].batch], None) if pictures_in(request) > 1 else (parts[0][0].outputs, parts[0][1].totals)
         for request, parts in zip(requests, found, strict=True)
