@@ -13,6 +13,7 @@ from lpytorch.backends.cpu.schedule import stages_of
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Format, Program, trace
 from lpytorch.passes.pixelwise import map_pixels, sum_pixels
+from lpytorch.plan.taps import FILTER_SHAPES
 from lpytorch.spaces.catalog import color_space
 from lpytorch.spaces.tree import route
 from tests.helpers import as_float64, interleaved, picture, reference
@@ -56,6 +57,43 @@ def test_interleaved_pictures_agree_with_float64(dtype):
         recipe, image = lp.Compose([*steps, *TO_FLOATS]), interleaved(picture(3, height, width, dtype=dtype))
         expected = reference(lp.Compose([*steps, TO_FLOATS[1]]), as_float64(image))
         assert_close(recipe(image).double(), expected, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("layout", [torch.Tensor.contiguous, interleaved])
+def test_any_step_along_a_row_agrees_with_float64(layout):
+    """With AVX-512, the step and the taps decide how many outputs make a bundle."""
+    draw = random.Random(4)
+    for _ in range(120):
+        width, (mode, antialias) = draw.randint(1, 130), draw.choice(list(FILTER_SHAPES))
+        image = layout(picture(3, 4, max(1, round(width * 2 ** draw.uniform(-3, 3.5))), dtype=torch.uint8))
+        resize = lp.Resize((3, width), mode, antialias=antialias)
+        steps = [resize, lp.CenterCrop((3, draw.randint(1, width))), lp.RandomHorizontalFlip(draw.randint(0, 1))]
+        expected = reference(lp.Compose(steps), as_float64(image)).clamp(0, 1)
+        assert_close(lp.Compose([*steps, TO_FLOATS[0]])(image).double(), expected, rtol=0, atol=3e-5)
+
+
+def test_an_infinite_pixel_reaches_only_the_outputs_that_weigh_it():
+    image = picture(3, 40, 90)
+    image[1, 20, 47] = torch.inf
+    for step in (
+        lp.Resize((31, 53), space="data"),
+        lp.Resize((50, 200), space="data"),
+        lp.GaussianBlur(5, 2.0, space="data"),
+    ):
+        marked = reference(step, image.isinf().double())
+        assert torch.equal(step(image).isfinite(), marked == 0)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_blur_of_any_height_and_width_agrees_with_float64(threads):
+    """It makes two rows at a time where it can."""
+    torch.set_num_threads(threads)
+    draw = random.Random(5)
+    for _ in range(60):
+        image = picture(3, draw.choice([1, 2, 3, 5, 8, 9, 70, 131]), draw.choice([4, 60, 200]))
+        blur = lp.GaussianBlur(draw.choice([1, 3, 7, 15, 17, 63, 65]), draw.choice([0.2, 0.8, 3.0, 30.0]))
+        recipe = lp.Compose([blur, lp.CenterCrop((draw.randint(1, image.shape[1]), 4))])
+        assert_close(recipe(image).double(), reference(recipe, image.double()), rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("layout", [torch.Tensor.contiguous, interleaved])

@@ -7,8 +7,9 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends.choice import CannotRun
-from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, native, row_sums, threads
+from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, lines, native, permutes, row_sums, threads
 from lpytorch.backends.cpu.objects import undefined_symbols
+from tests import test_cpu_filters
 from tests.helpers import OPERATIONS, interleaved, picture, reference, run_python, value_and_gradient
 
 LINUX = "x86_64-unknown-linux-gnu"
@@ -50,10 +51,13 @@ def sources(monkeypatch):
 
         for user in (filters,) if module is row_sums else (launch, filters):
             monkeypatch.setattr(user, name, record)
+    monkeypatch.setattr(filters, "_reads_closely", lambda *_: False)
     filters._job_start.cache_clear()
     launch._map_start.cache_clear()
     exercise()
-    return lambda processor: {write(processor) for write in wanted}
+    wanted += [lambda p: lines.resample(p, 3, True, False), lambda p: lines.resample(p, 3, False, True)]
+    bundles = {PROCESSORS["AVX-512"]: [permutes.resample(PROCESSORS["AVX-512"], 3, False)]}
+    return lambda processor: {*[write(processor) for write in wanted], *bundles.get(processor, ())}
 
 
 @pytest.mark.parametrize("name", PROCESSORS)
@@ -109,12 +113,20 @@ if __name__ == "__main__":
         def has(self, feature):
             return feature == "avx512f" or super().has(feature)
 
+    def permute_by_lanes(f, halves, indices):
+        stretch = f.join(halves)
+        return f.gather([f.extract_element(stretch, f.lane(indices, lane).value) for lane in range(builder.LANES)])
+
     is_emulated = sys.argv[1] == "AVX-512" and not native.HOST.has("avx512f")
     processor = WideShapes(*PROCESSORS["AVX2"]) if is_emulated else PROCESSORS[sys.argv[1]]
     native.HOST = processor._replace(triple=native.HOST.triple)
+    if is_emulated:
+        builder.Function.permute = permute_by_lanes
     torch.manual_seed(0)
     with lp.backend("cpu"):
         found = exercise()
+        test_cpu_filters.test_any_step_along_a_row_agrees_with_float64(interleaved)
+        test_cpu_filters.test_an_infinite_pixel_reaches_only_the_outputs_that_weigh_it()
     torch.manual_seed(0)
     expected = reference(exercise)
     assert_close(found[0], expected[0], rtol=2e-3, atol=2e-3)

@@ -61,6 +61,9 @@ class RowPrinter:
         self.sides: dict[tuple[int, int], Number] = {}
         self._reads_halves = False
         self.streamed: list[Operand] = []
+        # A filter reads a window, so what follows a row in memory is not its next row. On Zen 5, asking for the row
+        # after the next one halved the time of decoding a crop.
+        self._ahead = (0, 2) if access.layouts[-1].endswith("line") else ()
         anywhere = [*trace.fetched, *[len(trace.inputs) + output for output in trace.scattered]]
         numbers = iter(range(len(access.layouts)))
         for i, (form, layout) in enumerate(zip((*trace.inputs, *trace.outputs), access.layouts, strict=True)):
@@ -142,7 +145,7 @@ class RowPrinter:
                 with f.loop(first, stop if len(stages) == 1 else (first + run).at_most(stop), lanes) as index:
                     pixel = index.at_most(stop - lanes)
                     for image in self.streamed if lanes > 1 and stage is stages[0] else ():
-                        image.prefetch(pixel, lanes)
+                        image.prefetch(pixel, lanes, *self._ahead)
                     given = {n: f.bitcast(slots[i][index - first].value, kinds[n]) for i, n in enumerate(stage.takes)}
                     values = self._values(pixel, counting, stage.nodes, given)
                     for slot, number in zip(slots, stage.gives, strict=False):

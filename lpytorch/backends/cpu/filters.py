@@ -10,15 +10,17 @@ import torch
 
 from lpytorch.backends.access import HEIGHT_WORD, OPERAND_WORDS, Access, Launch, Layout, Lineup, Operand, axis_trace
 from lpytorch.backends.addresses import readable
-from lpytorch.backends.cpu import lines, native
+from lpytorch.backends.cpu import lines, native, permutes
 from lpytorch.backends.cpu.builder import LANES
 from lpytorch.backends.cpu.emit import row_function
-from lpytorch.backends.cpu.filter_loop import CHUNK, FilterJob, Scratch, Vertical, filter_tiles, spread_tiles
+from lpytorch.backends.cpu.filter_job import FilterJob, Scratch, Vertical
+from lpytorch.backends.cpu.filter_loop import filter_tiles, spread_tiles
 from lpytorch.backends.cpu.jobs import Job, Start, loop_address
 from lpytorch.backends.cpu.row_sums import looks_up, pair_table, row_sums_function
 from lpytorch.backends.cpu.tap_tables import AxisJob, table_bytes
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
+from lpytorch.backends.cpu.vertical import CHUNK
 from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import CPU
 from lpytorch.compiler.channels import counterparts
@@ -32,6 +34,7 @@ _RING_BYTES = 2**20
 # Where strips cannot do that, the ring stops growing here, and a row that has lost its slot is decoded again.
 _MOST_RING_BYTES = 2**24
 _MANY_TAPS = 9  # With fewer, the ring stays in the cache, and is as quick as summing rows without one.
+_LONGEST_STEP = 8  # Samples from one output to the next. Beyond, too few outputs make a bundle.
 
 
 class _Shape(NamedTuple):
@@ -61,7 +64,13 @@ def _rows_held(down: _Shape, vertical: Vertical) -> int:
 
 
 def _lay_out(
-    down: _Shape, across: _Shape, channels: int, rows: int, width: int, vertical: Vertical = Vertical.RING
+    down: _Shape,
+    across: _Shape,
+    channels: int,
+    rows: int,
+    width: int,
+    vertical: Vertical = Vertical.RING,
+    bundles: bool = False,
 ) -> tuple[Scratch, int, int]:
     """Where the buffers for tiles of this size start, the slots of the ring, and the most columns that a tile reads."""
     # A resampling moves on by less than its taps for each output, unless it skips samples.
@@ -75,18 +84,22 @@ def _lay_out(
     while slots > 2 and slots * line > _MOST_RING_BYTES:
         slots //= 2
     slots = _rows_held(down, vertical) if sums_rows else slots
-    outputs, finished = _round_up(width, LANES), 4 * channels * _round_up(width, lines.BLOCK)
+    outputs, finished = _round_up(width, LANES), 4 * channels * _round_up(width + LANES, lines.BLOCK)
+    packed, shifts = (4 * across.span, 8 * across.span) if across.mirrored else (4 * across.span * outputs, 8 * outputs)
+    if bundles:
+        packed, shifts = permutes.table_bytes(across.taps, width, columns)
     sizes = Scratch(
         *table_bytes(down.taps, down.mirrored, rows),
         *table_bytes(across.taps, across.mirrored, width),
-        packed=4 * across.span * (1 if across.mirrored else outputs),
-        shifts=8 * (across.span if across.mirrored else outputs),
+        packed=packed,
+        shifts=shifts,
         held=8 * slots,
         chosen=8 * (down.taps if sums_rows else CHUNK + 1),
         factors=8 * (down.taps if sums_rows else CHUNK + 1),
         finished=finished,
         mirrored=finished,
         line=line + 8 * lines.BLOCK,
+        next_line=line + 8 * lines.BLOCK,
         ring=slots * line,
         end=0,
     )
@@ -104,7 +117,9 @@ def _words(tiling: Tiling, header: FilterJob, buffers: Scratch, down: _Shape, ac
 
 
 @functools.lru_cache(maxsize=1024)
-def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], reduces: bool, threads: int) -> Start:
+def _job_start(
+    lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], reduces: bool, is_close: bool, threads: int
+) -> Start:
     """`source` has at least the height and width of the source."""
     (layouts, transposed, wide), (after, before, _), filtering = lineup.access, lineup.traces, lineup.work.filter
     assert before is not None
@@ -122,8 +137,11 @@ def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], r
     elif reduces and finite and down.taps <= CHUNK and across.taps <= CHUNK:  # More rows could fill the memory.
         vertical = Vertical.NEW_ROWS
     sums_rows = vertical == Vertical.SUMS
-    # Interleaved pixels stay so, if decoding them needs no planes.
+    # Interleaved pixels stay so if decoding them needs no planes. Bundles need planes, and are worth making them unless
+    # decoding is nearly all of the work.
     interleaved = layouts[:count] == ("interleaved",) and channels > 2 and counterparts(before) is not None
+    bundles = is_close and not (interleaved and sums_rows)
+    interleaved = interleaved and not bundles
     line: Layout = "interleaved line" if interleaved else "line"
     reading, writing = (
         Access(found, transposed and trace.is_placed, wide and bool(trace.fetched))
@@ -137,8 +155,11 @@ def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], r
     # A band decodes a few rows that its neighbour decodes too, so there are only as many as the threads need.
     bands = 1 if threads == 1 else -(-2 * threads // (images * strips))
     tile_rows = -(-down.size // bands)
-    buffers, slots, columns = _lay_out(down, across, channels, tile_rows, tile_width, vertical)
-    resample = 0 if across.mirrored else loop_address(lines.resample, channels, finite, interleaved)
+    buffers, slots, columns = _lay_out(down, across, channels, tile_rows, tile_width, vertical, bundles)
+    if bundles:
+        resample = loop_address(permutes.resample, channels, finite)
+    else:
+        resample = 0 if across.mirrored else loop_address(lines.resample, channels, finite, interleaved)
     tiling = Tiling(
         images, down.size, across.size, tile_rows, tile_width, sums=len(after.sums), parts=strips * down.size
     )
@@ -146,7 +167,7 @@ def _job_start(lineup: Lineup, taps: tuple[int, int], source: tuple[int, int], r
     places = first, first + before.parameters, 8 * OPERAND_WORDS * count
     pairs = pair_table(before).ctypes.data if sums_rows and looks_up(before, reading, native.HOST) else 0
     step = channels if interleaved else 1
-    header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, vertical, pairs)
+    header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, vertical, pairs, bundles)
     return loop_address(filter_tiles), array("q", _words(tiling, header, buffers, down, across)), threads, buffers.end
 
 
@@ -160,17 +181,25 @@ def _reduces_strongly(taps: int, length: Any, size: int) -> bool:
     return taps >= _MANY_TAPS and type(length) in (int, Column) and bool((taps - 1) * size < 2 * length)
 
 
+def _reads_closely(taps: Any, length: Any, size: Any) -> bool:
+    """Whether `permutes` pays for a resampling from `length` samples to `size`."""
+    is_dense = type(length) not in (int, Column) or bool(length <= _LONGEST_STEP * size)
+    return is_dense and bool(taps <= permutes.MOST_TAPS)
+
+
 def filter_start(launch: Launch, threads: int) -> Start:
     lineup, numbers, words = launch.lineup, launch.numbers, launch.words
-    down: AxisKind = lineup.work.filter.down  # type: ignore[union-attr]
+    down, across = lineup.work.filter[:2]  # type: ignore[index]
     taps, height, width = (numbers[TAPS], numbers[down.numbers + TAPS]), words[HEIGHT_WORD], words[HEIGHT_WORD + 1]
     reduces = not down.mirrored and _reduces_strongly(taps[0], numbers[LENGTH], numbers[LENGTH + 1])
+    is_close, place = not across.mirrored and permutes.available(native.HOST), down.numbers + LENGTH
+    is_close = is_close and _reads_closely(taps[1], numbers[place], numbers[place + 1])
     if type(launch.tensors[0]) is TensorList:  # A resampling leaves out the taps that a picture does not need.
         taps = taps if down.mirrored else (largest(taps[0]), largest(taps[1]))
         height, width = largest(height), largest(width)
     if threads > 1:
         threads = thread_count(60 * lineup.images * (height * width + lineup.rows * lineup.width), threads)
-    return _job_start(lineup, taps, (_room_for(height), _room_for(width)), reduces, threads)
+    return _job_start(lineup, taps, (_room_for(height), _room_for(width)), reduces, is_close, threads)
 
 
 def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:

@@ -47,6 +47,20 @@ def mix_twice(f: Function, lines: Array, weights: Array, used: Number, sums: Seq
             Array(target, half)[x] = total.get()
 
 
+def blur_twice(f: Function, lines: Array, weights: Array, used: Number, targets: Sequence[Number], count: Any) -> None:
+    """As `mix` of the first `used` lines, and of those from the second on. Each line is read once for both."""
+    part = ir.VectorType(F32, 4 * _lanes(f))
+    with f.loop(0, count, part.count) as x:
+        totals, earlier = [Variable(f, part(None)) for _ in targets], Variable(f, Array(lines[0], part)[x])
+        with f.loop(used) as tap:
+            weight = weights[tap].spread(part.count)
+            totals[0].set(f.multiply_add(earlier.get(), weight, totals[0].get()))
+            earlier.set(Array(lines[tap + 1], part)[x])
+            totals[1].set(f.multiply_add(earlier.get(), weight, totals[1].get()))
+        for target, total in zip(targets, totals, strict=True):
+            Array(target, part)[x] = total.get()
+
+
 def add_scaled(f: Function, target: Number, source: Number, weight: Number, count: Number) -> None:
     """Exactly `count` floats, since the target may be a row of a tensor."""
     whole = count & -LANES
@@ -67,7 +81,7 @@ def reverse(f: Function, source: Number, target: Number, count: Number, step: Nu
 
 
 def _lanes(f: Function) -> int:
-    """Outputs that `resample` handles at a time. With two registers for each sum, it would run out of them."""
+    """The floats in one register. With two for each of their sums, the loops here would run out of them."""
     return LANES if f.processor.has("avx512f") else NARROW
 
 

@@ -89,12 +89,13 @@ class Operand(NamedTuple):
         """For the layouts in which a vector lies in one piece: planar and flat."""
         return self.at(pixel, channel * lanes if self.layout == "flat" else channel)
 
-    def prefetch(self, pixel: Number, lanes: int, ahead: int = _AHEAD) -> None:
-        """Ask for each cache line of a later vector."""
+    def prefetch(self, pixel: Number, lanes: int, ahead: int = _AHEAD, below: int = 0) -> None:
+        """Ask for each cache line of the vector that lies so many pixels ahead and rows below."""
         if self.layout in ("planar", "interleaved", "flat"):
+            size = self.dtype.itemsize
             for channel in range(self.channels // self.step):
-                for moved in range(0, lanes * self.step * self.dtype.itemsize, CACHE_LINE):
-                    self.f.prefetch(self.at(pixel, channel, ahead) + moved)
+                for moved in range(0, lanes * self.step * size, CACHE_LINE):
+                    self.f.prefetch(self.at(pixel, channel, ahead) + self.row_stride * (below * size) + moved)
 
     def _quad(self, pixel: Number, lane: int, part: int) -> Any:
         """Four interleaved pixels fill one group of four floats for each channel. This points to one of the groups."""
