@@ -78,6 +78,18 @@ def test_only_the_windows_travel(way, backend, copies, device):
     assert copies == [16 * 16 * (3 + 4)] * (backend != "cpu")  # Pillow stores four bytes a pixel.
 
 
+def test_a_group_sends_the_windows_that_its_pictures_would_send_alone(copies, device):
+    samples = [picture(3, 40 + 7 * number, 120 - 9 * number, dtype=torch.uint8) for number in range(5)]
+    for way in ([lp.Resize(24), lp.CenterCrop(8)], [lp.RandomResizedCrop(8), lp.RandomHorizontalFlip()]):
+        results = []
+        for given in (samples, iter(samples)):  # An iterator's samples are walked one by one.
+            torch.manual_seed(0)
+            results.append(lp.Compose(way).batch(given, device=device))
+        assert torch.equal(*results)
+    assert copies[::2] == copies[1::2]
+    assert all(size < sum(sample.nbytes for sample in samples) * 0.6 for size in copies)
+
+
 @pytest.mark.parametrize("together", [False, True])
 @pytest.mark.parametrize("stack_targets", [False, True])
 def test_the_whole_batch_ends_on_the_device(together, stack_targets):

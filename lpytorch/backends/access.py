@@ -13,7 +13,7 @@ import torch
 from lpytorch.backends.addresses import Located, locate
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.program import Format, Program, Trace, trace
-from lpytorch.plan.columns import Column, OneForEach, Unlike, pick
+from lpytorch.plan.columns import OneForEach, Unlike, pick
 from lpytorch.plan.layout import Order, dense_strides, dim_order, is_transposed
 from lpytorch.plan.taps import swells
 from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
@@ -22,7 +22,6 @@ from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
 # channels alike: its values are then taken as they lie, whichever channel each belongs to.
 Layout: TypeAlias = Literal["planar", "interleaved", "repeated", "strided", "line", "interleaved line", "flat"]
 MOST_NARROW = 2**31 - 2**16  # From this many elements on, offsets take 64 bits.
-PLAIN_NUMBERS = frozenset((int, float, Column))  # The types of numbers that are on the host, unlike a tensor's.
 _Result = TypeVar("_Result")
 
 

@@ -1,11 +1,11 @@
 """Running the plans of many pictures at once. Like passes become the rows of one table, and so one launch."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
-from lpytorch.backends.access import PLAIN_NUMBERS
 from lpytorch.backends.choice import Backend, backend_for
 from lpytorch.backends.reference import LONGEST_SIDE
 from lpytorch.backends.tensor_lists import BatchPlaces, TensorList
@@ -13,7 +13,7 @@ from lpytorch.backends.torch_state import needs_gradient
 from lpytorch.backends.transfer import can_pack, is_away_from_host, send
 from lpytorch.passes.batches import one_for_each, sums_like
 from lpytorch.passes.run import bind_pass, run_task, settle_draws
-from lpytorch.plan.columns import LEAST_ROWS, columns_of, largest, pick
+from lpytorch.plan.columns import LEAST_ROWS, PLAIN_NUMBERS, columns_of, largest, pick, values_of
 from lpytorch.plan.plan import SOURCE, Call, Pass, Plan
 
 # On the CPU, the pictures between two passes should still be in its cache.
@@ -36,19 +36,21 @@ class Job(NamedTuple):
 
 def sent_jobs(jobs: Sequence[Job], device: torch.device) -> list[Job]:
     """With their tensors on a device. Of a source on the host, only the window that its plan reads travels."""
-    trims, slots = is_away_from_host(device), []
-    # The windows of a group differ, so its pictures travel one by one.
-    stay = [job.values[SOURCE].device == device and not (trims and device.type == "cpu") for job in jobs]
-    jobs = [one for job, stays in zip(jobs, stay, strict=True) for one in ([job] if stays else job.singles())]
+    trims, slots, tensors = is_away_from_host(device), [], []
     for plan, values, places in jobs:
         source = values[SOURCE]
-        if trims and len(places) == 1 and can_pack(source):
-            top, left, height, width = plan.trim(values)
-            values[SOURCE] = source[..., top : top + height, left : left + width]
-        slots += [(values, slot) for slot, value in enumerate(values) if isinstance(value, torch.Tensor)]
-    sent = send([values[slot] for values, slot in slots], device, only_read=True)
-    for (values, slot), tensor in zip(slots, sent, strict=True):
-        values[slot] = tensor
+        parts = source.tensors if len(places) > 1 else [source]
+        if trims and can_pack(parts[0]):
+            boxes = zip(*[values_of(side, len(parts)).tolist() for side in plan.trim(values)], strict=True)
+            parts = [part[..., y : y + h, x : x + w] for part, (y, x, h, w) in zip(parts, boxes, strict=True)]
+        elif source.device == device:
+            parts = []
+        others = [slot for slot, value in enumerate(values) if slot != SOURCE and isinstance(value, torch.Tensor)]
+        slots += [(values, SOURCE, len(parts))] * bool(parts) + [(values, slot, 1) for slot in others]
+        tensors += [*parts, *[values[slot] for slot in others]]
+    sent = iter(send(tensors, device, only_read=True))
+    for values, slot, count in slots:
+        values[slot] = next(sent) if count == 1 else TensorList(list(itertools.islice(sent, count)))
     return list(jobs)
 
 

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import torch
 from torch.compiler import is_dynamo_compiling
 
-from lpytorch.backends.access import PLAIN_NUMBERS, Target
+from lpytorch.backends.access import Target
 from lpytorch.backends.choice import Backend, backend_for
 from lpytorch.passes.batches import batch_target, image_like, one_for_each, sums_like
+from lpytorch.plan.columns import PLAIN_NUMBERS
 from lpytorch.plan.work import TAPS, Work
 
 # What a pass gives: an image, its sums as [..., sums], or both.

@@ -85,6 +85,13 @@ class Column:
     __int__ = __float__ = __hash__ = __index__
 
 
+PLAIN_NUMBERS = frozenset((int, float, Column))  # The types of numbers that are on the host, unlike a tensor's.
+
+
+def is_whole(value: Any) -> bool:
+    return type(value) is int or (type(value) is Column and value.values.dtype.kind == "i")
+
+
 def column(values: np.ndarray) -> Any:
     """A `Column`, or a plain number if all pictures have the same."""
     held = values.tobytes()

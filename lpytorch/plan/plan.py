@@ -5,10 +5,10 @@ turn, and then constants and results. Every `int` below that is called a slot is
 """
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+from lpytorch.plan.columns import PLAIN_NUMBERS, Column, is_whole, larger, smaller
 from lpytorch.plan.layout import Order
 from lpytorch.plan.taps import Axis
 from lpytorch.plan.work import Work
@@ -86,7 +86,7 @@ class Plan(NamedTuple):
         return values
 
     def window(self, values: Sequence[Any]) -> Box:
-        """A box of the source that holds every pixel on which the result depends."""
+        """A box of the source that holds every pixel on which the result depends. A group's has columns."""
         first, box = self.tasks[0], (0, 0, values[HEIGHT], values[WIDTH])
         if not isinstance(first, Pass) or first.last_uses.count(SOURCE) != 1:
             return box
@@ -96,7 +96,7 @@ class Plan(NamedTuple):
             found: Any = top, left, height, width
         else:
             found = tuple([values[slot] for slot in first.reads])
-        return tuple(map(int, found)) if {int, float}.issuperset(map(type, found)) else box  # type: ignore[return-value]
+        return tuple(map(round, found)) if PLAIN_NUMBERS.issuperset(map(type, found)) else box
 
     def trim(self, values: list[Any]) -> Box:
         """Rebind the values for a source that holds only a part of the picture, and give that part.
@@ -107,7 +107,7 @@ class Plan(NamedTuple):
         if not isinstance(first, Pass) or not first.corner:
             return 0, 0, values[HEIGHT], values[WIDTH]
         for slot, start in zip(first.corner, box[:2], strict=True):
-            if start:
+            if isinstance(start, Column) or start:
                 values[slot] -= start
         return box
 
@@ -115,11 +115,11 @@ class Plan(NamedTuple):
 def _reach(axis: Axis) -> tuple[Any, Any]:
     """The first sample that a filter reads, and their number."""
     low, length = axis.low, axis.length
-    if type(low) is not int or type(length) is not int:
+    if not (is_whole(low) and is_whole(length)):
         return axis.offset, length
-    scale, margin = 1 if axis.mirrored else length / int(axis.settings[0]), axis.taps // 2 + 1
-    first = max(math.floor(low * scale) - margin, 0)
-    return axis.offset + first, min(math.ceil((low + axis.size) * scale) + margin, length) - first
+    outputs, margin = length if axis.mirrored else axis.settings[0], axis.taps // 2 + 1
+    first = larger(low * length // outputs - margin, 0)
+    return axis.offset + first, smaller(margin - (low + axis.size) * length // -outputs, length) - first
 
 
 def _with_last_uses(tasks: Sequence[Pass | Call]) -> tuple[Pass | Call, ...]:

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-from lpytorch.backends.access import PLAIN_NUMBERS
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.map_loop import each_job
@@ -16,7 +15,7 @@ from lpytorch.backends.cpu.memory import scratch
 from lpytorch.backends.cpu.threads import run_loop
 from lpytorch.backends.cpu.tiles import Tiling
 from lpytorch.backends.torch_state import CPU
-from lpytorch.plan.columns import table_of
+from lpytorch.plan.columns import PLAIN_NUMBERS, table_of
 
 _TABLE, _STEP, _SEATS, _PARTIAL_SUMS, _TOTALS, _SCRATCH, _SUMS, _PARTS, _IMAGES = map(
     Tiling._fields.index,

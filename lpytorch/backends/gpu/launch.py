@@ -12,7 +12,6 @@ from lpytorch.backends.access import (
     HEIGHT_WORD,
     MOST_NARROW,
     OPERAND_WORDS,
-    PLAIN_NUMBERS,
     Access,
     Launch,
     Operand,
@@ -31,7 +30,7 @@ from lpytorch.backends.gpu.levels import levels_row
 from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.pixel import Value
-from lpytorch.plan.columns import Column, Unlike
+from lpytorch.plan.columns import PLAIN_NUMBERS, Column, Unlike
 from lpytorch.plan.taps import Axis, swells
 from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbind
 
