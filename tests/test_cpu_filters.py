@@ -10,11 +10,13 @@ import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends.cpu import filters
 from lpytorch.backends.cpu.schedule import stages_of
+from lpytorch.compiler import pieces
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Format, Program, trace
 from lpytorch.passes.pixelwise import map_pixels, sum_pixels
 from lpytorch.plan.taps import FILTER_SHAPES
 from lpytorch.spaces.catalog import color_space
+from lpytorch.spaces.curves import BT2020_CURVE, SRGB_CURVE
 from lpytorch.spaces.tree import route
 from tests.helpers import as_float64, interleaved, picture, reference
 
@@ -70,6 +72,24 @@ def test_any_step_along_a_row_agrees_with_float64(layout):
         steps = [resize, lp.CenterCrop((3, draw.randint(1, width))), lp.RandomHorizontalFlip(draw.randint(0, 1))]
         expected = reference(lp.Compose(steps), as_float64(image)).clamp(0, 1)
         assert_close(lp.Compose([*steps, TO_FLOATS[0]])(image).double(), expected, rtol=0, atol=3e-5)
+
+
+@pytest.mark.parametrize("space", ["srgb", "rec2020", "adobe_rgb"])
+def test_the_curves_around_a_filter_are_as_close_as_float32(space):
+    """With AVX-512 they are computed in pieces. Every pair of codes is mixed here, in two proportions."""
+    codes = torch.cartesian_prod(*[torch.arange(256, dtype=torch.uint8)] * 2).view(1, 1, -1).expand(3, 1, -1)
+    resize = lp.Resize((1, 2 * codes.shape[-1]), space=space)
+    found = lp.Compose([resize, TO_FLOATS[0]])(codes)
+    assert_close(found.double(), reference(resize, as_float64(codes)), rtol=0, atol=1.5e-6)
+    assert (found.min(), found.max()) == (0, 1)
+
+
+def test_the_usual_curves_can_be_cut_into_pieces():
+    for curve in (SRGB_CURVE, BT2020_CURVE):
+        assert pieces._fit_codes(curve.decode) is not None
+        assert pieces._fit_range(curve.encode) is not None
+    for rough in (lambda x: (x * 7).round() / 7, lambda x: x / 2, lambda x: (x - 0.5).sqrt(), lambda x: x * 0.5 + 0.5):
+        assert (pieces._fit_codes(rough), pieces._fit_range(rough)) == (None, None)
 
 
 def test_an_infinite_pixel_reaches_only_the_outputs_that_weigh_it():

@@ -9,6 +9,7 @@ from lpytorch import functional as LF
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, lines, native, permutes, row_sums, threads
 from lpytorch.backends.cpu.objects import undefined_symbols
+from lpytorch.compiler.graph import Tables
 from tests import test_cpu_filters
 from tests.helpers import OPERATIONS, interleaved, picture, reference, run_python, value_and_gradient
 
@@ -52,6 +53,7 @@ def sources(monkeypatch):
         for user in (filters,) if module is row_sums else (launch, filters):
             monkeypatch.setattr(user, name, record)
     monkeypatch.setattr(filters, "_reads_closely", lambda *_: False)
+    monkeypatch.setattr(launch, "_tables", lambda: Tables.NONE)
     filters._job_start.cache_clear()
     launch._map_start.cache_clear()
     exercise()
@@ -115,7 +117,9 @@ if __name__ == "__main__":
 
     def permute_by_lanes(f, halves, indices):
         stretch = f.join(halves)
-        return f.gather([f.extract_element(stretch, f.lane(indices, lane).value) for lane in range(builder.LANES)])
+        return f.gather(
+            [f.extract_element(stretch, (f.lane(indices, lane) & 31).value) for lane in range(builder.LANES)]
+        )
 
     is_emulated = sys.argv[1] == "AVX-512" and not native.HOST.has("avx512f")
     processor = WideShapes(*PROCESSORS["AVX2"]) if is_emulated else PROCESSORS[sys.argv[1]]
@@ -126,6 +130,7 @@ if __name__ == "__main__":
     with lp.backend("cpu"):
         found = exercise()
         test_cpu_filters.test_any_step_along_a_row_agrees_with_float64(interleaved)
+        test_cpu_filters.test_the_curves_around_a_filter_are_as_close_as_float32("srgb")
         test_cpu_filters.test_an_infinite_pixel_reaches_only_the_outputs_that_weigh_it()
     torch.manual_seed(0)
     expected = reference(exercise)

@@ -12,6 +12,7 @@ import torch
 
 from lpytorch.backends.addresses import Located, locate
 from lpytorch.backends.torch_state import unobserved
+from lpytorch.compiler.graph import Tables
 from lpytorch.compiler.program import Format, Program, Trace, trace
 from lpytorch.plan.columns import OneForEach, Unlike, pick
 from lpytorch.plan.layout import Order, dense_strides, dim_order, is_transposed
@@ -70,8 +71,10 @@ class Traces(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2048)
-def traced(work: Work, forms: tuple[tuple[torch.dtype, int], ...], numbers: int, tables: bool = False) -> Traces:
-    """With `tables`, a filter decodes 8-bit codes by looking them up."""
+def traced(
+    work: Work, forms: tuple[tuple[torch.dtype, int], ...], numbers: int, tables: Tables = Tables.NONE
+) -> Traces:
+    """Only a filter uses `tables`, and one of codes only to decode its source."""
     inputs, (program, filtering) = tuple([Format(*form) for form in forms]), work
     with unobserved():  # Fitting a curve calls it on tensors.
         if filtering is None:
@@ -79,9 +82,11 @@ def traced(work: Work, forms: tuple[tuple[torch.dtype, int], ...], numbers: int,
             return Traces(main, None, bool(program.grid or program.fetched))
         down, across, first, images, parameters = filtering
         before = trace(first, inputs[:images], parameters, tables)
-        main = trace(
-            program, (before.outputs[0], *inputs[images:]), numbers - down.numbers - across.numbers - parameters
+        count, tables = (
+            numbers - down.numbers - across.numbers - parameters,
+            tables if tables == Tables.OF_PIECES else Tables.NONE,
         )
+        main = trace(program, (before.outputs[0], *inputs[images:]), count, tables)
     return Traces(main, before, True)
 
 
@@ -143,7 +148,7 @@ def _line_up(
     work: Work,
     inputs: tuple[tuple[torch.dtype, int, Layout, bool], ...],
     numbers: int,
-    tables: bool,
+    tables: Tables,
     transposed: bool,
     leading: tuple[int, ...],
     size: tuple[int, int],
@@ -186,7 +191,7 @@ class Launch:
         target: Target,
         out: Any,
         allocate: Callable[..., torch.Tensor],
-        tables: bool = False,
+        tables: Tables,
     ) -> None:
         device, (program, filtering), (size, order) = images[0].device, work, target
         found = [locate(images[0], device)]

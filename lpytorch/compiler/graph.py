@@ -4,12 +4,21 @@
 it does not merge repeated subexpressions, which the gradient relies on.
 """
 
+import enum
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from lpytorch.compiler.shortcuts import from_code, from_moderate, to_range
+from lpytorch.compiler import pieces, shortcuts
 from lpytorch.pixel import Traced, clamp, halved, power, where, with_gradient
+
+
+class Tables(enum.IntEnum):
+    """What a back end can look up in place of computing a transfer curve."""
+
+    NONE = 0
+    OF_CODES = 1  # A "lookup" node gives a curve's value at an 8-bit code.
+    OF_PIECES = 2  # A "pick" node gives one of 32 constants, by the lowest five bits of an integer.
 
 
 class Node(NamedTuple):
@@ -21,7 +30,7 @@ class Node(NamedTuple):
 class Graph:
     """Nodes in the order they were made. An operation that is asked for twice is recorded once."""
 
-    def __init__(self, tables: bool = False) -> None:
+    def __init__(self, tables: Tables = Tables.NONE) -> None:
         self.tables = tables
         self.nodes: list[Node] = []
         self._indices: dict[Node, int] = {}
@@ -42,6 +51,11 @@ class Graph:
 
     def symbol(self, value: Any) -> "Symbol":
         return value if isinstance(value, Symbol) else self.add("constant", value=float(value))
+
+    def fitted(self, in_pieces: Callable[..., Any], whole: Callable[..., Any], curve: Any, x: "Symbol") -> Any:
+        """A curve of a value, in pieces if the back end and the curve allow it. None if it has no fit at all."""
+        found = in_pieces(curve, x) if self.tables == Tables.OF_PIECES else None
+        return whole(curve, x) if found is None else found
 
     def needed_for(self, results: Iterable[int]) -> list[int]:
         """The nodes that these results depend on, in order."""
@@ -67,7 +81,7 @@ class Symbol(Traced):
         graph = self.graph
         if op == "in_range":
             curve = graph.curves.get(self.index)
-            fitted = curve and to_range(*curve)
+            fitted = curve and graph.fitted(pieces.to_range, shortcuts.to_range, *curve)
             return with_gradient(clamp(args[0], 0.0, 1.0) if fitted is None else fitted, args[0])
         if op == "moderate":
             graph.moderate.add(self.index)
@@ -84,11 +98,12 @@ class Symbol(Traced):
         if op != "through_curve":
             return graph.add(op, *args)
         function = args[0]
-        if self.index in graph.codes and graph.tables:
-            return graph.add("lookup", graph.codes[self.index], value=function)
-        if self.index in graph.codes and (fitted := from_code(function, graph.codes[self.index])) is not None:
-            return fitted
-        if self.index in graph.moderate and (fitted := from_moderate(function, self)) is not None:
+        if (code := graph.codes.get(self.index)) is not None:
+            if graph.tables == Tables.OF_CODES:
+                return graph.add("lookup", code, value=function)
+            if (fitted := graph.fitted(pieces.from_code, shortcuts.from_code, function, code)) is not None:
+                return fitted
+        if self.index in graph.moderate and (fitted := shortcuts.from_moderate(function, self)) is not None:
             return fitted
         result = graph.symbol(function(self))
         graph.curves[result.index] = function, self

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 
 from lpytorch.compiler.derive import pull_back
-from lpytorch.compiler.graph import Graph, Node, Symbol
+from lpytorch.compiler.graph import Graph, Node, Symbol, Tables
 from lpytorch.compiler.lower import lower
 from lpytorch.compiler.shortcuts import to_code
 from lpytorch.compiler.storage import from_storage, to_storage
@@ -138,8 +138,8 @@ class _Source:
 
 
 @functools.lru_cache(maxsize=1024)
-def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, tables: bool = False) -> Trace:
-    """Trace and lower a program. With `tables`, a curve at an 8-bit code becomes a "lookup" of that curve."""
+def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, tables: Tables = Tables.NONE) -> Trace:
+    """Trace and lower a program."""
     graph = Graph(tables)
     pixels: list[Any] = [
         _Source(graph, operand, form)

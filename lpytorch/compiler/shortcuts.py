@@ -19,7 +19,7 @@ from lpytorch.pixel import MODERATE, Channel, clamp, copysign, minimum, positive
 Curve: TypeAlias = Callable[[Channel], Channel]
 
 _CODE_TOLERANCE = 0.02 / 255  # A value this close to halfway between two codes may round to the other one.
-_FLOAT_TOLERANCE = 4e-7  # Of the encoded range. It is about what float32 loses in the curve itself.
+FLOAT_TOLERANCE = 4e-7  # Of the encoded range. It is about what float32 loses in the curve itself.
 _SIGNAL_TOLERANCE = 1e-6  # The same for PQ.
 # Decoded white is aimed this much too high and then clipped, so that it is exact however its terms are rounded.
 _HIGH_WHITE = 1 + 6e-7
@@ -72,7 +72,7 @@ def _fit(curve: Curve, white: float, reach: float, top: float, tolerance: float,
 
 def from_code(curve: Curve, code: Any) -> Any:
     """The curve at ``code / 255``. Like the functions below, it gives None for a curve that has no fit."""
-    fit = _fit(curve, 255.0, 1.0, _HIGH_WHITE, _FLOAT_TOLERANCE, True)
+    fit = _fit(curve, 255.0, 1.0, _HIGH_WHITE, FLOAT_TOLERANCE, True)
     return fit and where(code <= fit.knee, code * fit.slope, minimum(fit.multiplied_out(code), 1.0))
 
 
@@ -124,7 +124,7 @@ def _fit_exponential(curve: Curve) -> tuple[float, float, Polynomial, float] | N
 
 
 def from_moderate(curve: Curve, x: Any) -> Any:
-    if fit := _fit(curve, 1.0, MODERATE, 1.0, _FLOAT_TOLERANCE, True):
+    if fit := _fit(curve, 1.0, MODERATE, 1.0, FLOAT_TOLERANCE, True):
         return where(abs(x) <= fit.knee, x * fit.slope, copysign(fit.multiplied_out(abs(x)), x))
     if roots := _fit_roots(curve):
         inside = clamp(x, -1.0, 1.0)
@@ -139,7 +139,7 @@ def from_moderate(curve: Curve, x: Any) -> Any:
 
 def to_range(curve: Curve, linear: Any) -> Any:
     """The curve, clipped to 0..1."""
-    fit = _fit(curve, 1.0, 1.0, 1.0, _FLOAT_TOLERANCE, False)
+    fit = _fit(curve, 1.0, 1.0, 1.0, FLOAT_TOLERANCE, False)
     x = clamp(linear, -0.0, 1.0)  # With 0.0, LLVM makes two instructions of the maximum.
     return fit and where(x <= fit.knee, x * fit.slope, fit.near_white(x))
 

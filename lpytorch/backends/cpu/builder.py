@@ -187,7 +187,7 @@ class Function(ir.IRBuilder):
         return self.shuffle_vector(first, second, ir.VectorType(I32, len(lanes))(list(lanes)))
 
     def permute(self, halves: Sequence[Any], indices: Any) -> Any:
-        """Each lane takes the one of these 32 floats that its index names. It needs AVX-512."""
+        """Each lane takes the one of these 32 floats that the lowest five bits of its index name. It needs AVX-512."""
         return self.call_llvm("x86.avx512.vpermi2var.ps.512", FLOATS, [halves[0], indices, halves[1]])
 
     def join(self, vectors: Sequence[Any]) -> Any:

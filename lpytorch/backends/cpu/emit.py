@@ -23,7 +23,7 @@ from lpytorch.backends.cpu.builder import (
     Variable,
     vector_of,
 )
-from lpytorch.backends.cpu.instructions import INSTRUCTIONS
+from lpytorch.backends.cpu.instructions import INSTRUCTIONS, pick
 from lpytorch.backends.cpu.operands import Operand
 from lpytorch.backends.cpu.schedule import RUN, Stage, by_depth, stages_of, widths_of
 from lpytorch.compiler.channels import counterparts
@@ -201,6 +201,8 @@ class RowPrinter:
                 case "x" | "y":
                     first = f.splat(f.trunc((self.row.x + pixel).value, I32), lanes)
                     value = f.sitofp(f.add(first, counting), vector_of(F32, counting))
+                case "pick":
+                    value = pick(f, node.value, values[node.args[0]])
                 case "input":
                     value = self.images[node.value[0]].load(pixel, node.value[1], lanes)
                 case "fetch" if self._reads_halves and node.value.half:

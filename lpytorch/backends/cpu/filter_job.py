@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from lpytorch.backends.access import Operand
 from lpytorch.backends.cpu import lines
-from lpytorch.backends.cpu.builder import F32, LANES, Array, Function, Number
+from lpytorch.backends.cpu.builder import F32, LANES, Array, Function, Number, Variable
 from lpytorch.backends.cpu.native import Processor
 from lpytorch.backends.cpu.tap_tables import AxisJob, Taps
 from lpytorch.backends.cpu.tiles import Tile, Tiling, take_seat
@@ -98,6 +98,13 @@ class Strip:
         self.skipped = 4 * job.job.step * (self.low - self.first)  # Bytes from the start of a line to `low`.
         with f.loop(count) as x:  # Whatever the settings are, outputs start in order and inside the line.
             across.starts[x] = across.starts[x].clamp(across.starts[(x - 1).at_least(0)], latest)
+        weighed = Variable(f, 0)  # Whether a tap beyond the ends weighs anything. With antialiasing, none does.
+        with f.loop(count) as x:
+            start = across.starts[x]
+            with f.when((start < 0) | (start + across.taps > across.length)), f.loop(across.taps) as tap:
+                is_outside = (start + tap < 0) | (start + tap >= across.length)
+                weighed.set((is_outside & (across.weights(x)[tap] != 0.0)).choose(1, weighed.get()))
+        self.reads_margins = weighed.get() > 0
 
     def margins(self, f: Function, across: Taps, plane: Number, step: Any, forward: bool) -> None:
         """Fill a plane's margins from the columns that they stand for, or add them to those columns."""

@@ -37,7 +37,7 @@ def _filter_line(job: JobInKernel, across: Taps, strip: Strip, line: Number, use
     """The horizontal filter. It gives the line that holds the result."""
     f, buffers, step = job.f, job.buffers, job.job.step
     planes, reverses = job.job.channels // step, across.mirrored & across.reversed
-    with f.loop(planes) as plane:
+    with f.when(strip.reads_margins), f.loop(planes) as plane:
         strip.margins(f, across, line + 4 * plane * strip.pitch, step, forward=True)
     with f.if_else(across.mirrored.value) as (blur, resampling):
         with blur, f.loop(planes) as plane:

@@ -1,9 +1,9 @@
 """The vector instructions for each operation of a trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from lpytorch.backends.cpu.builder import F32, I32, Function, vector_of
+from lpytorch.backends.cpu.builder import F32, FLOATS, I32, LANES, Function, vector_of
 
 
 def _floor(f: Function, x: Any) -> Any:
@@ -14,6 +14,17 @@ def _floor(f: Function, x: Any) -> Any:
     toward_zero = f.sitofp(f.fptosi(f.select(small, x, x.type(0.0)), vector_of(I32, x)), x.type)
     above = f.fcmp_ordered(">", toward_zero, x)
     return f.select(small, f.select(above, f.fsub(toward_zero, x.type(1.0)), toward_zero), x)
+
+
+def pick(f: Function, constants: Sequence[float], indices: Any) -> Any:
+    """For a single lane, or for whole registers."""
+    halves, lanes = [FLOATS(list(constants[start : start + LANES])) for start in (0, LANES)], indices.type.count
+    parts = [
+        f.shuffle(indices, indices, [(start + lane) % lanes for lane in range(LANES)])
+        for start in range(0, lanes, LANES)
+    ]
+    found = f.join([f.permute(halves, part) for part in parts])
+    return f.shuffle(found, found, range(lanes))
 
 
 INSTRUCTIONS: dict[str, Callable[..., Any]] = {

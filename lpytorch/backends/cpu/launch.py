@@ -9,7 +9,7 @@ import torch
 
 from lpytorch.backends.access import Launch, Lineup, Request, Target, for_like_parts, pictures_in
 from lpytorch.backends.choice import CannotRun, Written
-from lpytorch.backends.cpu import native
+from lpytorch.backends.cpu import native, permutes
 from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filters import filter_start, spread
 from lpytorch.backends.cpu.jobs import GroupJobs, Job, Start, loop_address, run_all
@@ -17,6 +17,7 @@ from lpytorch.backends.cpu.map_loop import map_tiles
 from lpytorch.backends.cpu.memory import allocate
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
+from lpytorch.compiler.graph import Tables
 from lpytorch.pixel import Value
 from lpytorch.plan.columns import Unlike
 from lpytorch.plan.work import Work
@@ -37,6 +38,11 @@ def start(device: torch.device) -> None:
 
 def adds_in_order() -> bool:
     return True
+
+
+@functools.cache
+def _tables() -> Tables:
+    return Tables.OF_PIECES if permutes.available(native.HOST) else Tables.NONE
 
 
 @functools.lru_cache(maxsize=1024)
@@ -70,7 +76,7 @@ def launch(
     target: Target,
     out: torch.Tensor | None = None,
 ) -> Written:
-    one = Launch(work, images, numbers, target, out, allocate)
+    one = Launch(work, images, numbers, target, out, allocate, _tables())
     job = Job(_start(one, threads()), one.words, one.numbers, one.lineup.images)
     job.run()
     return one.outputs, job.totals
@@ -85,7 +91,7 @@ def launch_all(requests: Sequence[Request]) -> list[Written]:
         pictures = pictures_in(request)
         if pictures > 1 and takes_turns:
             raise Unlike
-        one = Launch(*request, allocate)
+        one = Launch(*request, allocate, _tables())
         start = _start(one, most if takes_turns else 1)
         if pictures > 1:
             return one, GroupJobs(start, one.words, one.numbers, pictures)

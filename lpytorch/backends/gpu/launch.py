@@ -29,6 +29,7 @@ from lpytorch.backends.gpu.launcher import Row, compile_ahead, launch_row, launc
 from lpytorch.backends.gpu.levels import levels_row
 from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
+from lpytorch.compiler.graph import Tables
 from lpytorch.pixel import Value
 from lpytorch.plan.columns import PLAIN_NUMBERS, Column, Unlike
 from lpytorch.plan.taps import Axis, swells
@@ -169,7 +170,7 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
 
 def _rows(request: Request, device: torch.device, is_alone: bool) -> tuple[list[Row], Written]:
     """The launches for one request, in order, and what they will write."""
-    one = Launch(*request, _allocate, True)
+    one = Launch(*request, _allocate, Tables.OF_CODES)
     operands: list[int | torch.Tensor] = list(one.words)
     operands[::OPERAND_WORDS] = one.tensors
     steps = (
