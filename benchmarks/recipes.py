@@ -23,6 +23,7 @@ MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 BILINEAR = v2.InterpolationMode.BILINEAR
 NAMES = ("train", "eval", "SimCLR", "affine", "RandAugment")
 VARIANTS = ("flip first", "after a Lambda", "with a mask", "with boxes")  # Of the train recipe.
+HEADER = ("Recipe", "Ours", "torchvision", "Speed-up", "albumentations", "Speed-up")
 CALLS = 96  # In each turn. A recipe's time depends on its draws, so every contender gets the same seeds.
 
 
@@ -212,6 +213,6 @@ def print_recipes(seconds: float, only: str = "") -> None:
         rows += [compiled_row(name, seconds) for name in NAMES[:2]]
     if rows:
         print("Recipes on one thread, in µs a picture. Pairs are planar / interleaved; speed-ups are of the slower.\n")
-        print_table(["Recipe", "Ours", "torchvision", "Speed-up", "albumentations", "Speed-up"], rows)
+        print_table(HEADER, rows)
     if not only:
         print_variants(seconds)
