@@ -110,7 +110,7 @@ def dry_run(capability: int) -> Iterator[list[Launch]]:
         return record
 
     utilities = types.SimpleNamespace(
-        load_binary=lambda name, binary, shared, device: (None, binary, 32, 0, 1024),
+        load_binary=lambda name, binary, shared, device: (name, binary, 32, 0, 1024),
         get_device_properties=lambda _: {"max_shared_mem": 2**16},
     )
     triton.runtime.driver.set_active(

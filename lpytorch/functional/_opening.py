@@ -29,13 +29,17 @@ def _plan_unpadding(planner: Planner) -> None:
     planner.apply(_first_three, channels=3, moves_only=True)
 
 
+def can_open(pixels: torch.Tensor) -> bool:
+    fits = pixels.dtype in IMAGE_DTYPES and pixels.layout == torch.strided and not pixels.is_nested
+    return fits and pixels.ndim >= 3 and pixels.numel() > 0
+
+
 def plain_picture(item: Any) -> Picture | None:
     """Open what every step can take as it is, and nothing else."""
     kind = type(item)
     if kind in TENSOR_PICTURES:
         pixels = item if kind is torch.Tensor else plain(item)
-        fits = pixels.dtype in IMAGE_DTYPES and pixels.layout == torch.strided and not pixels.is_nested
-        return Picture(TensorSource(pixels), kind) if fits and pixels.ndim >= 3 and pixels.numel() > 0 else None
+        return Picture(TensorSource(pixels), kind) if can_open(pixels) else None
     if isinstance(item, ImageFile):
         return open_file(item)
     if not isinstance(item, PIL.Image.Image) or item.mode not in STORED_CHANNELS:

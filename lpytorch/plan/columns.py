@@ -34,6 +34,11 @@ def rows_by_key(keys: Sequence[Any]) -> list[list[int]]:
     return [part for rows in found.values() for part in ([rows] if len(rows) >= LEAST_ROWS else [[r] for r in rows])]
 
 
+def among(items: list[Any], rows: Sequence[int]) -> list[Any]:
+    """The items in these rows, which are in order. If that is all of them, it is the very list."""
+    return items if len(rows) == len(items) else [items[row] for row in rows]
+
+
 def _operator(function: Callable[[Any, Any], Any], swap: bool = False, idle: int | None = None) -> Callable[..., Any]:
     """With the number `idle` on the right, the operator changes nothing."""
 

@@ -43,6 +43,8 @@ def _check_alike(found: Sequence[tuple[Any, list[int]]], where: str, target: tor
 
 def _with_places(pictures: Sequence[Any]) -> list[tuple[Any, list[int]]]:
     """Each picture once. That of a group stands in all its samples."""
+    if isinstance(pictures[0], Picture) and len(set(map(id, pictures))) == 1:
+        return [(pictures[0], list(range(len(pictures))))]
     found: dict[Any, tuple[Any, list[int]]] = {}
     for number, item in enumerate(pictures):
         found.setdefault(item if isinstance(item, Picture) else number, (item, []))[1].append(number)
@@ -142,9 +144,9 @@ def run_batch(
     if not runs:
         raise ValueError("Expected at least one picture for a batch, got none.")
     _finish_masks(runs, target)
-    opened: list[Any] = [None] * sum([len(run.numbers) for run in runs])
+    opened: dict[int, Any] = {}
     for run in runs:
-        for number, sample in zip(run.numbers, _with_open_pictures(run), strict=True):
-            opened[number] = sample
-    batch = collate(opened, lambda pictures, where: _stack(pictures, where, target), stack_targets)
+        opened.update(zip(run.numbers, _with_open_pictures(run), strict=True))
+    in_order = list(map(opened.__getitem__, range(len(opened))))
+    batch = collate(in_order, lambda pictures, where: _stack(pictures, where, target), stack_targets)
     return batch if target is None else _send_targets(batch, target)

@@ -12,9 +12,9 @@ from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import abstraction, is_watched
 from lpytorch.functional._checks import plain
 from lpytorch.functional._files import ImageFile
-from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture
+from lpytorch.functional._opening import TENSOR_PICTURES, can_open
 from lpytorch.functional._pictures import Picture
-from lpytorch.plan.columns import Unlike, pick, rows_by_key
+from lpytorch.plan.columns import LEAST_ROWS, Unlike, among, pick, rows_by_key
 from lpytorch.recipe.items import Batch, roles_of
 from lpytorch.recipe.nesting import put_together, take_apart
 from lpytorch.recipe.run import Run, known_step
@@ -106,11 +106,11 @@ class Group(Deferred):
 
     def samples_with(self, item: Any) -> list[Any]:
         """Each sample, with this item in place of its picture."""
+        if not any(map(operator.itemgetter(0), self.samples)):  # Each is a bare picture.
+            return [item] * len(self.samples)
         for _, leaves in self.samples:
             leaves[self.place] = item
-        return [
-            item if structure is None else put_together(structure, iter(leaves)) for structure, leaves in self.samples
-        ]
+        return [put_together(structure, iter(leaves)) for structure, leaves in self.samples]
 
 
 def _place_of_lone_picture(kinds: tuple[type, ...]) -> int | None:
@@ -128,37 +128,41 @@ def _opened(tensors: list[torch.Tensor], rows: list[int], kind: type) -> list[tu
     if len(rows) < 2:
         return []
     try:
-        pixels: Any = TensorList([tensors[row] for row in rows])
+        pixels: Any = TensorList(among(tensors, rows))
         return [(Picture(TensorSource(pixels), kind), rows)] if all(pixels.shape) else []
     except Unlike as unlike:
-        return [one for part in unlike.parts(len(rows)) for one in _opened(tensors, [rows[i] for i in part], kind)]
+        return [one for part in unlike.parts(len(rows)) for one in _opened(tensors, among(rows, part), kind)]
 
 
 def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
-    """Among the samples with these numbers, whose leaves are of the same types."""
-    kinds = tuple(map(type, samples[numbers[0]][1]))
+    """Among these samples, whose leaves are of the same types."""
+    kinds = tuple(map(type, samples[0][1]))
     place, found = _place_of_lone_picture(kinds), []
     if place is None or is_watched():
         return []
-    tensors = [samples[number][1][place] for number in numbers]
+    tensors = [leaves[place] for _, leaves in samples]
     tensors = tensors if kinds[place] is torch.Tensor else list(map(plain, tensors))
     for rows in rows_by_key(list(map(_what_lists_share, tensors))):
         first = tensors[rows[0]]
-        if not abstraction((first,)) and plain_picture(first) and first.ndim == 3 and not first.requires_grad:
+        if not abstraction((first,)) and can_open(first) and first.ndim == 3 and not first.requires_grad:
             for picture, part in _opened(tensors, rows, kinds[place]):
-                chosen = [numbers[row] for row in part]
-                found.append(Group(picture, place, [samples[number] for number in chosen], chosen))
+                found.append(Group(picture, place, among(samples, part), among(numbers, part)))
     return found
 
 
 def runs_for(samples: Iterable[Any]) -> list[Deferred]:
     """Groups of as many samples as can be walked as one, and a run for each other sample."""
-    apart: list[tuple[Any, list[Any]]] = []
-    for sample in samples:
-        leaves: list[Any] = []
-        apart.append((take_apart(sample, leaves), leaves))
+    apart: list[tuple[Any, list[Any]]]
+    if type(samples) is list and set(map(type, samples)) == {torch.Tensor}:
+        apart, alike = [(None, [sample]) for sample in samples], [list(range(len(samples)))]
+    else:
+        apart = []
+        for sample in samples:
+            leaves: list[Any] = []
+            apart.append((take_apart(sample, leaves), leaves))
+        alike = rows_by_key([(*map(type, leaves),) for _, leaves in apart])
     runs: list[Deferred] = []
-    for numbers in rows_by_key([(*map(type, leaves),) for _, leaves in apart]):
-        runs += _groups(apart, numbers) if len(numbers) > 1 else ()
+    for numbers in alike:
+        runs += _groups(among(apart, numbers), numbers) if len(numbers) >= LEAST_ROWS else ()
     left = sorted(set(range(len(apart))).difference(*[run.numbers for run in runs]))
     return runs + [Deferred(put_together(apart[number][0], iter(apart[number][1])), [number]) for number in left]

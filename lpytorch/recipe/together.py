@@ -38,19 +38,18 @@ def _by_choice(runs: Sequence[Deferred], choices: list[Any]) -> list[tuple[Defer
     return [(part, chosen[part.numbers[0]]) for part in parts]
 
 
-def _coins(runs: Sequence[Deferred], p: float) -> list[bool]:
-    return [share < p for share in torch.rand(_count(runs), dtype=torch.float32, device=CPU).tolist()]
+def _coins(runs: Sequence[Deferred], p: float) -> np.ndarray:
+    return torch.rand(_count(runs), dtype=torch.float32, device=CPU).numpy() < np.float64(p)
 
 
-def hand_out_coins(runs: Sequence[Deferred], heads: list[bool]) -> None:
+def hand_out_coins(runs: Sequence[Deferred], heads: Sequence[bool] | np.ndarray) -> None:
     """There is one for each sample in turn. A group stays whole: the only steps that it meets here are flips."""
     start = 0
     for run in runs:
         if isinstance(run, Group):
-            signs = [-1 if one else 1 for one in heads[start : start + len(run.numbers)]]
-            run.params = {"sign": column(np.array(signs))}
+            run.params = {"sign": column(np.where(heads[start : start + len(run.numbers)], -1, 1))}
         else:
-            run.heads = heads[start]
+            run.heads = bool(heads[start])
         start += len(run.numbers)
 
 
@@ -120,7 +119,7 @@ def _visit_container(runs: list[Deferred], step: type[Step], container: Any, per
     if issubclass(step, InTurn) or (issubclass(step, Sometimes) and container.p >= 1):
         return visit_together(runs, members, per_sample)
     if issubclass(step, Sometimes):
-        tossed = _by_choice(runs, _coins(runs, container.p))
+        tossed = _by_choice(runs, _coins(runs, container.p).tolist())
         taking = _visit_optional([run for run, heads in tossed if heads], members, per_sample)
         return [run for run, heads in tossed if not heads] + taking
     picks = torch.multinomial(torch.tensor(container.p, device=CPU), _count(runs), replacement=True).tolist()
