@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from lpytorch.backends.cpu import filters
+from lpytorch.backends.cpu import filters, native, permutes
 from lpytorch.backends.cpu.schedule import stages_of
 from lpytorch.compiler import pieces
 from lpytorch.compiler.channels import counterparts
@@ -82,6 +82,16 @@ def test_the_curves_around_a_filter_are_as_close_as_float32(space):
     found = lp.Compose([resize, TO_FLOATS[0]])(codes)
     assert_close(found.double(), reference(resize, as_float64(codes)), rtol=0, atol=1.5e-6)
     assert (found.min(), found.max()) == (0, 1)
+
+
+def test_a_mild_resize_takes_bundles_and_pieces_just_where_the_processor_has_them(monkeypatch):
+    loops, traces, loop_address, row_function = [], [], filters.loop_address, filters.row_function
+    monkeypatch.setattr(filters, "loop_address", lambda *given: loops.append(given[0]) or loop_address(*given))
+    monkeypatch.setattr(filters, "row_function", lambda *given: traces.append(given[0]) or row_function(*given))
+    filters._job_start.cache_clear()
+    lp.Compose([lp.Resize(24), *TO_FLOATS])(interleaved(picture(3, 36, 50, dtype=torch.uint8)))
+    in_pieces = [traced for traced in traces if any(node.op == "pick" for node in traced.nodes.values())]
+    assert (permutes.resample in loops, len(in_pieces)) == ((True, 2) if native.HOST.has("avx512f") else (False, 0))
 
 
 def test_the_usual_curves_can_be_cut_into_pieces():
