@@ -82,11 +82,9 @@ def traced(
             return Traces(main, None, bool(program.grid or program.fetched))
         down, across, first, images, parameters = filtering
         before = trace(first, inputs[:images], parameters, tables)
-        count, tables = (
-            numbers - down.numbers - across.numbers - parameters,
-            tables if tables == Tables.OF_PIECES else Tables.NONE,
-        )
-        main = trace(program, (before.outputs[0], *inputs[images:]), count, tables)
+        count = numbers - down.numbers - across.numbers - parameters
+        later_tables = Tables.NONE if tables == Tables.OF_CODES else tables
+        main = trace(program, (before.outputs[0], *inputs[images:]), count, later_tables)
     return Traces(main, before, True)
 
 

@@ -8,11 +8,10 @@ import functools
 from typing import Any, TypeAlias
 
 import numpy as np
-import torch
 from numpy.polynomial import Polynomial
 
 from lpytorch.compiler.polynomials import horner
-from lpytorch.compiler.shortcuts import FLOAT_TOLERANCE, Curve
+from lpytorch.compiler.shortcuts import FLOAT_TOLERANCE, Curve, sampled
 from lpytorch.pixel import clamp, minimum
 
 PIECES = 32
@@ -24,10 +23,6 @@ _Table: TypeAlias = np.ndarray
 
 def _piece_of(key: np.ndarray) -> np.ndarray:
     return (key.astype(np.float32).view(np.int32) >> _SHIFT) % PIECES
-
-
-def _exact(curve: Curve, x: np.ndarray) -> np.ndarray:
-    return curve(torch.from_numpy(x)).numpy()
 
 
 def _as_in_a_kernel(table: _Table, piece: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -65,7 +60,7 @@ def _evaluate(table: _Table, key: Any, x: Any) -> Any:
 @functools.lru_cache(maxsize=64)
 def _fit_codes(curve: Curve) -> _Table | None:
     codes = np.arange(256.0)
-    y = _exact(curve, codes / 255)
+    y = sampled(curve, codes / 255)
     return _fit(codes, y, _piece_of(codes), FLOAT_TOLERANCE * np.gradient(y, codes / 255), 3)
 
 
@@ -73,16 +68,16 @@ def _fit_codes(curve: Curve) -> _Table | None:
 def _fit_range(curve: Curve) -> tuple[_Table, float] | None:
     """The key is ``1 + x * scale``, which puts the end of the curve's straight toe between two pieces."""
     x = np.geomspace(1e-4, 1, 2**15)
-    y = _exact(curve, x)
+    y = sampled(curve, x)
     knee = x[np.argmax(abs(y - y[0] / x[0] * x) > 1e-12) - 1]
     scales = [(edge - 1) / knee for edge in _EDGES[1:] if 0 < edge - 1 < 254 * knee]
-    if not scales or _exact(curve, np.geomspace(1, 1e3, 64)).min() < 1 or _exact(curve, -x).max() > 0:
+    if not scales or sampled(curve, np.geomspace(1, 1e3, 64)).min() < 1 or sampled(curve, -x).max() > 0:
         return None
     # Samples crowd toward the edges of each piece, as Chebyshev's points do.
     shares = (1 - np.cos((np.arange(24) + 0.5) * np.pi / 24)) / 2
     x = (np.ravel(_EDGES[:-1, None] + np.diff(_EDGES)[:, None] * shares) - 1) / scales[-1]
     x = np.r_[0, x[x < 1], 1].astype(np.float32).astype(np.float64)
-    table = _fit(x, _exact(curve, x), _piece_of(1 + x * scales[-1]), np.array(FLOAT_TOLERANCE), 4)
+    table = _fit(x, sampled(curve, x), _piece_of(1 + x * scales[-1]), np.array(FLOAT_TOLERANCE), 4)
     return None if table is None else (table, float(scales[-1]))
 
 

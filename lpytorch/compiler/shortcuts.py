@@ -44,6 +44,10 @@ class _Fit(NamedTuple):
         return _ratio(above * scale + self.below * offset, self.below, x)
 
 
+def sampled(curve: Curve, x: np.ndarray) -> np.ndarray:
+    return curve(torch.from_numpy(x)).numpy()
+
+
 def _ratio(above: Polynomial, below: Polynomial, x: Any) -> Any:
     return x.record("rough_ratio", *[horner([float(c) for c in part.coef], x) for part in (above, below)])
 
@@ -53,7 +57,7 @@ def _fit(curve: Curve, white: float, reach: float, top: float, tolerance: float,
     """For x up to `reach`. None unless the curve is odd, takes `white` to 1, has a straight toe and is smooth above."""
 
     def exact(x: np.ndarray) -> np.ndarray:
-        return curve(torch.from_numpy(x / white)).numpy()
+        return sampled(curve, x / white)
 
     x, beyond = np.geomspace(1e-4 * white, reach * white, 2**15), white * np.geomspace(1, 1e3, 64)
     y = exact(x)
@@ -82,10 +86,7 @@ def _fit_roots(curve: Curve) -> tuple[Polynomial, Polynomial, float] | None:
 
     Up to 1 it is ``x * (above(1 - √x) / below(1 - √x)) ** 2``. The third result is its slope from there on.
     """
-
-    def exact(x: np.ndarray) -> np.ndarray:
-        return curve(torch.from_numpy(x)).numpy()
-
+    exact = functools.partial(sampled, curve)
     x, beyond = np.r_[np.geomspace(2e-6, 0.02, 150), np.linspace(0.021, 1, 250)], np.linspace(1, MODERATE, 64)
     y, slopes = exact(x), np.diff(exact(beyond)) / np.diff(beyond)
     if y.min() <= 0 or (exact(-x) != -y).any() or np.ptp(slopes) > 1e-9 * slopes[0] or exact(x * 0).any():
@@ -101,10 +102,7 @@ def _fit_exponential(curve: Curve) -> tuple[float, float, Polynomial, float] | N
 
     It gives the square's factor, the knee, and for ``root(x - knee) ** 8 + offset`` that polynomial and that offset.
     """
-
-    def exact(x: np.ndarray) -> np.ndarray:
-        return curve(torch.from_numpy(x)).numpy()
-
+    exact = functools.partial(sampled, curve)
     x = np.arange(1, MODERATE * 1024 + 1) / 1024
     y, (low, middle, high) = exact(x), exact(np.array([1.0, 1.5, 2.0]))
     factor, bend = y[0] / x[0] ** 2, low + high - 2 * middle

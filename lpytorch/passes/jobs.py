@@ -1,6 +1,5 @@
 """Running the plans of many pictures at once. Like passes become the rows of one table, and so one launch."""
 
-import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -36,7 +35,7 @@ class Job(NamedTuple):
 
 def sent_jobs(jobs: Sequence[Job], device: torch.device) -> list[Job]:
     """With their tensors on a device. Of a source on the host, only the window that its plan reads travels."""
-    trims, slots, tensors = is_away_from_host(device), [], []
+    trims, slots = is_away_from_host(device), []
     for plan, values, places in jobs:
         source = values[SOURCE]
         parts = source.tensors if len(places) > 1 else [source]
@@ -45,12 +44,14 @@ def sent_jobs(jobs: Sequence[Job], device: torch.device) -> list[Job]:
             parts = [part[..., y : y + h, x : x + w] for part, (y, x, h, w) in zip(parts, boxes, strict=True)]
         elif source.device == device:
             parts = []
-        others = [slot for slot, value in enumerate(values) if slot != SOURCE and isinstance(value, torch.Tensor)]
-        slots += [(values, SOURCE, len(parts))] * bool(parts) + [(values, slot, 1) for slot in others]
-        tensors += [*parts, *[values[slot] for slot in others]]
-    sent = iter(send(tensors, device, only_read=True))
-    for values, slot, count in slots:
-        values[slot] = next(sent) if count == 1 else TensorList(list(itertools.islice(sent, count)))
+        for slot, value in enumerate(values):
+            tensors = parts if slot == SOURCE else [value] if isinstance(value, torch.Tensor) else []
+            if tensors:
+                slots.append((values, slot, tensors))
+    sent = iter(send([tensor for *_, tensors in slots for tensor in tensors], device, only_read=True))
+    for values, slot, tensors in slots:
+        arrived = [next(sent) for _ in tensors]
+        values[slot] = arrived[0] if len(arrived) == 1 else TensorList(arrived)
     return list(jobs)
 
 

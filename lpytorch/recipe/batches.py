@@ -43,8 +43,6 @@ def _check_alike(found: Sequence[tuple[Any, list[int]]], where: str, target: tor
 
 def _with_places(pictures: Sequence[Any]) -> list[tuple[Any, list[int]]]:
     """Each picture once. That of a group stands in all its samples."""
-    if isinstance(pictures[0], Picture) and len(set(map(id, pictures))) == 1:
-        return [(pictures[0], list(range(len(pictures))))]
     found: dict[Any, tuple[Any, list[int]]] = {}
     for number, item in enumerate(pictures):
         found.setdefault(item if isinstance(item, Picture) else number, (item, []))[1].append(number)

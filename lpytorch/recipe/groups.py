@@ -14,7 +14,7 @@ from lpytorch.functional._checks import plain
 from lpytorch.functional._files import ImageFile
 from lpytorch.functional._opening import TENSOR_PICTURES, can_open
 from lpytorch.functional._pictures import Picture
-from lpytorch.plan.columns import LEAST_ROWS, Unlike, among, pick, rows_by_key
+from lpytorch.plan.columns import Unlike, among, pick, rows_by_key
 from lpytorch.recipe.items import Batch, roles_of
 from lpytorch.recipe.nesting import put_together, take_apart
 from lpytorch.recipe.run import Run, known_step
@@ -106,8 +106,6 @@ class Group(Deferred):
 
     def samples_with(self, item: Any) -> list[Any]:
         """Each sample, with this item in place of its picture."""
-        if not any(map(operator.itemgetter(0), self.samples)):  # Each is a bare picture.
-            return [item] * len(self.samples)
         for _, leaves in self.samples:
             leaves[self.place] = item
         return [put_together(structure, iter(leaves)) for structure, leaves in self.samples]
@@ -152,17 +150,12 @@ def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
 
 def runs_for(samples: Iterable[Any]) -> list[Deferred]:
     """Groups of as many samples as can be walked as one, and a run for each other sample."""
-    apart: list[tuple[Any, list[Any]]]
-    if type(samples) is list and set(map(type, samples)) == {torch.Tensor}:
-        apart, alike = [(None, [sample]) for sample in samples], [list(range(len(samples)))]
-    else:
-        apart = []
-        for sample in samples:
-            leaves: list[Any] = []
-            apart.append((take_apart(sample, leaves), leaves))
-        alike = rows_by_key([(*map(type, leaves),) for _, leaves in apart])
+    apart: list[tuple[Any, list[Any]]] = []
+    for sample in samples:
+        leaves: list[Any] = []
+        apart.append((take_apart(sample, leaves), leaves))
     runs: list[Deferred] = []
-    for numbers in alike:
-        runs += _groups(among(apart, numbers), numbers) if len(numbers) >= LEAST_ROWS else ()
+    for numbers in rows_by_key([(*map(type, leaves),) for _, leaves in apart]):
+        runs += _groups(among(apart, numbers), numbers) if len(numbers) > 1 else ()
     left = sorted(set(range(len(apart))).difference(*[run.numbers for run in runs]))
     return runs + [Deferred(put_together(apart[number][0], iter(apart[number][1])), [number]) for number in left]

@@ -47,9 +47,8 @@ class FileSource:
             raise self._named(problem) from None
         self.orientation = header.exif.orientation(header.xmp) if orient else 1
         self.conversion = self._conversion(header) if profile else None
-        has_metadata = (
-            header.profile or header.xmp or header.exif is not NO_EXIF
-        )  # A data set may hold a million files.
+        # The metadata is not kept, since a data set may hold a million files.
+        has_metadata = header.profile or header.xmp or header.exif is not NO_EXIF
         self._header = header._replace(profile=None, exif=NO_EXIF, xmp=b"") if has_metadata else header
         sides = header.height, header.width
         self.shape = (3, *(sides if self.orientation < _FIRST_SIDEWAYS else sides[::-1]))

@@ -59,10 +59,8 @@ def filter_tiles(processor: Processor) -> str:
     with claimed_tiles(f, job.address, tiling) as tile:
         (down, across), count = job.taps(tile.image, tile), tile.right - tile.left
         strip, pitch = Strip(job, across, count), (count + LANES).round_up(lines.BLOCK)  # A vector may overhang.
-        used, vertical = (
-            _pack(job, across, strip),
-            VerticalFilter(job, tile.image, down, across, strip, tile.bottom - tile.top),
-        )
+        used = _pack(job, across, strip)
+        vertical = VerticalFilter(job, tile.image, down, across, strip, tile.bottom - tile.top)
         with f.loop(tile.top, tile.bottom) as y:
             finished = _filter_line(job, across, strip, vertical.line(y - tile.top), used, pitch)
             part = tile.image * tiling.parts + tile.left // tiling.tile_width * tiling.rows + y
