@@ -9,11 +9,11 @@ import torch
 from lpytorch.backends.access import Target
 from lpytorch.backends.choice import Backend, Stage
 from lpytorch.backends.reference import evaluate
-from lpytorch.backends.torch_state import abstraction, needs_gradient
+from lpytorch.backends.torch_state import abstraction
 from lpytorch.compiler.program import Formula, Program
 from lpytorch.compiler.storage import to_storage
 from lpytorch.passes.batches import as_batch, batch_target, image_like, lined_up, sums_like
-from lpytorch.passes.kernels import Results, backend_of, on_kernels, settings_among
+from lpytorch.passes.kernels import Results, on_kernels
 from lpytorch.pixel import Value
 from lpytorch.plan.work import Work
 
@@ -51,18 +51,14 @@ def sum_loss(formula: Formula, images: Sequence[torch.Tensor], parameters: Seque
 def run_map(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Results:
     """A kernel writes to `out` if it can. Otherwise the result is a new tensor."""
     program, images, parameters = stage
-    first, settings, work = images[0], settings_among(parameters), Work(program)
-    tensors = [*images, *settings]
-    backend, learns = backend_of(work, tensors, parameters, target), needs_gradient(tensors)
-    if backend is not None and not learns:
-        results = on_kernels(backend, work, images, parameters, bool(settings), target, out)
-        if results is not None:
-            return results
+    results, backend = on_kernels(Work(program), images, parameters, target, out)
+    if results is not None:
+        return results
 
     single = Stage(program._replace(sums=None), images, parameters)
-    result = backend.attempt(_with_gradient, backend, single, target) if backend is not None and learns else None
+    result = None if backend is None else backend.attempt(_with_gradient, backend, single, target)
     if result is None:
-        result = evaluate(single.program, images, lined_up(parameters, first.ndim - 3), target)
+        result = evaluate(single.program, images, lined_up(parameters, images[0].ndim - 3), target)
     if program.dtype is None:
         return None, result
     return result, sum_pixels(program.sums, [result]) if program.sums else None

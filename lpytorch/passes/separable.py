@@ -12,7 +12,7 @@ from lpytorch.backends.torch_state import abstraction, needs_gradient
 from lpytorch.compiler.program import Program, unchanged
 from lpytorch.compiler.storage import working_dtype
 from lpytorch.passes.batches import one_for_each
-from lpytorch.passes.kernels import Results, backend_of, on_kernels, settings_among
+from lpytorch.passes.kernels import Results, on_kernels, settings_among
 from lpytorch.passes.pixelwise import run_map, save_inputs, saved_inputs
 from lpytorch.plan.layout import order_of
 from lpytorch.plan.taps import Axis
@@ -29,14 +29,9 @@ def run_filter(
     work: Work, images: Sequence[torch.Tensor], numbers: Sequence[Any], target: Target, out: torch.Tensor | None = None
 ) -> Results:
     """A work that has a filter. With a gradient it takes three steps: the program before, the filter, the one after."""
-    settings = settings_among(numbers)
-    tensors = [*images, *settings] if settings else images
-    backend = backend_of(work, tensors, numbers, target)
-    if backend is not None and not needs_gradient(tensors):
-        results = on_kernels(backend, work, images, numbers, bool(settings), target, out)
-        if results is not None:
-            return results
-        backend = None
+    results, backend = on_kernels(work, images, numbers, target, out)
+    if results is not None:
+        return results
 
     assert work.filter is not None
     first, (down, across), count = images[0], work.filter.axes(numbers), work.filter.images

@@ -8,13 +8,14 @@ import torch
 
 from lpytorch.functional._files import ImageFile, is_file, open_file
 from lpytorch.functional._labels import Masks, open_masks
-from lpytorch.functional._opening import open_colors, plain_picture
+from lpytorch.functional._opening import TENSOR_PICTURES, open_colors, plain_picture
 from lpytorch.functional._pictures import Picture
 from lpytorch.recipe.coordinates import Points, open_coordinates
 from lpytorch.recipe.items import kind_of, roles_of
 from lpytorch.recipe.nesting import put_together, take_apart
 
 _LEAVES = (torch.Tensor, PIL.Image.Image)
+_COMMON_PICTURES = (*TENSOR_PICTURES, ImageFile)
 _LONE_PICTURE = (0,), ()
 END = "the recipe ends"
 
@@ -73,7 +74,7 @@ class Sample:
 
     def pictures(self) -> list[Picture] | None:
         """All pictures, opened; or None if there is none, or one that not every step can take as it is."""
-        if self._items is None and type(self._whole) is torch.Tensor:  # The commonest sample needs no taking apart.
+        if self._items is None and type(self._whole) in _COMMON_PICTURES:  # It needs no taking apart.
             self._items, self._roles = [self._whole], _LONE_PICTURE
         if self._pictures is None:
             pictures, (places, annotations) = [], self._roles or self.roles()

@@ -66,10 +66,7 @@ class Step:
 
 def is_as_written(member: Any) -> bool:
     """Whether no method has been replaced on this instance."""
-    if is_dynamo_compiling():
-        return True
-    own = member.__dict__
-    return not ("forward" in own or "transform" in own or "make_params" in own or "check_inputs" in own)
+    return is_dynamo_compiling() or bool(member.__dict__.keys().isdisjoint(_HOOKS))
 
 
 def is_plain(member: Any) -> bool:

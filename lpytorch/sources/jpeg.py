@@ -16,24 +16,27 @@ _SCAN, _END, _APP1, _APP2 = 0xDA, 0xD9, 0xE1, 0xE2
 _FIRST_ARITHMETIC = 0xC9
 _WITHOUT_LENGTH = frozenset((0x00, 0x01, 0xFF, *range(0xD0, 0xD9)))
 _PROFILE = b"ICC_PROFILE\0"
+_READ = FRAMES | {_APP1, _APP2}
+_SKIPPED = frozenset(range(0xFF00, 0x10000)) - {0xFF00 | marker for marker in (*_READ, *_WITHOUT_LENGTH, _SCAN, _END)}
+_two_words = struct.Struct(">HH").unpack
 
 
 def _segments(stream: BinaryIO) -> Iterator[tuple[int, bytes]]:
     """The markers and contents of the frame and the metadata, up to the first scan. Stray bytes are passed over."""
     stream.seek(2)
     while len(start := stream.read(4)) == 4:
-        marker, length = start[1], (start[2] << 8 | start[3]) - 2
-        if start[0] != 0xFF or marker in _WITHOUT_LENGTH:
+        word, length = _two_words(start)
+        if word in _SKIPPED:
+            stream.seek(length - 2 if length > 2 else 0, 1)
+        elif start[0] != 0xFF or (marker := start[1]) in _WITHOUT_LENGTH:
             ahead = start[1:] + stream.read(256)
             stream.seek((ahead + b"\xff").index(0xFF) - len(ahead), 1)
         elif marker == _SCAN:
             return
         elif marker == _END:
             break
-        elif length > 0 and (marker in FRAMES or marker in (_APP1, _APP2)):
-            yield marker, stream.read(length)
-        elif length > 0:
-            stream.seek(length, 1)
+        elif length > 2:
+            yield marker, stream.read(length - 2)
     raise damaged("it ends before its pixels")
 
 

@@ -111,7 +111,8 @@ def _attempt(turbo: Any, data: bytes, header: Header, window: Box, pixels: np.nd
         if turbo.tj3SetCroppingRegion(handle, region):
             raise _Unsupported
         pitch, step = pixels.strides[:2]
-        corner, layout = pixels.ctypes.data + region.top * pitch + region.left * step, _RGB if step == 3 else _CMYK
+        corner = ctypes.byref(ctypes.c_char.from_buffer(pixels.data), region.top * pitch + region.left * step)
+        layout = _RGB if step == 3 else _CMYK
         return complaint() if turbo.tj3Decompress8(handle, data, len(data), corner, pitch, layout) else None
     finally:
         turbo.tj3Destroy(handle)
