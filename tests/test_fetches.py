@@ -7,10 +7,12 @@ import sys
 import pytest
 import torch
 from torch.testing import assert_close
+from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import lpytorch as lp
 from lpytorch import functional as LF
+from lpytorch.backends.cpu import copies, launch
 from tests.helpers import interleaved, picture, reference, run_python
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32], ids=str)
@@ -82,6 +84,43 @@ def test_nearest_bytes_at_every_scale_are_torchvisions(channels):
                 assert torch.equal(lp.Compose(steps)(image), expected)
 
 
+LAYOUTS = {
+    "planar": lambda x: x,
+    "interleaved": lambda x: x.movedim(-3, -1).contiguous().movedim(-1, -3),
+    "transposed": lambda x: x.mT.contiguous().mT,
+    "strided": lambda x: x.repeat_interleave(2, -1)[..., ::2],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@DTYPES
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_copies_of_whole_rows_and_columns_move_the_stored_values(channels, dtype, layout):
+    """The sizes lie on both sides of a chunk, of each window and of a tile."""
+    draw = random.Random(channels)
+    for _ in range(40):
+        height, rows = (draw.choice([draw.randint(2, 9), draw.randint(126, 135)]) for _ in range(2))
+        width = draw.choice([draw.randint(2, 70), draw.randint(2, 70), draw.randint(1020, 2100)])
+        columns = max(1, round(width * draw.choice([1, draw.uniform(0.2, 0.6), draw.uniform(0.6, 2)])))
+        image = LAYOUTS[layout](picture(2, channels, height, width, dtype=dtype))
+        flips = [v2.RandomHorizontalFlip(draw.randrange(2)), v2.RandomVerticalFlip(draw.randrange(2))]
+        expected = v2.functional.resize(v2.Compose(flips)(image.float()), [rows, columns], v2.InterpolationMode.NEAREST)
+        assert torch.equal(lp.Compose([*flips, lp.Resize((rows, columns), "nearest")])(image).float(), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int16, torch.int32, torch.int64, torch.float32])
+def test_a_mask_is_moved_as_stored_bytes(dtype, monkeypatch):
+    printed, original = [], copies.copy_function
+    monkeypatch.setattr(copies, "copy_function", lambda *given: printed.append(given) or original(*given))
+    launch._map_start.cache_clear()
+    mask = tv_tensors.Mask(torch.randint(-(2**62), 2**62, (60, 90)).to(dtype))
+    image = picture(3, 60, 90, dtype=torch.uint8)
+    found = lp.Compose([lp.RandomHorizontalFlip(1), lp.Resize((40, 50))])(image, mask)[1]
+    rows, columns = torch.arange(40) * 60 // 40, 89 - torch.arange(50) * 90 // 50
+    assert torch.equal(found, mask[rows][:, columns])
+    assert len(printed) == 1
+
+
 WITHOUT_SINGLE_LOADS = """
 import torch, lpytorch as lp
 from lpytorch.backends.cpu import fetches
@@ -114,8 +153,8 @@ for start in (0, 2 * page):
     assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(whole.data_ptr() + start), ctypes.c_size_t(page), 0) == 0
 recipes = lp.NV12ToRGB(), lp.Compose([lp.Pad(16), lp.ToDtype(torch.float32, scale=True)])
 filters = [lp.Resize(size, mode) for size in ((1, 9), (7, 40), (9, 99)) for mode in ("bilinear", "nearest")]
-filters.append(lp.GaussianBlur(5, 1.0))
-for width in range(1, 40):
+filters += [lp.GaussianBlur(5, 1.0), lp.Compose([lp.RandomHorizontalFlip(1)])]
+for width in [*range(1, 52), 100, 119]:
     for start in (page, 2 * page - 30 * width):
         codes = whole[start : start + 30 * width].random_()
         for image in (codes.view(3, 10, width), codes.view(10, width, 3).permute(2, 0, 1)):

@@ -7,7 +7,19 @@ from torch.testing import assert_close
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends.choice import CannotRun
-from lpytorch.backends.cpu import builder, emit, filters, jobs, launch, lines, native, permutes, row_sums, threads
+from lpytorch.backends.cpu import (
+    builder,
+    copies,
+    emit,
+    filters,
+    jobs,
+    launch,
+    lines,
+    native,
+    permutes,
+    row_sums,
+    threads,
+)
 from lpytorch.backends.cpu.objects import undefined_symbols
 from lpytorch.compiler.graph import Tables
 from tests import test_cpu_filters
@@ -35,6 +47,7 @@ def exercise():
     results.append(lp.NV12ToRGB()(picture(6, 70, dtype=torch.uint8)))
     codes = picture(3, 41, 37, dtype=torch.uint8)
     sizes = ((4, 7), (30, 29), (50, 44))  # Many taps, three, and two.
+    results += [LF.resize(picture(1, 5, 60, dtype=torch.uint8), (6, width), "nearest") for width in (9, 25, 70)]
     return results, [LF.resize(layout, size) / 255 for layout in (codes, interleaved(codes)) for size in sizes]
 
 
@@ -43,6 +56,7 @@ def sources(monkeypatch):
     """A function from a processor to the IR of the kernels that `exercise` needs."""
     wanted = []
     writers = [(emit, "row_function", emit.row_source), (row_sums, "row_sums_function", row_sums.row_sums_source)]
+    writers.append((copies, "copy_function", copies.copy_source))
     for module, name, write in (*writers, (jobs, "loop_address", None)):
         original = getattr(module, name)
 
@@ -50,7 +64,7 @@ def sources(monkeypatch):
             wanted.append((lambda p: write(*args, p)) if write else (lambda p: args[0](p, *args[1:])))
             return original(*args)
 
-        for user in (filters,) if module is row_sums else (launch, filters):
+        for user in {row_sums: [filters], copies: [copies]}.get(module, [launch, filters]):
             monkeypatch.setattr(user, name, record)
     monkeypatch.setattr(filters, "_reads_closely", lambda *_: False)
     monkeypatch.setattr(launch, "_tables", lambda: Tables.NONE)

@@ -36,6 +36,7 @@ class Graph:
         self._indices: dict[Node, int] = {}
         # For nodes that hold the value of an 8-bit code: that code.
         self.codes: dict[int, Symbol] = {}
+        self.words: dict[int, Symbol] = {}  # The same for 16 bits.
         self.moderate: set[int] = set()
         # For nodes that are `half_of` the pixel's own x: what is added for an even and for an odd one.
         self.halves: dict[int, tuple[int, int]] = {}

@@ -112,6 +112,8 @@ def _value(stored: Symbol, dtype: torch.dtype) -> Any:
     value = stored.graph.symbol(from_storage(stored, dtype))  # type: ignore[arg-type]
     if dtype == torch.uint8:
         stored.graph.codes[value.index] = stored
+    elif dtype == torch.uint16:
+        stored.graph.words[value.index] = stored
     return value
 
 
@@ -200,6 +202,8 @@ def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, ta
 def _stored(graph: Graph, channel: Any, dtype: torch.dtype) -> Any:
     if dtype == torch.uint8 and channel.index in graph.codes:
         return graph.codes[channel.index]
+    if dtype == torch.uint16 and channel.index in graph.words:
+        return graph.words[channel.index]
     curve = graph.curves.get(channel.index) if dtype == torch.uint8 else None
     if curve and (code := to_code(*curve)) is not None:
         return code

@@ -182,7 +182,7 @@ class RowPrinter:
 
         @functools.cache
         def fetch(operand: int, count: int, y: int, x: int) -> dict[tuple[int, int], Any]:
-            place = values[y], values[x], self.sides[operand, 1]
+            place = values[y], values[x]
             return fetches.fetch(self.images[operand], *place, count, self.access.wide, y not in self.varying)
 
         for number in by_depth({number: self.trace.nodes[number] for number in wanted}):

@@ -1,21 +1,18 @@
 """Reading pixels at positions that a formula computes, and adding to them."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from llvmlite import ir
 
-from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, NARROW, Array, Function, Number, Variable, vector_of
+from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable, vector_of
 from lpytorch.backends.cpu.operands import Operand, from_words, item_at, widen
 from lpytorch.compiler.program import Fetched
 
 # A lane's pixel, counted from the first lane's: inside a pad, and in chroma of half the width, in either phase.
 _REGULAR = (lambda lane: lane, lambda lane: lane // 2, lambda lane: (lane + 1) // 2)
-_WINDOW = 16  # Bytes.
-_ROWS_AHEAD = 4  # Rows are too short for the processor to see the next ones coming.
 
 
 class _Word(NamedTuple):
@@ -84,45 +81,6 @@ def _along_row(image: Operand, words: Sequence[_Word], offsets: Any) -> list[Any
     return [result.get().value for result in results]
 
 
-def _from_windows(image: Operand, row: Any, column: Any, columns: Number, otherwise: Any) -> list[Any]:
-    """Bytes of one row that lie close together, as in a nearest resize: a load and a shuffle for each eight lanes."""
-    f, lanes, window = image.f, column.type.count, ir.VectorType(BYTE, _WINDOW)
-    row_start = image.row_stride * f.lane(row, 0)
-    starts = [
-        f.lane(column, i).at_most(f.lane(column, i + NARROW - 1)).at_most(columns - _WINDOW)
-        for i in range(0, lanes, NARROW)
-    ]
-    places = [
-        f.sub(
-            f.shuffle(column, column, range(NARROW * i, NARROW * (i + 1))), f.splat(f.trunc(start.value, I32), NARROW)
-        )
-        for i, start in enumerate(starts)
-    ]
-    either = functools.reduce(f.or_, places)
-    beyond = f.bitcast(f.icmp_unsigned(">=", either, either.type(_WINDOW)), ir.IntType(NARROW))
-    results = [Variable(f, ir.VectorType(I32, lanes)(None)) for _ in range(image.channels)]
-    with f.if_else(((f.number(beyond) == 0) & (columns >= _WINDOW)).value) as (near, far):
-        with near:
-            for channel, result in enumerate(results):
-                addresses = [image.at(start, channel) + row_start for start in starts]
-                f.prefetch(addresses[0] + _ROWS_AHEAD * image.row_stride)
-                result.set(
-                    f.join(
-                        [_pick_bytes(f, f.read(at, window), picks) for at, picks in zip(addresses, places, strict=True)]
-                    )
-                )
-        with far:
-            for result, vector in zip(results, otherwise(), strict=True):
-                result.set(f.zext(vector, vector_of(I32, vector)))
-    return [result.get().value for result in results]
-
-
-def _pick_bytes(f: Function, window: Any, places: Any) -> Any:
-    """Each lane gets the byte at its place, as its lowest. LLVM has no general shuffle by places that it cannot see."""
-    both = f.join([window, window])
-    return f.bitcast(f.call_llvm("x86.avx2.pshuf.b", both.type, [both, f.bitcast(places, both.type)]), places.type)
-
-
 def _item(image: Operand, words: Any, byte: int) -> Any:
     f = image.f
     if words.type.element != F64:
@@ -131,9 +89,7 @@ def _item(image: Operand, words: Any, byte: int) -> Any:
     return f.shuffle(floats, floats, range(byte // 4, floats.type.count, 2))
 
 
-def fetch(
-    image: Operand, row: Any, column: Any, columns: Number, count: int, wide: bool, one_row: bool
-) -> dict[tuple[int, int], Any]:
+def fetch(image: Operand, row: Any, column: Any, count: int, wide: bool, one_row: bool) -> dict[tuple[int, int], Any]:
     """`count` pixels from each place on, by (channel, shift). With `one_row`, all lanes read the same row."""
     size = image.dtype.itemsize
     items = [(channel, shift) for shift in range(count) for channel in range(image.channels)]
@@ -149,14 +105,8 @@ def fetch(
             if (number, first) not in words:
                 words[number, first] = _Word(image.at(0, *run[0]) + first, width)
     is_regular = one_row and column.type.count > 1 and image.layout in runs
-
-    def read() -> list[Any]:
-        return (_along_row if is_regular else _one_by_one)(
-            image, [*words.values()], offsets_of(image, row, column, wide)
-        )
-
-    in_bytes = is_regular and image.layout == "planar" and size == count == 1 and image.f.processor.has("avx2")
-    vectors = dict(zip(words, _from_windows(image, row, column, columns, read) if in_bytes else read(), strict=True))
+    read = _along_row if is_regular else _one_by_one
+    vectors = dict(zip(words, read(image, [*words.values()], offsets_of(image, row, column, wide)), strict=True))
     return {item: _item(image, vectors[key], byte) for item, (key, byte) in homes.items()}
 
 

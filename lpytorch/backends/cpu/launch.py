@@ -9,7 +9,7 @@ import torch
 
 from lpytorch.backends.access import Launch, Lineup, Request, Target, for_like_parts, pictures_in
 from lpytorch.backends.choice import CannotRun, Written
-from lpytorch.backends.cpu import native, permutes
+from lpytorch.backends.cpu import copies, native, permutes
 from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filters import filter_start, spread
 from lpytorch.backends.cpu.jobs import GroupJobs, Job, Start, loop_address, run_all
@@ -28,6 +28,7 @@ __all__ = ["adds_in_order", "launch", "launch_all", "spread", "start"]
 _TILE = 4096
 # A warp may read a row from as many source rows as it has pixels. Nearly square tiles keep those cached.
 _WARP_TILE = (64, 128)
+_COPY_COST = 16  # A pixel that is copied alone takes as long as so many operations on a vector's pixel.
 
 
 def start(device: torch.device) -> None:
@@ -49,7 +50,10 @@ def _tables() -> Tables:
 def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
     trace, images = lineup.traces.main, lineup.images
     rows, width = (1, lineup.rows * lineup.width) if is_flat else (lineup.rows, lineup.width)
-    if trace.scatters:  # Two threads must not add to one image.
+    is_copy = copies.is_copy(trace)
+    if is_copy:
+        tile_rows, tile_width = copies.TILE
+    elif trace.scatters:  # Two threads must not add to one image.
         tile_rows, tile_width = rows, width
     elif trace.fetched and width > 2 * _WARP_TILE[1]:
         tile_rows, tile_width = _WARP_TILE
@@ -59,7 +63,10 @@ def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
     # Long runs of tiles keep each thread on its own pages, and short ones even out the load.
     tiling = Tiling(images, rows, width, tile_rows, tile_width, images * tiles // 16 or 1, len(trace.sums), tiles)
     access = lineup.access if lineup.traces.placed else lineup.access._replace(transposed=False)
-    count = thread_count(images * rows * width * len(trace.nodes), most_threads)
+    count = thread_count(images * rows * width * (_COPY_COST if is_copy else len(trace.nodes)), most_threads)
+    if is_copy:
+        words = array("q", [*tiling, copies.copy_function(trace, access)])
+        return loop_address(copies.copy_tiles), words, count, copies.SCRATCH_BYTES
     return loop_address(map_tiles), array("q", [*tiling, row_function(trace, access)]), count, 0
 
 
