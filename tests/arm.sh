@@ -24,4 +24,5 @@ fi
 
 PYTHONHOME="$root/system/usr" PYTHONPATH="$root/site" OMP_NUM_THREADS=1 \
   qemu-aarch64-static -L "$root/system" -cpu cortex-a72 "$root/system/usr/bin/python3" \
-  -m pytest -q -W ignore::pytest.PytestConfigWarning tests/test_cpu_filters.py tests/test_contract.py -k "${ARM_TESTS:-cpu}"
+  -m pytest -q -W ignore::pytest.PytestConfigWarning tests/test_cpu_filters.py tests/test_contract.py \
+  tests/test_fetches.py -k "${ARM_TESTS:-cpu or stored_values}"

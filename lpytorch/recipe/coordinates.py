@@ -5,7 +5,6 @@ whose clamping is defined only by its code, elastic fields, a canvas that grows 
 on another device or need a gradient.
 """
 
-from array import array
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,11 +48,7 @@ class Points:
             if move.name == "flip":
                 self.values = self._flipped(-1 - move.numbers[0])
             elif move.name == "resize":
-                real = np.float64 if torch.get_default_dtype() is torch.float64 else np.float32
-                ratios = np.array([move.size[1] / self.size[1], move.size[0] / self.size[0]], real)
-                self.values = (
-                    (self._pairs(self._as_floats()) * ratios).astype(self.values.dtype).reshape(self.values.shape)
-                )
+                self.values = self._resized(move.size)
             elif move.name in ("crop", "pad"):
                 self.values = self._shifted(move)
             else:
@@ -73,6 +68,12 @@ class Points:
         values = self.values.copy()
         values[..., axis] = self.size[1 - axis] - 1 - values[..., axis]
         return values
+
+    def _resized(self, size: tuple[int, int]) -> np.ndarray:
+        real = np.float64 if torch.get_default_dtype() is torch.float64 else np.float32
+        ratios = np.array((size[1] / self.size[1], size[0] / self.size[0]) * (self.values.shape[-1] // 2), real)
+        resized: np.ndarray = (self._as_floats() * ratios).astype(self.values.dtype, copy=False)
+        return resized
 
     def _shifted(self, move: Move) -> np.ndarray:
         shifted: np.ndarray = self.values - np.array(move.numbers[::-1], self.values.dtype)
@@ -122,7 +123,7 @@ class Boxes(Points):
     def _flipped(self, axis: int) -> np.ndarray:
         given, values, side = self.values, self.values.copy(), self.size[1 - axis]
         if self.given.format is _FORMATS.XYXY:
-            values[:, axis], values[:, axis + 2] = side - given[:, axis + 2], side - given[:, axis]
+            values[:, axis::2] = side - given[:, axis + 2 :: -2]
         else:
             values[:, axis] = side - (
                 given[:, axis] + given[:, axis + 2] if self.given.format is _FORMATS.XYWH else given[:, axis]
@@ -144,18 +145,12 @@ class Boxes(Points):
         points = self._projected(around, move).reshape(-1, 4, 2)
         return self._from_corners(self._clamped(np.concatenate([points.min(1), points.max(1)], 1), move.size))
 
-    def are_sane(self, least_side: float, least_area: float) -> list[bool]:
-        """Which boxes `SanitizeBoundingBoxes` keeps: those that lie on the canvas and are large enough."""
-        corners, (rows, columns) = self.corners(self.values), self.size
-        if corners.dtype == np.float32:  # As torch compares them.
-            least_side, least_area = array("f", (least_side, least_area))
-        sides = corners[:, 2:] - corners[:, :2]
-        found = zip(corners.tolist(), sides.tolist(), (sides[:, 0] * sides[:, 1]).tolist(), strict=True)
-        return [
-            (0 <= left <= columns >= right >= 0 and 0 <= top <= rows >= bottom >= 0)
-            and (width >= least_side <= height and area >= least_area)
-            for (left, top, right, bottom), (width, height), area in found
-        ]
+    def sane_rows(self, least_side: float, least_area: float) -> np.ndarray:
+        """The boxes that `SanitizeBoundingBoxes` keeps: those that lie on the canvas and are large enough."""
+        corners = self.corners(self.values)
+        sides, canvas = corners[:, 2:] - corners[:, :2], np.array(self.size[::-1] * 2, corners.dtype)
+        margins = corners, canvas - corners, sides - least_side, sides[:, :1] * sides[:, 1:] - least_area
+        return (np.minimum.reduce(np.concatenate(margins, 1), 1) >= 0).nonzero()[0]  # type: ignore[no-any-return]
 
 
 def open_coordinates(item: Any) -> Points | None:
