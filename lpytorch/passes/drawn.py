@@ -40,15 +40,15 @@ class Drawn(Traced):
         return self.record("power", self, exponent)
 
 
-class Columns:
-    """A [..., K] tensor as an argument of `later`, whose function gets its K columns."""
+class Rows:
+    """A [K, ...] tensor as an argument of `later`, whose function gets its K rows."""
 
     def __init__(self, table: torch.Tensor) -> None:
         self.table = table
 
 
 def later(function: Callable[..., Sequence[Any]], results: int, *arguments: Any) -> list[Any]:
-    """``function(*arguments)``, a formula of numbers, `Columns`, tensors and other such results."""
+    """``function(*arguments)``, a formula of numbers, `Rows`, tensors and other such results."""
     call = _Call(function, arguments)
     found = [Drawn(call, part) for part in range(results)]
     # A compiler fuses torch's operators by itself.
@@ -87,30 +87,35 @@ class _Recording:
                 self.calls.append((value.call.function, tuple([self.refer(item) for item in value.call.arguments])))
                 self.places[value.call] = len(self.calls) - 1
             return "call", self.places[value.call], value.part
-        if isinstance(value, (Columns, torch.Tensor)):
-            self.tables.append(value.table if isinstance(value, Columns) else value.detach()[..., None])
-            return "image", len(self.tables) - 1, -1 if isinstance(value, Columns) else 0
+        if isinstance(value, (Rows, torch.Tensor)):
+            self.tables.append(value.table if isinstance(value, Rows) else value.detach()[None])
+            return "image", len(self.tables) - 1, -1 if isinstance(value, Rows) else 0
         self.numbers.append(value)
         return "number", len(self.numbers) - 1, -1
+
+
+def work_out(values: Sequence[Drawn]) -> tuple[torch.Tensor, Sequence[int]]:
+    """Their numbers as [values, 1, images], and the shape of those images."""
+    recording = _Recording()
+    wanted = tuple([recording.refer(value) for value in values])
+    tables = recording.tables
+    shape = tables[0].shape[1:]
+    if len(shape) != 1 or any([table.shape[1:] != shape for table in tables[1:]]):  # noqa: C419
+        rank = max([table.ndim for table in tables])
+        tables = [table.reshape(*table.shape, *[1] * (rank - table.ndim)) for table in tables]
+        shape = torch.broadcast_shapes(*[table.shape[1:] for table in tables])
+        tables = [table.expand(-1, *shape).reshape(len(table), shape.numel()) for table in tables]
+    # Each table becomes a picture one pixel high, with a pixel for each image.
+    images = [table.unsqueeze(1) for table in tables]
+    formula = _formula(tuple(recording.calls), wanted, len(images))
+    return map_pixels(formula, images, recording.numbers, working_dtype(*[table.dtype for table in tables])), shape
 
 
 def settle(values: Sequence[Any]) -> list[Any]:
     """The values, with a tensor for each `Drawn`."""
     waiting = list(dict.fromkeys([value for value in values if isinstance(value, Drawn) and value.value is None]))
     if waiting:
-        recording = _Recording()
-        wanted = tuple([recording.refer(value) for value in waiting])
-        tables = recording.tables
-        shape = tables[0].shape[:-1]
-        if len(shape) != 1 or any([table.shape[:-1] != shape for table in tables]):  # noqa: C419
-            rank = max([table.ndim for table in tables])
-            tables = [t.reshape(*t.shape[:-1], *[1] * (rank - t.ndim), t.shape[-1]) for t in tables]
-            shape = torch.broadcast_shapes(*[table.shape[:-1] for table in tables])
-            tables = [table.expand(*shape, -1).reshape(shape.numel(), table.shape[-1]) for table in tables]
-        # Each table becomes a picture one pixel high, with a pixel for each image.
-        images = [table.t().unsqueeze(1) for table in tables]
-        formula = _formula(tuple(recording.calls), wanted, len(images))
-        results = map_pixels(formula, images, recording.numbers, working_dtype(*[table.dtype for table in tables]))
+        results, shape = work_out(waiting)
         for value, result in zip(waiting, results.reshape(len(waiting), *shape).unbind(), strict=True):
             value.value = result
     return [value.value if isinstance(value, Drawn) else value for value in values]

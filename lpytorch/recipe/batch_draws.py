@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.passes.drawn import Columns, later
+from lpytorch.passes.drawn import Rows, later
 from lpytorch.pixel import Channel, Color, exp, floor, minimum, rounded, sqrt, where
 from lpytorch.plan.columns import values_of
 from lpytorch.recipe.items import Batch
@@ -26,7 +26,7 @@ def uniforms(batch: Batch, *ranges: Sequence[float]) -> list[Any]:
     if not ranges:
         return []
     bounds = [float(bound) for low, high in ranges for bound in (low, high)]
-    return later(_between, len(ranges), Columns(_table(len(ranges), batch).T), *bounds)
+    return later(_between, len(ranges), Rows(_table(len(ranges), batch)), *bounds)
 
 
 def with_chance(share: Any, p: float) -> Any:
@@ -84,10 +84,10 @@ def boxes(
     if batch.is_list:  # The sizes differ. One table for all spares the host some work.
         table = _table(2 * ATTEMPTS + 2 + spare + 4, batch)
         table.numpy()[-4:] = [values_of(side, batch.count) for side in (*size, *fallback)]
-        return later(_first_fit_in_table, 4 + spare, Columns(table.T), margin, *ranges)
+        return later(_first_fit_in_table, 4 + spare, Rows(table), margin, *ranges)
     table = _table(2 * ATTEMPTS + 2 + spare, batch)
-    tries = [Columns(part.view(batch.count, ATTEMPTS)) for part in (table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS])]
-    return later(_first_fit, 4 + spare, *tries, Columns(table[2 * ATTEMPTS :].T), *size, *fallback, margin, *ranges)
+    tries = [Rows(part.view(batch.count, ATTEMPTS).T) for part in (table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS])]
+    return later(_first_fit, 4 + spare, *tries, Rows(table[2 * ATTEMPTS :]), *size, *fallback, margin, *ranges)
 
 
 def _remainders(values: Color, *divisors: Channel) -> Color:
@@ -98,4 +98,4 @@ def whole_numbers_below(batch: Batch, limits: Sequence[int]) -> list[Any]:
     """As one `torch.randint` for each limit gives them."""
     common = min(math.prod(set(limits)), 2**22)
     table = torch.randint(common, (len(limits), batch.count), dtype=torch.float32, device=batch.device)
-    return later(_remainders, len(limits), Columns(table.T), *limits)
+    return later(_remainders, len(limits), Rows(table), *limits)

@@ -16,15 +16,19 @@ from lpytorch.passes.drawn import settle
 from lpytorch.recipe.batch_draws import coins
 from lpytorch.recipe.items import Batch, check_masks, is_picture, like
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import Params, Step
+from lpytorch.recipe.step import STEPS, Params, Step
 
 _ONLY_SOME = "only some pictures take these steps"
 
 
 def mixes_pictures(member: Any) -> bool:
     """Whether this is `CutMix` or `MixUp`, or a container with one. Those need the whole batch."""
-    inner = getattr(member, "transforms", ()) if isinstance(member, v2.Transform) else ()
-    return isinstance(member, (v2.CutMix, v2.MixUp)) or any([mixes_pictures(part) for part in inner])  # noqa: C419
+    if isinstance(member, (v2.CutMix, v2.MixUp)):
+        return True
+    step = STEPS.get(type(member))
+    if not isinstance(member, v2.Transform) or (step is not None and step._walk is None):
+        return False
+    return any([mixes_pictures(part) for part in getattr(member, "transforms", ())])  # noqa: C419
 
 
 def draws_for_each_picture(member: Any) -> bool:

@@ -13,9 +13,10 @@ from lpytorch.recipe.coordinates import Points
 from lpytorch.recipe.items import Batch, batch_of, check_masks
 from lpytorch.recipe.quick_draws import coin
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import OWN_STEPS, Params, Step, is_plain
-from lpytorch.recipe.torchvision_steps import STEPS
+from lpytorch.recipe.step import STEPS, Params, Step, is_plain
+from lpytorch.recipe.torchvision_steps import TORCHVISION_STEPS
 
+STEPS.update(TORCHVISION_STEPS)
 _NOTHING_DRAWN: Params = {}
 
 
@@ -25,13 +26,13 @@ def name_of(member: Any) -> str:
 
 def step_for(member: Any) -> type[Step] | None:
     """How a recipe joins this member, or None if it has to call it."""
-    step = OWN_STEPS.get(type(member)) or STEPS.get(type(member))
+    step = STEPS.get(type(member))
     return step if step is not None and is_plain(member) else None
 
 
 def known_step(member: Any) -> type[Step]:
     """For a member that `step_for` has accepted."""
-    return OWN_STEPS.get(type(member)) or STEPS[type(member)]
+    return STEPS[type(member)]
 
 
 class Run(Sample):

@@ -8,8 +8,9 @@ from lpytorch.backends.torch_state import has_hooks
 from lpytorch.functional._pictures import Picture
 
 Params = dict[str, Any]
-# Our classes, and those of users that change none of their hooks. Each joins its own instances.
-OWN_STEPS: dict[type, type["Step"]] = {}
+# The step that joins each class of member. Our classes are their own steps, as are those of users that change none of
+# their hooks. `run` adds torchvision's.
+STEPS: dict[type, type["Step"]] = {}
 _HOOKS = ("forward", "check_inputs", "make_params", "transform")
 
 
@@ -46,7 +47,7 @@ class Step:
                 getattr(cls, name) is getattr(ours, name) for name in (*_HOOKS, "__call__", "_call_kernel")
             )
         if cls._as_written:
-            OWN_STEPS[cls] = cls
+            STEPS[cls] = cls
 
     def _fuses(self, picture: Picture) -> bool:
         """Whether `_describe` can take this picture."""

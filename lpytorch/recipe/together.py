@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from lpytorch.backends.choice import on_host
 from lpytorch.backends.torch_state import CPU
 from lpytorch.functional._pictures import Picture
-from lpytorch.passes.drawn import Drawn, settle
+from lpytorch.passes.drawn import Drawn, work_out
 from lpytorch.plan.columns import column, columns_of, values_of
 from lpytorch.recipe.containers import InTurn, OneOf, Sometimes
 from lpytorch.recipe.groups import Deferred, Group
@@ -58,18 +58,19 @@ def shared_out(params: Params, counts: Sequence[int]) -> list[Params]:
     fields = {
         name: ([value], None) if isinstance(value, Drawn) else tree_flatten(value) for name, value in params.items()
     }
+    drawn = [leaf for leaves, _ in fields.values() for leaf in leaves if isinstance(leaf, Drawn)]
     with on_host():
-        settled = iter(settle([leaf for leaves, _ in fields.values() for leaf in leaves]))
+        rows = iter(work_out(drawn)[0].numpy(force=True)[:, 0] if drawn else ())
     spans, found = list(itertools.pairwise(itertools.accumulate(counts, initial=0))), []
 
     def parts_of(leaf: Any, dtype: type) -> list[Any]:
-        if not isinstance(leaf, torch.Tensor):
+        if not isinstance(leaf, (Drawn, torch.Tensor)):
             return [leaf] * len(counts)
-        values: np.ndarray = leaf.numpy(force=True).astype(dtype)
+        values: np.ndarray = (next(rows) if isinstance(leaf, Drawn) else leaf.numpy(force=True)).astype(dtype)
         return [values[start].tolist() if stop == start + 1 else column(values[start:stop]) for start, stop in spans]
 
     for name, (leaves, structure) in fields.items():
-        parts = [parts_of(next(settled), np.int64 if name in _WHOLE_NUMBERS else np.float64) for _ in leaves]
+        parts = [parts_of(leaf, np.int64 if name in _WHOLE_NUMBERS else np.float64) for leaf in leaves]
         found.append(
             parts[0]
             if structure is None or structure.is_leaf()

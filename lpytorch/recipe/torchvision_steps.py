@@ -94,7 +94,7 @@ class _OnAnnotations(Step):
         return True
 
 
-STEPS: dict[type, type[Step]] = {
+TORCHVISION_STEPS: dict[type, type[Step]] = {
     v2.Compose: containers.InTurn,
     v2.RandomApply: containers.Sometimes,
     v2.RandomChoice: containers.OneOf,
