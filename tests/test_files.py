@@ -179,6 +179,14 @@ def test_srgb_under_another_name_costs_nothing():
         assert lp.ImageFile(J.saved(IMAGE, icc_profile=profile))._source.conversion is None
 
 
+@pytest.mark.parametrize(
+    ("name", "space"), [("wide with sRGB's curve", "srgb"), ("Adobe RGB", "adobe_rgb"), ("ProPhoto", None)]
+)
+def test_the_commonest_curves_need_no_table(name, space):
+    curves = lp.ImageFile(J.saved(IMAGE, icc_profile=PROFILES[name]))._source.conversion.curves
+    assert getattr(curves, "name", None) == space
+
+
 @pytest.mark.parametrize("orientation", [1, 6])
 def test_a_profile_and_an_orientation_join_the_pass_and_only_the_crop_is_decoded(orientation, windows):
     file = lp.ImageFile(J.saved(IMAGE, icc_profile=PROFILES["ProPhoto"], exif=J.turned(orientation)))

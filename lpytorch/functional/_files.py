@@ -10,7 +10,7 @@ from torch.utils import _pytree
 from torchvision import tv_tensors
 
 from lpytorch.compiler.program import Fetch
-from lpytorch.functional._light import defer_encode
+from lpytorch.functional._light import decoder, defer_encode
 from lpytorch.functional._moves import add_flip
 from lpytorch.functional._pictures import Picture
 from lpytorch.pixel import Channel, Color, clamp, rounded
@@ -19,6 +19,7 @@ from lpytorch.plan.slots import Slot
 from lpytorch.sources.files import FileSource
 from lpytorch.sources.profiles import CurvesAndMatrix
 from lpytorch.spaces.rgb import SRGB
+from lpytorch.spaces.space import ColorSpace
 
 # For each EXIF orientation, the dimensions to flip once rows and columns are in their places.
 _FLIPS = {1: (), 2: (-1,), 3: (-2, -1), 4: (-2,), 5: (), 6: (-1,), 7: (-2, -1), 8: (-2,)}
@@ -86,15 +87,24 @@ _pytree.register_pytree_node(
 )
 
 
-def _through_profile(pixel: Color, table: Fetch, *matrix: Channel) -> Color:
-    """The curves and the matrix are numbers, so one kernel serves every profile."""
+def _looked_up(pixel: Color, table: Fetch) -> Color:
+    """The table is a number of the plan, so one kernel serves every profile."""
     codes = [rounded(channel * 255) for channel in pixel]
-    r, g, b = [table(code * 0.0 + row, code, 1)[0][0] for row, code in enumerate(codes)]
+    return tuple([table(code * 0.0 + row, code, 1)[0][0] for row, code in enumerate(codes)])
+
+
+def _to_srgb_light(pixel: Color, *matrix: Channel) -> Color:
+    r, g, b = pixel
     return tuple([clamp(r * matrix[i] + g * matrix[i + 1] + b * matrix[i + 2], 0.0, 1.0) for i in (0, 3, 6)])
 
 
-def _plan_profile(planner: Planner, table: Slot, *matrix: Slot) -> None:
-    planner.apply(_through_profile, matrix, images=[table], fetched=True)
+def _plan_profile(planner: Planner, space: ColorSpace | None, *numbers: Slot) -> None:
+    """The matrix comes first. Without a space to take the curves from, their table follows."""
+    if space is None:
+        planner.apply(_looked_up, images=numbers[9:], fetched=True)
+    else:
+        planner.apply(decoder(space, False))
+    planner.apply(_to_srgb_light, numbers[:9])
     defer_encode(planner, SRGB, False)
 
 
@@ -104,6 +114,8 @@ def open_file(file: ImageFile) -> Picture:
     for dim in _FLIPS[source.orientation]:
         add_flip(picture, dim)
     if isinstance(source.conversion, CurvesAndMatrix):
-        picture.add(_plan_profile, (), (source.conversion.table, *source.conversion.matrix))
+        curves, matrix = source.conversion
+        space = curves if isinstance(curves, ColorSpace) else None
+        picture.add(_plan_profile, (space,), matrix if space else (*matrix, curves))
     picture.opening_ops, picture.given = len(picture.ops), file
     return picture

@@ -11,19 +11,21 @@ import torch
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.sources.icc import DamagedProfile, describes, read_profile
 from lpytorch.spaces.catalog import color_space
-from lpytorch.spaces.curves import SRGB_CURVE
-from lpytorch.spaces.rgb import LINEAR_SRGB, working_space
+from lpytorch.spaces.rgb import LINEAR_SRGB, SRGB, working_space
 from lpytorch.spaces.space import XYZ, ColorSpace
 from lpytorch.spaces.tree import route_matrix
 
 # The profiles that are called sRGB differ among themselves by up to this much: in codes, and in the matrix.
 _SAME_CURVE, _SAME_MATRIX = 0.55, 2e-3
+# Kernels compute these spaces' curves in a quarter of the time that a table takes. Display P3 has the first.
+_COMMON_CURVES = ("srgb", "adobe_rgb")
+_EQUAL_CURVE = 0.02  # In codes.
 
 
 class CurvesAndMatrix(NamedTuple):
-    """A conversion that kernels do: each channel's light by its code, as [1, 3, 256], and rows to linear sRGB."""
+    """A conversion that kernels do, to linear sRGB."""
 
-    table: torch.Tensor
+    curves: ColorSpace | torch.Tensor  # A space that has the same curve, or each channel's light as [1, 3, 256].
     matrix: tuple[float, ...]
 
 
@@ -50,10 +52,14 @@ def _to_srgb(space: ColorSpace) -> np.ndarray:
 
 
 def _unless_srgb(light: torch.Tensor, matrix: np.ndarray) -> CurvesAndMatrix | None:
-    has_its_curve = (SRGB_CURVE.encode(light) - _codes()).abs().max() * 255 < _SAME_CURVE
-    if has_its_curve and abs(matrix - np.eye(3)).max() < _SAME_MATRIX:
+    def distance(space: ColorSpace) -> float:
+        return float((space.from_base(light, light, light)[0] - _codes()).abs().max() * 255)
+
+    if distance(SRGB) < _SAME_CURVE and abs(matrix - np.eye(3)).max() < _SAME_MATRIX:
         return None
-    return CurvesAndMatrix(light.expand(1, 3, -1).float().contiguous(), tuple(matrix.flatten().tolist()))
+    alike = [space for space in map(color_space, _COMMON_CURVES) if distance(space) < _EQUAL_CURVE]
+    curves = alike[0] if alike else light.expand(1, 3, -1).float().contiguous()
+    return CurvesAndMatrix(curves, tuple(matrix.flatten().tolist()))
 
 
 def _engine(profile: bytes, mode: str) -> Engine:
