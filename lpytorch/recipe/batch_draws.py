@@ -85,7 +85,7 @@ def boxes(
         table = _table(2 * ATTEMPTS + 2 + spare + 4, batch)
         table.numpy()[-4:] = [values_of(side, batch.count) for side in (*size, *fallback)]
         return later(_first_fit_in_table, 4 + spare, Rows(table), margin, *ranges)
-    table = _table(2 * ATTEMPTS + 2 + spare, batch)
+    table = _table(2 * ATTEMPTS + 2 + spare, batch)  # An item's attempts lie side by side, so a seed keeps its boxes.
     tries = [Rows(part.view(batch.count, ATTEMPTS).T) for part in (table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS])]
     return later(_first_fit, 4 + spare, *tries, Rows(table[2 * ATTEMPTS :]), *size, *fallback, margin, *ranges)
 

@@ -1,6 +1,7 @@
 """The CPU back end's entry points, and the job for a per-pixel program."""
 
 import functools
+import operator
 from array import array
 from collections.abc import Sequence
 from typing import cast
@@ -110,8 +111,9 @@ def launch_all(requests: Sequence[Request]) -> list[Written]:
         for job in jobs:
             cast(Job, job).run()
     else:
-        pixels = sum([one.lineup.images * one.lineup.rows * one.lineup.width for (one, _), *_ in found])
-        run_all(jobs, thread_count(100 * pixels * count // len(requests), most))
+        sizes = [one.lineup.images * one.lineup.rows * one.lineup.width for (one, _), *_ in found]
+        pixels = sum(map(operator.mul, sizes, map(pictures_in, requests)))
+        run_all(jobs, thread_count(100 * pixels, most))
     return [
         ([request[4].batch], None) if pictures_in(request) > 1 else (parts[0][0].outputs, parts[0][1].totals)
         for request, parts in zip(requests, found, strict=True)
