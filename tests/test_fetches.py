@@ -13,7 +13,7 @@ from torchvision.transforms import v2
 import lpytorch as lp
 from lpytorch import functional as LF
 from lpytorch.backends.cpu import copies, launch
-from tests.helpers import interleaved, picture, reference, run_python
+from tests.helpers import interleaved, picture, reference, run_python, seeded
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32], ids=str)
 
@@ -108,6 +108,27 @@ def test_copies_of_whole_rows_and_columns_move_the_stored_values(channels, dtype
         assert torch.equal(lp.Compose([*flips, lp.Resize((rows, columns), "nearest")])(image).float(), expected)
 
 
+MOVES = {
+    "flip": lambda draw, size: [v2.RandomHorizontalFlip(1), v2.RandomVerticalFlip(draw.randrange(2))],
+    "pad": lambda draw, size: [v2.Pad([draw.randint(0, 20) for _ in range(4)], 1), v2.RandomHorizontalFlip()],
+    "nearest": lambda draw, size: [lp.Resize([draw.randint(1, 2 * side) for side in size], "nearest")],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize(("channels", "dtype"), [(1, torch.uint8), (3, torch.uint8), (4, torch.float32)], ids=str)
+def test_a_formula_follows_the_stored_values_in_the_same_pass(channels, dtype, move, layout):
+    """With sums, and with a setting for each picture."""
+    draw, contrast = random.Random(0), lp.ColorJitter(contrast=(0.5, 0.9), per_sample=True)
+    for later in ([v2.ToDtype(torch.float32, scale=True), v2.Normalize([0.4], [2.0])], [contrast]) * 8:
+        size = draw.choice([draw.randint(1, 9), 131]), draw.choice([draw.randint(1, 70), draw.randint(1020, 1100)])
+        image = LAYOUTS[layout](picture(2, channels, *size, dtype=dtype))
+        recipe = seeded(lp.Compose([*MOVES[move](draw, size), *later]))
+        found = recipe(image)
+        assert_close(found, reference(recipe, image), rtol=0, atol=1e-5 if found.is_floating_point() else 1)
+
+
 @pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int16, torch.int32, torch.int64, torch.float32])
 def test_a_mask_is_moved_as_stored_bytes(dtype, monkeypatch):
     printed, original = [], copies.copy_function
@@ -131,7 +152,9 @@ frame = torch.randint(256, (6, 128), dtype=torch.uint8)
 padded = lp.Compose([lp.Pad(3), lp.ToDtype(torch.float32, scale=True)])
 centred = lambda y: lp.functional.from_planes(y, y[:3, :64], y[3:, 64:], siting="center")
 words = (frame.int() * 257).to(torch.uint16)
-for recipe, image in ((lp.NV12ToRGB(), frame), (centred, words), (padded, words[None])):
+with lp.backend("cpu"):
+    torch.testing.assert_close(padded(words[None]), torch.nn.functional.pad(frame[None] / 255, [3] * 4))
+for recipe, image in ((lp.NV12ToRGB(), frame), (centred, words)):
     with lp.backend("cpu"):
         found = recipe(image)
     with lp.backend("reference"):

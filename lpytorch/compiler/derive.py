@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from lpytorch.compiler.graph import Symbol
+from lpytorch.compiler.graph import Symbol, needed_for
 from lpytorch.pixel import copysign, cos, log, maximum, sin, where
 
 
@@ -47,7 +47,7 @@ def pull_back(results: Sequence[Symbol], gradients: Sequence[Any], inputs: Seque
 
     for result, gradient in zip(results, gradients, strict=True):
         accumulate(result.index, gradient)
-    for index in reversed(graph.needed_for(result.index for result in results)):
+    for index in reversed(needed_for(graph.nodes, [result.index for result in results])):
         node = graph.nodes[index]
         if index in totals and node.args:
             parts = _RULES[node.op](totals[index], Symbol(graph, index), *(Symbol(graph, arg) for arg in node.args))

@@ -6,7 +6,7 @@ it does not merge repeated subexpressions, which the gradient relies on.
 
 import enum
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from lpytorch.compiler import pieces, shortcuts
@@ -58,13 +58,18 @@ class Graph:
         found = in_pieces(curve, x) if self.tables == Tables.OF_PIECES else None
         return whole(curve, x) if found is None else found
 
-    def needed_for(self, results: Iterable[int]) -> list[int]:
-        """The nodes that these results depend on, in order."""
-        live = set(results)
-        for index in reversed(range(len(self.nodes))):
-            if index in live:
-                live.update(self.nodes[index].args)
-        return sorted(live)
+
+def needed_for(
+    nodes: Sequence[Node] | Mapping[int, Node], results: Iterable[int], given: Collection[int] = ()
+) -> list[int]:
+    """The nodes to compute for these results, in order, if some are `given`."""
+    live = set(results).difference(given)
+    waiting = list(live)
+    while waiting:
+        new = set(nodes[waiting.pop()].args).difference(live, given)
+        live |= new
+        waiting += new
+    return sorted(live)
 
 
 class Symbol(Traced):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lpytorch.compiler.graph import Graph, Symbol
+from lpytorch.compiler.graph import Graph, Symbol, needed_for
 from lpytorch.compiler.polynomials import fit, polynomial
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.pixel import clamp, copysign, where
@@ -201,7 +201,7 @@ def lower(results: Sequence[Symbol]) -> list[Symbol]:
     """The same results in a new graph that has only what the emitters know."""
     source, target = results[0].graph, _Lowering()
     lowered: dict[int, Symbol] = {}
-    for index in source.needed_for(result.index for result in results):
+    for index in needed_for(source.nodes, [result.index for result in results]):
         node = source.nodes[index]
         lowered[index] = target.add(node.op, *(lowered[arg] for arg in node.args), value=node.value)
     return [lowered[result.index] for result in results]

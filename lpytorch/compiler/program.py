@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 
 from lpytorch.compiler.derive import pull_back
-from lpytorch.compiler.graph import Graph, Node, Symbol, Tables
+from lpytorch.compiler.graph import Graph, Node, Symbol, Tables, needed_for
 from lpytorch.compiler.lower import lower
 from lpytorch.compiler.shortcuts import to_code
 from lpytorch.compiler.storage import from_storage, to_storage
@@ -187,7 +187,7 @@ def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, ta
     lowered = lower([*stored, *[symbol for scatter in scatters for symbol in scatter[3:]], *sums])
     final, indices = lowered[0].graph, iter([symbol.index for symbol in lowered])
     return Trace(
-        nodes={index: final.nodes[index] for index in final.needed_for(symbol.index for symbol in lowered)},
+        nodes={index: final.nodes[index] for index in needed_for(final.nodes, [symbol.index for symbol in lowered])},
         inputs=inputs,
         fetched=program.fetched,
         parameters=parameter_count,

@@ -1,7 +1,8 @@
-"""Print a trace that only copies pixels from whole rows and columns, as a flip or a nearest resize of a mask does.
+"""Print the copy that `split_gather` finds: pixels from whole rows and columns, as in a flip, a pad or a mask's resize.
 
-Every row of a tile then reads the same columns. So those are worked out once, and the stored bytes are moved as they
-are: sixteen at a time by a shuffle if they lie close enough together, and otherwise pixel by pixel.
+Every row of a tile reads the same columns. So those are worked out once, and the stored bytes are moved as they are:
+sixteen at a time by a shuffle if they lie close enough together, and otherwise pixel by pixel. If a formula follows,
+a few rows at a time are copied to lines, which it reads as plain vectors.
 """
 
 import functools
@@ -10,10 +11,10 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from lpytorch.backends.access import Access
+from lpytorch.backends.access import OPERAND_WORDS, Access, Layout
 from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.builder import BYTE, CACHE_LINE, I32, I64, LANES, Array, Function, Number, Variable
-from lpytorch.backends.cpu.emit import Row, RowPrinter
+from lpytorch.backends.cpu.emit import Row, RowPrinter, row_function
 from lpytorch.backends.cpu.tiles import Tiling, claimed_tiles, take_seat
 from lpytorch.compiler.program import Trace
 
@@ -25,19 +26,11 @@ _WIDEST_SHUFFLED = 4  # Bytes. Wider items are as quick one by one.
 _BYTES = ir.VectorType(BYTE, _CHUNK)
 # Scratch memory has tables of this size: the columns, each byte's offset, and the starts and picks for each window.
 _TABLE_BYTES = 4 * _WIDEST_SHUFFLED * TILE[1]
-SCRATCH_BYTES = _TABLE_BYTES * (2 + 2 * len(_WINDOWS))
-
-
-def is_copy(trace: Trace) -> bool:
-    """Whether it stores one fetched pixel as it is, from a row that only y decides and a column that only x does."""
-    fetched = {number for number, node in trace.nodes.items() if node.op == "fetch"}
-    if len(trace.inputs) != 1 or [form.dtype for form in trace.outputs] != [trace.inputs[0].dtype] or trace.sums:
-        return False
-    places = {(*trace.nodes[number].args, trace.nodes[number].value.count) for number in fetched}
-    if fetched != set(trace.stores[0]) or len(places) != 1:
-        return False
-    (row, column, count), follows = places.pop(), lambda op: trace.following(lambda node: node.op == op)
-    return count == 1 and row not in follows("x") and column not in follows("y")
+_TABLES_BYTES = _TABLE_BYTES * (2 + 2 * len(_WINDOWS))
+# The lines follow, with room for four channels of floats. The pitch keeps them from sharing the cache's sets.
+_PITCH = TILE[1] + CACHE_LINE
+_LINE_BYTES = 16 * _PITCH
+SCRATCH_BYTES = _TABLES_BYTES + _ROWS * _LINE_BYTES
 
 
 def _shuffled(f: Function, start: Number, window: int, picks: Any) -> Any:
@@ -62,7 +55,10 @@ class _Shuffles(NamedTuple):
 
 
 class _CopyPrinter(RowPrinter):
-    """The function takes a `Row`, which is the first of a tile, and then the number of rows. `line_in` is scratch."""
+    """The function takes a tile's first `Row`, its number of rows, and the row function that takes the lines if any.
+
+    `line_in` is where the tables are.
+    """
 
     def _index(self, number: int, pixel: Any, lanes: int) -> Any:
         """The source's row or column for these pixels of the current row."""
@@ -119,7 +115,8 @@ class _CopyPrinter(RowPrinter):
                 f.write(written + x * (result.step * size), f.read(read + offset, ir.IntType(8 * item)))
 
     def source(self) -> str:
-        f, (source, result), first, height = self.f, self.images, self.row, self.f.arguments[-1]
+        f, (source, result), first, (height, rest) = self.f, self.images, self.row, self.f.arguments[-2:]
+        in_lines = self.access.layouts[-1].endswith("line")
         size, (item, channels), transposed = source.dtype.itemsize, self._items(), self.access.transposed
         down, along = self.trace.nodes[self.trace.stores[0][0]].args[:: -1 if transposed else 1]
         columns = self._table(0, I32)
@@ -138,35 +135,53 @@ class _CopyPrinter(RowPrinter):
         with f.loop(0, height, _ROWS) as top:
             ys = [(top + below).at_most(height - 1) for below in range(_ROWS)]
             reads, later = [row_offset(y) for y in ys], [row_offset(y + _ROWS) for y in ys]
+            writes = [(y - top) * _LINE_BYTES if in_lines else y * result.row_stride * size for y in ys]
             for place, channel in enumerate(channels):
                 if in_rows:  # Rows are too short for the processor to see the next ones coming.
                     with f.loop(ends[0].at_most(ends[1]), ends[0].at_least(ends[1]) + CACHE_LINE, CACHE_LINE) as byte:
                         for start in later:
                             f.prefetch(source.at(0, channel) + start + byte)
-                writes = [result.at(0, place) + y * result.row_stride * size for y in ys]
-                rows = [(source.at(0, channel) + read, written) for read, written in zip(reads, writes, strict=True)]
+                starts = source.at(0, channel), result.at(0, place)
+                rows = [(starts[0] + read, starts[1] + write) for read, write in zip(reads, writes, strict=True)]
                 self._copy(rows, columns, item, ways)
+            if in_lines:
+                with f.loop(top, ys[-1] + 1) as y:
+                    line, operands = first.line_out + (y - top) * _LINE_BYTES, first.operands + 8 * OPERAND_WORDS
+                    f.invoke_at(rest, *first._replace(operands=operands, y=first.y + y, line_in=line))
         return f.source()
 
 
 def copy_tiles(processor: native.Processor) -> str:
-    """The loop that calls a `copy_function` on each tile. Its job is that of `map_tiles`."""
+    """The loop that calls a `copy_function` on each tile. The job is a `Tiling`, `functions`, and the operands."""
     f = Function(1, processor)
     (job,) = f.arguments
     tiling, rest = f.record(Tiling, job), Array(job + 8 * len(Tiling._fields), I64)
     scratch = tiling.scratch + take_seat(f, job, tiling) * SCRATCH_BYTES
     with claimed_tiles(f, job, tiling) as tile:
         place = tile.image, tile.top, tile.left, tile.right - tile.left
-        first = Row(rest.at(1), tiling.numbers_of(tile.image), *place, line_in=scratch)
-        f.invoke_at(rest[0], *first, tile.bottom - tile.top)
+        sums = tiling.partial_sums + 8 * tile.number * tiling.sums
+        first = Row(rest.at(2), tiling.numbers_of(tile.image), *place, sums, scratch, scratch + _TABLES_BYTES, _PITCH)
+        f.invoke_at(rest[0], *first, tile.bottom - tile.top, rest[1])
     return f.source()
 
 
 def copy_source(trace: Trace, access: Access, processor: native.Processor) -> str:
-    return _CopyPrinter(trace, access, processor, more_arguments=1).source()
+    return _CopyPrinter(trace, access, processor, more_arguments=2).source()
 
 
 @functools.lru_cache(maxsize=1024)
 def copy_function(trace: Trace, access: Access) -> int:
-    """The address of the compiled function, for a trace that `is_copy` and a tile no wider than `TILE`."""
+    """The address of the compiled function, for tiles no wider than `TILE`."""
     return native.address_of(copy_source, trace, access, native.HOST)
+
+
+def functions(copy: Trace, rest: Trace | None, access: Access) -> tuple[int, int]:
+    """The addresses for the two parts of a trace. `access` is that of the whole."""
+    if rest is None:
+        return copy_function(copy, access), 0
+    source, *others = access.layouts
+    channels = [copy.nodes[read].value.channel for read in copy.stores[0]]
+    keeps_pixels = source == "interleaved" and len(channels) == channels[-1] + 1 > 1
+    line: Layout = "interleaved line" if keeps_pixels else "line"
+    writing = Access((line, *others), access.transposed and rest.is_placed, access.wide)
+    return copy_function(copy, access._replace(layouts=(source, line))), row_function(rest, writing)

@@ -18,6 +18,7 @@ from lpytorch.backends.cpu.map_loop import map_tiles
 from lpytorch.backends.cpu.memory import allocate
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
+from lpytorch.compiler.gathers import split_gather
 from lpytorch.compiler.graph import Tables
 from lpytorch.pixel import Value
 from lpytorch.plan.columns import Unlike
@@ -51,8 +52,8 @@ def _tables() -> Tables:
 def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
     trace, images = lineup.traces.main, lineup.images
     rows, width = (1, lineup.rows * lineup.width) if is_flat else (lineup.rows, lineup.width)
-    is_copy = copies.is_copy(trace)
-    if is_copy:
+    parts = split_gather(trace)
+    if parts:
         tile_rows, tile_width = copies.TILE
     elif trace.scatters:  # Two threads must not add to one image.
         tile_rows, tile_width = rows, width
@@ -64,9 +65,10 @@ def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
     # Long runs of tiles keep each thread on its own pages, and short ones even out the load.
     tiling = Tiling(images, rows, width, tile_rows, tile_width, images * tiles // 16 or 1, len(trace.sums), tiles)
     access = lineup.access if lineup.traces.placed else lineup.access._replace(transposed=False)
-    count = thread_count(images * rows * width * (_COPY_COST if is_copy else len(trace.nodes)), most_threads)
-    if is_copy:
-        words = array("q", [*tiling, copies.copy_function(trace, access)])
+    cost = len(trace.nodes) if parts is None else _COPY_COST + (len(parts[1].nodes) if parts[1] else 0)
+    count = thread_count(images * rows * width * cost, most_threads)
+    if parts:
+        words = array("q", [*tiling, *copies.functions(*parts, access)])
         return loop_address(copies.copy_tiles), words, count, copies.SCRATCH_BYTES
     return loop_address(map_tiles), array("q", [*tiling, row_function(trace, access)]), count, 0
 

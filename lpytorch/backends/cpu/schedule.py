@@ -10,7 +10,7 @@ from typing import NamedTuple
 from lpytorch.backends.access import Access
 from lpytorch.backends.cpu.builder import LANES, NARROW
 from lpytorch.backends.cpu.native import Processor
-from lpytorch.compiler.graph import Node
+from lpytorch.compiler.graph import Node, needed_for
 from lpytorch.compiler.program import Trace
 
 RUN = 64  # Pixels that go through one stage before the next.
@@ -28,14 +28,6 @@ class Stage(NamedTuple):
     nodes: list[int]  # Those that it computes, with any that are the same for every pixel.
     takes: tuple[int, ...] = ()  # From the stage before,
     gives: tuple[int, ...] = ()  # and to the next one.
-
-
-def _needed(trace: Trace, results: tuple[int, ...], given: tuple[int, ...]) -> list[int]:
-    live = set(results)
-    for number in reversed(trace.nodes):
-        if number in live and number not in given:
-            live.update(trace.nodes[number].args)
-    return sorted(live.difference(given))
 
 
 def _by_level(trace: Trace, numbers: set[int]) -> list[list[int]]:
@@ -63,7 +55,7 @@ def stages_of(trace: Trace, per_pixel: set[int]) -> list[Stage]:
         if is_cheap and not any(trace.nodes[number].op in _CONDITIONS for number in alive):
             cuts, size = [tuple(sorted(alive)), *cuts], 0
     stages = [
-        Stage(_needed(trace, gives, takes), takes, () if gives is results else gives)
+        Stage(needed_for(trace.nodes, gives, takes), takes, () if gives is results else gives)
         for takes, gives in zip([(), *cuts], cuts, strict=False)
     ]
     is_even = all(len(computed.intersection(stage.nodes)) <= _LARGEST_SHARE * len(computed) for stage in stages)
