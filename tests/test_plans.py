@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_structure
+from torch.utils._pytree import tree_leaves, tree_map, tree_structure
 from torch.utils.data import default_collate
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -20,6 +20,7 @@ from benchmarks.recipes import VARIANTS, sample_for, steps
 from lpytorch import functional as LF
 from lpytorch.passes import run as running
 from lpytorch.plan import planner
+from lpytorch.recipe.run import step_for
 from lpytorch.sources.pil import PilSource
 from tests.helpers import annotations, picture, random_alpha, reference, refuse, seeded, type_name
 from tests.test_recipes import TO_FLOAT, in_turn, random_chain, random_step
@@ -335,6 +336,50 @@ def test_plans_keep_no_recipe_or_member_alive():
     del recipe
     gc.collect(), gc.collect()
     assert [watcher() for watcher in watchers] == [None] * 3
+
+
+def _draws_and_the_next(step, member, samples):
+    """What a recipe draws for each sample, and a number that shows where it has left the generator."""
+    draw = (lambda sample: step._draw_once(member, sample)) if step else member.make_params
+    found = seeded(lambda: ([draw(list(sample)) for sample in samples], torch.rand(1)))()
+    return tree_map(lambda value: value.tolist() if isinstance(value, torch.Tensor) else value, found)
+
+
+@pytest.mark.parametrize("options", [{}, {"padding": (1, 2, 3, 4)}, {"pad_if_needed": True}])
+def test_the_quick_crop_is_torchvisions(options):
+    crop, least = v2.RandomCrop((6, 9), **options), 1 if "pad_if_needed" in options else 0
+    samples = [[torch.empty(3, 6 - 3 * least + i % 7, 9 - 3 * least + i % 11)] for i in range(200)]
+    assert _draws_and_the_next(step_for(crop), crop, samples) == _draws_and_the_next(None, crop, samples)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.int64, torch.float16])
+@pytest.mark.parametrize("form", ["XYXY", "XYWH", "CXCYWH"])
+def test_the_quick_iou_crop_is_torchvisions(form, dtype):
+    """In small pictures with whole corners, many overlaps equal the least one."""
+    crop, samples = v2.RandomIoUCrop(max_scale=0.95, sampler_options=[0.0, 0.25, 0.5, 0.7, 1.0], trials=6), []
+    for number in range(120):
+        side = 10 if number % 2 else 150
+        first, sides = torch.randint(side, (2, number % 5, 2)) * (1 if number % 3 else 0.93)
+        corners = tv_tensors.BoundingBoxes(
+            torch.cat([first, first + sides], 1), format="XYXY", canvas_size=(side, side)
+        )
+        boxes = tv_tensors.wrap(v2.ConvertBoundingBoxFormat(form)(corners).to(dtype), like=corners, format=form)
+        samples.append([torch.empty(3, side, side), boxes])
+    found = _draws_and_the_next(step_for(crop), crop, samples)
+    assert found == _draws_and_the_next(None, crop, samples)
+    assert sum(map(bool, found[0])) > 20
+
+
+def test_an_iou_crop_joins_the_pass_and_needs_boxes():
+    recipe = lp.Compose([lp.RandomZoomOut(p=1), lp.RandomIoUCrop(sampler_options=[0.0]), lp.RandomHorizontalFlip()])
+    image = picture(3, 30, 40, dtype=torch.uint8)
+    boxes = tv_tensors.BoundingBoxes([[5.0, 5, 30, 25]], format="XYXY", canvas_size=(30, 40))
+    assert recipe.explain(image, boxes).count("Pass") == 1
+    for seed in range(10):
+        found, expected = (seeded(T.Compose(recipe.transforms), seed)(image, boxes) for T in (lp, v2))
+        torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    with pytest.raises(TypeError, match="bounding boxes"):
+        recipe(image)
 
 
 def test_the_quick_draws_are_torchvisions():

@@ -11,6 +11,7 @@ from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._moves import add_crop, add_erase, add_flip, add_pad
 from lpytorch.functional._pictures import Fill, Picture
+from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import boxes, coins, offset_within, uniforms, with_chance
 from lpytorch.recipe.items import Batch, blank, size_of, stand_ins
 from lpytorch.recipe.step import Params, Step
@@ -107,6 +108,17 @@ def _crop_margins(crop: Any, height: int, width: int) -> list[int]:
     return [left + more[0], top + more[1], right + more[0], bottom + more[1]]
 
 
+def _crop_room(crop: Any, rows: int, columns: int) -> tuple[list[int], tuple[int, int]]:
+    """The margins, and how far the crop can move down and across in the padded picture."""
+    margins, (height, width) = _crop_margins(crop, rows, columns), crop.size
+    return margins, (rows + margins[1] + margins[3] - height, columns + margins[0] + margins[2] - width)
+
+
+def _crop_params(crop: Any, top: Any, left: Any, margins: list[int], needs_crop: bool) -> Params:
+    box = {"top": top, "left": left, "height": crop.size[0], "width": crop.size[1]}
+    return {"needs_crop": needs_crop, **box, "needs_pad": any(margins), "padding": margins}
+
+
 class Crop(Step):
     _moves = _draws = _takes_columns = True
     _draws_together = "for each size"
@@ -116,12 +128,15 @@ class Crop(Step):
         return not any(margins) or _pads_plainly(picture, margins, self._fill, self.padding_mode)
 
     def _draw_once(self: Any, inputs: list[Any]) -> Params:
+        if quick_draws.is_possible():
+            margins, rooms = _crop_room(self, *size_of(inputs))
+            if min(rooms) >= 0:
+                top, left = [quick_draws.below(room + 1) if room else 0 for room in rooms]
+                return _crop_params(self, top, left, margins, any(rooms))
         return v2.RandomCrop.make_params(self, stand_ins(inputs))  # type: ignore[no-any-return]
 
     def _draw_each(self: Any, inputs: list[Any], batch: Batch) -> Params:
-        rows, columns = size_of(inputs)
-        margins, (height, width) = _crop_margins(self, rows, columns), self.size
-        rooms = rows + margins[1] + margins[3] - height, columns + margins[0] + margins[2] - width
+        (margins, rooms), (height, width) = _crop_room(self, *size_of(inputs)), self.size
         if min(rooms) < 0:
             raise ValueError(
                 f"Expected a crop no larger than the padded picture, got {[height, width]} for "
@@ -130,8 +145,7 @@ class Crop(Step):
         top, left = (
             offset_within(share, room) for share, room in zip(uniforms(batch, (0, 1), (0, 1)), rooms, strict=True)
         )
-        box = {"top": top, "left": left, "height": height, "width": width}
-        return {**box, "padding": margins, "needs_crop": True, "needs_pad": any(margins)}
+        return _crop_params(self, top, left, margins, True)
 
     def _describe(self: Any, picture: Picture, params: Params) -> None:
         if any(params["padding"]):

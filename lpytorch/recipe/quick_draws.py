@@ -51,6 +51,14 @@ def any_uniform(low: float, high: float) -> float:
     )
 
 
+def below(limit: int) -> int:
+    """As `torch.randint`. Call it only if that `is_possible`."""
+    _, _, pick, whole = _cells.ready or _cells.prepare()
+    pick(0, limit)
+    drawn: int = whole[0]
+    return drawn
+
+
 def coin(p: float) -> bool:
     return (uniform(0.0, 1.0) if is_possible() else torch.rand(1).item()) < p
 

@@ -22,7 +22,7 @@ from lpytorch.recipe.random_state import random_state, set_random_state, used_si
 from lpytorch.recipe.run import Run, name_of, step_for
 from lpytorch.recipe.step import Params, Step, is_plain
 
-_FOLLOW_THE_SIZE = (v2.RandomErasing, v2.RandomIoUCrop, v2.CutMix)
+_FOLLOW_THE_SIZE = (v2.RandomErasing, v2.CutMix)
 
 
 class Taken(NamedTuple):

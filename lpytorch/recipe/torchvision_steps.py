@@ -11,6 +11,7 @@ from lpytorch.functional._dtypes import add_dtype, add_normalize, add_planar_lay
 from lpytorch.functional._files import is_file
 from lpytorch.functional._pictures import Picture
 from lpytorch.recipe import containers, move_steps
+from lpytorch.recipe.iou_crop import IoUCrop
 from lpytorch.recipe.sanitizing import Sanitizing
 from lpytorch.recipe.step import Params, Step
 
@@ -102,6 +103,7 @@ TORCHVISION_STEPS: dict[type, type[Step]] = {
     v2.RandomHorizontalFlip: move_steps.HorizontalFlip,
     v2.RandomVerticalFlip: move_steps.VerticalFlip,
     v2.RandomCrop: move_steps.Crop,
+    v2.RandomIoUCrop: IoUCrop,
     v2.RandomErasing: move_steps.Erasing,
     v2.RandomZoomOut: move_steps.ZoomOut,
     v2.CenterCrop: move_steps.CenterCrop,

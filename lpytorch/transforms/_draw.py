@@ -7,7 +7,7 @@ import torch
 from torch.utils._pytree import tree_map
 from torchvision.transforms import v2
 
-from lpytorch.functional._pictures import Move, Picture
+from lpytorch.functional._pictures import Picture
 from lpytorch.recipe.items import blank
 from lpytorch.recipe.random_state import random_state_kept
 from lpytorch.recipe.record import Replay, Taken, is_library_transform, wraps_steps
@@ -21,7 +21,7 @@ from lpytorch.transforms._video import NV12ToRGB
 # The classes that may move pixels, beside the steps that say so themselves.
 _MOVERS: tuple[type, ...] = (
     *[kind for kind in RESAMPLERS if kind not in (v2.GaussianBlur, v2.RandomAdjustSharpness)],
-    *(v2.AutoAugment, v2.RandAugment, v2.TrivialAugmentWide, v2.AugMix, v2.RandomIoUCrop, v2.FiveCrop, v2.TenCrop),
+    *(v2.AutoAugment, v2.RandAugment, v2.TrivialAugmentWide, v2.AugMix, v2.FiveCrop, v2.TenCrop),
 )
 
 
@@ -152,9 +152,6 @@ def _moves_for_each(taken: Taken, skip_unknown: bool) -> list[Path]:
 
 
 def _path(member: Any, params: dict[str, Any], shape: tuple[int, ...]) -> Path:
-    if isinstance(member, v2.RandomIoUCrop):
-        box = [params[name] for name in ("top", "left", "height", "width")] if params else None
-        return [(Move("crop", box[:2], (box[2], box[3])), shape[-2:])] if box else []
     if isinstance(member, v2.ElasticTransform):
         raise _cannot_undo(member, "an elastic warp has no exact inverse")
     if params.get("sign") == 1 or params.get("chosen") == 0:  # This item's coin said no.
