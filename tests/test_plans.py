@@ -370,6 +370,13 @@ def test_the_quick_iou_crop_is_torchvisions(form, dtype):
     assert sum(map(bool, found[0])) > 20
 
 
+def test_colour_steps_are_not_computed_for_the_margin_of_a_zoom():
+    steps = [lp.ColorJitter(hue=0.2), lp.RandomZoomOut((9, 99, 199), p=1)]
+    image = picture(3, 30, 40, dtype=torch.uint8)
+    assert "Pass 1: ColorJitter -> [3, 30, 40]" in lp.Compose(steps).explain(image)
+    assert_close(seeded(lp.Compose(steps))(image), seeded(v2.Compose(steps))(image), rtol=0, atol=1)
+
+
 def test_an_iou_crop_joins_the_pass_and_needs_boxes():
     recipe = lp.Compose([lp.RandomZoomOut(p=1), lp.RandomIoUCrop(sampler_options=[0.0]), lp.RandomHorizontalFlip()])
     image = picture(3, 30, 40, dtype=torch.uint8)

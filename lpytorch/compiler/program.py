@@ -199,11 +199,20 @@ def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, ta
     )
 
 
+def _chooses_among(graph: Graph, index: int, read: dict[int, Symbol]) -> bool:
+    """Whether a node is a `where` that may give one of these nodes, as a pad or a shuffle of channels does."""
+    node = graph.nodes[index]
+    return node.op == "where" and any(arg in read or _chooses_among(graph, arg, read) for arg in node.args[1:])
+
+
 def _stored(graph: Graph, channel: Any, dtype: torch.dtype) -> Any:
-    if dtype == torch.uint8 and channel.index in graph.codes:
-        return graph.codes[channel.index]
-    if dtype == torch.uint16 and channel.index in graph.words:
-        return graph.words[channel.index]
+    """An integer that was read and not changed is stored as it is."""
+    read = {torch.uint8: graph.codes, torch.uint16: graph.words}.get(dtype, {})
+    if channel.index in read:
+        return read[channel.index]
+    if read and _chooses_among(graph, channel.index, read):
+        condition, *choices = [Symbol(graph, arg) for arg in graph.nodes[channel.index].args]
+        return graph.add("where", condition, *[_stored(graph, choice, dtype) for choice in choices])
     curve = graph.curves.get(channel.index) if dtype == torch.uint8 else None
     if curve and (code := to_code(*curve)) is not None:
         return code

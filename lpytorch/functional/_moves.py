@@ -19,8 +19,12 @@ def add_flip(picture: Picture, dim: int, signs: Any = None) -> None:
     picture.add(Planner.flip, (dim,), () if signs is None else (signs,))
 
 
-def _plan_pad(planner: Planner, mode: str, left: Slot, top: Slot, height: Slot, width: Slot, *fill: Slot) -> None:
+def _plan_pad(planner: Planner, mode: str, is_wide: bool, *numbers: Slot) -> None:
+    left, top, height, width, *fill = numbers
     planner.clip()
+    if is_wide and planner.computes:
+        planner.encode()
+        planner.end_pass("the steps so far would also be computed for a wide margin")
     planner.make_room()
     if fill:
         planner.encode()
@@ -28,20 +32,24 @@ def _plan_pad(planner: Planner, mode: str, left: Slot, top: Slot, height: Slot, 
     planner.finite = planner.finite and not (fill and planner.dtype.is_floating_point)  # A float fill may be NaN.
 
 
-def _add_margins(picture: Picture, left: int, top: int, height: int, width: int, fill: Fill, mode: str) -> None:
+def _add_margins(
+    picture: Picture, left: int, top: int, height: int, width: int, fill: Fill, mode: str, is_wide: bool = False
+) -> None:
     check_size(height, width)
     values = picture.fill_values(fill, as_stored=True) if mode == "constant" else []
-    picture.add(_plan_pad, (mode,), (left, top, height, width, *values))
+    picture.add(_plan_pad, (mode, is_wide), (left, top, height, width, *values))
     picture.height, picture.width = height, width
 
 
-def add_pad(picture: Picture, margins: Sequence[int], fill: Fill = 0, mode: str = "constant") -> None:
-    """`margins` are left, top, right and bottom."""
+def add_pad(
+    picture: Picture, margins: Sequence[int], fill: Fill = 0, mode: str = "constant", is_wide: bool = False
+) -> None:
+    """`margins` are left, top, right and bottom. It `is_wide` if they often hold more pixels than the picture."""
     left, top, right, bottom = margins
     height, width = picture.height + top + bottom, picture.width + left + right
     picture.note_move("pad" if mode == "constant" else "pad from the picture", (-top, -left), height, width)
     if left or top or right or bottom:
-        _add_margins(picture, left, top, height, width, fill, mode)
+        _add_margins(picture, left, top, height, width, fill, mode, is_wide)
 
 
 def add_crop(picture: Picture, top: Any, left: Any, height: int, width: int) -> None:

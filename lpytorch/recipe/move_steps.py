@@ -98,7 +98,7 @@ class ZoomOut(Step):
         return v2.RandomZoomOut.make_params(self, stand_ins(inputs))  # type: ignore[no-any-return]
 
     def _describe(self: Any, picture: Picture, params: Params) -> None:
-        add_pad(picture, params["padding"], fill_for(self._fill, picture.kind))
+        add_pad(picture, params["padding"], fill_for(self._fill, picture.kind), is_wide=True)
 
 
 def _crop_margins(crop: Any, height: int, width: int) -> list[int]:
