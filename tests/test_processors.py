@@ -48,6 +48,8 @@ def exercise():
     codes = picture(3, 41, 37, dtype=torch.uint8)
     sizes = ((4, 7), (30, 29), (50, 44))  # Many taps, three, and two.
     results += [LF.resize(picture(1, 5, 60, dtype=torch.uint8), (6, width), "nearest") for width in (9, 25, 70)]
+    padded = lp.Compose([lp.Pad(2), lp.RandomHorizontalFlip(1), lp.ToDtype(torch.float32, scale=True)])
+    results.append(padded(interleaved(codes)))
     return results, [LF.resize(layout, size) / 255 for layout in (codes, interleaved(codes)) for size in sizes]
 
 
@@ -64,8 +66,9 @@ def sources(monkeypatch):
             wanted.append((lambda p: write(*args, p)) if write else (lambda p: args[0](p, *args[1:])))
             return original(*args)
 
-        for user in {row_sums: [filters], copies: [copies]}.get(module, [launch, filters]):
-            monkeypatch.setattr(user, name, record)
+        for user in (launch, filters, copies):
+            if hasattr(user, name):
+                monkeypatch.setattr(user, name, record)
     monkeypatch.setattr(filters, "_reads_closely", lambda *_: False)
     monkeypatch.setattr(launch, "_tables", lambda: Tables.NONE)
     filters._job_start.cache_clear()

@@ -60,7 +60,7 @@ def dense_strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]
 def larger_size(a: Any, b: Any) -> Any:
     """`max` would tie an export to one order of symbolic sizes; torch 2.9 cannot compile `sym_max` of plain ones."""
     if isinstance(a, int) and isinstance(b, int):
-        return a if a > b else b
+        return max(a, b)
     return larger(a, b) if type(a) is Column or type(b) is Column else torch.sym_max(a, b)
 
 

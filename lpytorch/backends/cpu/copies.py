@@ -132,13 +132,15 @@ class _CopyPrinter(RowPrinter):
             return f.lane(self._index(down, 0, 1), 0) * (source.step if transposed else source.row_stride) * size
 
         ends = [f.number(f.zext(columns[x].value, I64)) * source.step * size for x in (0, first.count - 1)]
+        low, high = ends[0].at_most(ends[1]), ends[0].at_least(ends[1]) + CACHE_LINE
+        apart = ((high - low) // first.count).at_least(CACHE_LINE)  # No more hints than pixels.
         with f.loop(0, height, _ROWS) as top:
             ys = [(top + below).at_most(height - 1) for below in range(_ROWS)]
             reads, later = [row_offset(y) for y in ys], [row_offset(y + _ROWS) for y in ys]
             writes = [(y - top) * _LINE_BYTES if in_lines else y * result.row_stride * size for y in ys]
             for place, channel in enumerate(channels):
                 if in_rows:  # Rows are too short for the processor to see the next ones coming.
-                    with f.loop(ends[0].at_most(ends[1]), ends[0].at_least(ends[1]) + CACHE_LINE, CACHE_LINE) as byte:
+                    with f.loop(low, high, apart) as byte:
                         for start in later:
                             f.prefetch(source.at(0, channel) + start + byte)
                 starts = source.at(0, channel), result.at(0, place)
