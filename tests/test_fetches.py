@@ -86,7 +86,7 @@ def test_nearest_bytes_at_every_scale_are_torchvisions(channels):
 
 LAYOUTS = {
     "planar": lambda x: x,
-    "interleaved": lambda x: x.movedim(-3, -1).contiguous().movedim(-1, -3),
+    "interleaved": interleaved,
     "transposed": lambda x: x.mT.contiguous().mT,
     "strided": lambda x: x.repeat_interleave(2, -1)[..., ::2],
 }

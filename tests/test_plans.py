@@ -389,6 +389,20 @@ def test_an_iou_crop_joins_the_pass_and_needs_boxes():
         recipe(image)
 
 
+@pytest.mark.parametrize("least_overlap", [0.0, 1.0])
+def test_an_iou_crop_is_undone(least_overlap):
+    """A least overlap of 1 leaves the picture whole."""
+    image = picture(3, 30, 40, dtype=torch.uint8)
+    boxes = tv_tensors.BoundingBoxes([[5.0, 5, 30, 25]], format="XYXY", canvas_size=(30, 40))
+    crop = lp.RandomIoUCrop(sampler_options=[least_overlap])
+    (cropped, _), draw = seeded(lp.Compose([crop]).record)(image, boxes)
+    box = seeded(crop.make_params)([image, boxes]) or {"top": 0, "left": 0, "height": 30, "width": 40}
+    window = np.s_[:, box["top"] : box["top"] + box["height"], box["left"] : box["left"] + box["width"]]
+    expected = torch.zeros_like(image)
+    expected[window] = image[window]
+    assert torch.equal(draw.undo(cropped), expected)
+
+
 def test_the_quick_draws_are_torchvisions():
     options = {"size": 8, "scale": (0.05, 1.6), "ratio": (0.4, 2.1)}
     blanks = [torch.empty(3, 5 + 37 * i % 900, 5 + 91 * i % 700, device="meta") for i in range(4000)]

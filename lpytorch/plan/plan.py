@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 from lpytorch.plan.columns import PLAIN_NUMBERS, Column, is_whole, larger, smaller
 from lpytorch.plan.layout import Order
-from lpytorch.plan.work import LENGTH, AxisKind, Work
+from lpytorch.plan.taps import Axis
+from lpytorch.plan.work import Work
 
 SOURCE, HEIGHT, WIDTH = range(3)
 Slots: TypeAlias = tuple[int, ...]
@@ -89,9 +90,9 @@ class Plan(NamedTuple):
         first, box = self.tasks[0], (0, 0, values[HEIGHT], values[WIDTH])
         if not isinstance(first, Pass) or first.last_uses.count(SOURCE) != 1:
             return box
-        if first.work is not None and (filtering := first.work.filter) is not None:
-            top, height = _reach(filtering.down, first.numbers, values)
-            left, width = _reach(filtering.across, first.numbers[filtering.down.numbers :], values)
+        if first.work is not None and first.work.filter is not None:
+            down, across = first.work.filter.axes([*map(values.__getitem__, first.numbers)])
+            (top, height), (left, width) = _reach(down), _reach(across)
             found: Any = top, left, height, width
         else:
             found = tuple([values[slot] for slot in first.reads])
@@ -111,14 +112,14 @@ class Plan(NamedTuple):
         return box
 
 
-def _reach(axis: AxisKind, slots: Slots, values: Sequence[Any]) -> tuple[Any, Any]:
-    """The first sample that a filter reads, and their number. The `slots` start with those of its axis."""
-    taps, size, offset, low, _, length, setting = map(values.__getitem__, slots[: LENGTH + 2])
+def _reach(axis: Axis) -> tuple[Any, Any]:
+    """The first sample that a filter reads, and their number."""
+    low, length = axis.low, axis.length
     if not (is_whole(low) and is_whole(length)):
-        return offset, length
-    outputs, margin = length if axis.mirrored else setting, taps // 2 + 1
+        return axis.offset, length
+    outputs, margin = length if axis.mirrored else axis.settings[0], axis.taps // 2 + 1
     first = larger(low * length // outputs - margin, 0)
-    return offset + first, smaller(margin - (low + size) * length // -outputs, length) - first
+    return axis.offset + first, smaller(margin - (low + axis.size) * length // -outputs, length) - first
 
 
 def _with_last_uses(tasks: Sequence[Pass | Call]) -> tuple[Pass | Call, ...]:

@@ -16,34 +16,34 @@ from lpytorch.recipe.step import Step
 _REASON = "SanitizeBoundingBoxes drops some masks"
 
 
+def _as_given(item: Any) -> Any:
+    """A getter only picks labels out of the sample, so it can be shown the items as they came in."""
+    return item.given if isinstance(item, (Picture, Points)) and item.given is not None else item
+
+
 def _on_upright_boxes(member: Any, sample: Sample) -> bool:
     """False, with nothing changed, for what is left to torchvision: its errors included."""
-    # A getter only picks labels out of the sample, so it can be shown the items as they came in.
-    items, shown, places = sample.items, [], []
-    for place, item in enumerate(items):
-        shown.append(item.given if isinstance(item, (Picture, Points)) and item.given is not None else item)
-        if isinstance(shown[-1], tv_tensors.BoundingBoxes):
-            places.append(place)
+    items = sample.items
+    shown = [_as_given(item) for item in items]
+    places = [place for place, item in enumerate(shown) if isinstance(item, tv_tensors.BoundingBoxes)]
     boxes = items[places[0]] if len(places) == 1 else None
     boxes = boxes if isinstance(boxes, Boxes) else open_coordinates(boxes)
     if not isinstance(boxes, Boxes):
         return False
     count, labels = len(boxes.values), member._labels_getter(sample.rebuild(shown))
-    labelled = set()  # By their identities.
-    for label in labels if isinstance(labels, (list, tuple)) else () if labels is None else (labels,):
-        if type(label) is not torch.Tensor or label.shape[:1] != (count,):
-            return False
-        labelled.add(id(label))
-    for item in items:
-        if isinstance(item, Picture) and id(item.given) in labelled:
-            return False
+    labels = labels if isinstance(labels, (list, tuple)) else () if labels is None else (labels,)
+    if not all(type(label) is torch.Tensor and label.shape[:1] == (count,) for label in labels):
+        return False
+    labelled = [place for label in labels for place, item in enumerate(shown) if item is label]
+    if any(isinstance(items[place], Picture) for place in labelled):
+        return False
 
     rows = boxes.sane_rows(float(member.min_size), float(member.min_area))
     items[places[0]] = boxes
     if len(rows) < count:
         boxes.values, boxes.changed, kept = boxes.values.take(rows, 0), True, torch.from_numpy(rows)
         for place, item in enumerate(items):
-            if id(item) in labelled:
+            if place in labelled:
                 items[place] = _rows_of(item, kept)
             elif isinstance(item, (Masks, tv_tensors.Mask)) and _first_side(item) == count:
                 masks = sample.close(place, _REASON)

@@ -17,7 +17,7 @@ from lpytorch.spaces.tree import route_matrix
 
 # The profiles that are called sRGB differ among themselves by up to this much: in codes, and in the matrix.
 _SAME_CURVE, _SAME_MATRIX = 0.55, 2e-3
-# Kernels compute these spaces' curves in a quarter of the time that a table takes. Display P3 has the first.
+# A resize that computes these spaces' curves takes half as long as one with a table. Display P3 has the first.
 _COMMON_CURVES = ("srgb", "adobe_rgb")
 _EQUAL_CURVE = 0.02  # In codes.
 

@@ -11,7 +11,7 @@ from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Funct
 from lpytorch.backends.cpu.operands import Operand, from_words, item_at, widen
 from lpytorch.compiler.program import Fetched
 
-# A lane's pixel, counted from the first lane's: inside a pad, and in chroma of half the width, in either phase.
+# A lane's pixel, counted from the first lane's: in a plain row, and in chroma of half the width, in either phase.
 _REGULAR = (lambda lane: lane, lambda lane: lane // 2, lambda lane: (lane + 1) // 2)
 
 
