@@ -120,7 +120,7 @@ def test_a_window_equals_the_whole_decode(sampling):
             image = PIL.Image.fromarray(array).convert("L" if sampling == "gray" else "CMYK")
             data = J.saved(image, progressive=progressive)
         source, whole = lp.ImageFile(data)._source, J.by_pillow(data)
-        assert turbojpeg.decode(data, source._header, (0, 0, 1, 1), "") is not None
+        assert turbojpeg.decode(data, source._header, (0, 0, 1, 1), pytest.fail) is not None
         for _ in range(25):
             top, left = draw.randrange(height), draw.randrange(width)
             box = top, left, draw.randint(1, height - top), draw.randint(1, width - left)

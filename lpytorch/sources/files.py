@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Callable
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import PIL.Image
@@ -20,13 +20,30 @@ from lpytorch.sources.icc import DamagedProfile
 from lpytorch.sources.profiles import Conversion, Engine, conversion_for, from_adobe_rgb
 
 _FIRST_SIDEWAYS = 5  # From this orientation on, the stored rows are the picture's columns.
+_FIRST_PIECE = 2**14  # Bytes. Most headers are shorter.
 
 
-def _read_header(stream: BinaryIO) -> Header:
-    start = stream.read(len(jpeg.MAGIC))
-    if not start:
+def _header_in(data: bytes) -> Header:
+    if not data:
         raise damaged("it is empty")
-    return jpeg.read_header(stream) if start == jpeg.MAGIC else pillow_files.read_header(stream)
+    header = jpeg.read_header(data, len(data)) if data[:3] == jpeg.MAGIC else None
+    return header or pillow_files.read_header(io.BytesIO(data))
+
+
+def _header_at(path: str) -> tuple[Header, int]:
+    """It also gives the file's length. A JPEG is read in growing pieces, until they hold its header."""
+    with open(path, "rb", buffering=0) as stream:
+        length = stream.seek(0, os.SEEK_END)
+        stream.seek(0)
+        start = stream.read(_FIRST_PIECE)
+        while start.startswith(jpeg.MAGIC):
+            if header := jpeg.read_header(start, length):
+                return header, length
+            if not (more := stream.read(4 * len(start))):
+                raise damaged("it became shorter while it was read")
+            start += more
+        stream.seek(0)
+        return pillow_files.read_header(io.BufferedReader(stream)) if start else _header_in(start), length
 
 
 class FileSource:
@@ -40,9 +57,7 @@ class FileSource:
     def __init__(self, file: Any, profile: bool, orient: bool) -> None:
         self.file: str | bytes = os.path.abspath(os.fsdecode(file)) if not isinstance(file, bytes) else file
         try:
-            with io.BytesIO(self.file) if isinstance(self.file, bytes) else open(self.file, "rb") as stream:
-                header = _read_header(stream)
-                self._length = stream.seek(0, os.SEEK_END)
+            header, self._length = (_header_in(file), len(file)) if isinstance(file, bytes) else _header_at(self.file)
         except UnreadableFile as problem:
             raise self._named(problem) from None
         self.orientation = header.exif.orientation(header.xmp) if orient else 1
@@ -72,24 +87,28 @@ class FileSource:
             )
             return None
 
-    def _decode(self, window: Box) -> np.ndarray:
+    def _decode(self, window: Box) -> np.ndarray | torch.Tensor:
+        """As [C, H, W]."""
         data, header = self.file, self._header
         if isinstance(data, str):
             with open(data, "rb", buffering=0) as stream:
                 data = stream.read()
         if len(data) != self._length:
             raise UnreadableFile("it has changed since it was opened. Open it again.")
-        pixels = turbojpeg.decode(data, header, window, self.name) if header.first_scan else None
-        return pillow_files.decode(data, header) if pixels is None else pixels
+        pixels = turbojpeg.decode(data, header, window, self._warn_of_damage) if header.first_scan else None
+        return pillow_files.decode(data, header).transpose(2, 0, 1) if pixels is None else pixels
 
-    def _in_rgb(self, stored: np.ndarray, window: Box) -> np.ndarray:
-        top, left, height, width = window
+    def _warn_of_damage(self, message: str) -> None:
+        warn(f"{self.name} may be damaged ({message}). Look at it, and replace it if it is.")
+
+    def _in_rgb(self, decoded: np.ndarray | torch.Tensor, window: Box) -> np.ndarray:
+        (top, left, height, width), stored = window, np.asarray(decoded).transpose(1, 2, 0)
         part, mode = np.s_[top : top + height, left : left + width], "CMYK" if stored.shape[2] == 4 else "RGB"
         image = PIL.Image.frombytes(mode, (width, height), stored[part].tobytes())
         pixels = np.empty((*stored.shape[:2], 3), np.uint8)
         image = self.conversion.apply(image) if isinstance(self.conversion, Engine) else image.convert("RGB")
         pixels[part] = np.asarray(image)
-        return pixels
+        return pixels.transpose(2, 0, 1)
 
     def read(self, window: Callable[[], Box]) -> torch.Tensor:
         (top, left, height, width), is_sideways = window(), self.orientation >= _FIRST_SIDEWAYS
@@ -98,6 +117,7 @@ class FileSource:
             pixels = self._decode(box)
         except UnreadableFile as problem:
             raise self._named(problem) from None
-        if pixels.shape[2] == 4 or isinstance(self.conversion, Engine):
+        if self._header.mode == "CMYK" or isinstance(self.conversion, Engine):
             pixels = self._in_rgb(pixels, box)
-        return torch.from_numpy(pixels.transpose((2, 1, 0) if is_sideways else (2, 0, 1)))
+        tensor = pixels if isinstance(pixels, torch.Tensor) else torch.from_numpy(pixels)
+        return tensor.mT if is_sideways else tensor

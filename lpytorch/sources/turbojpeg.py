@@ -7,12 +7,14 @@ releases the GIL.
 import ctypes
 import functools
 import re
+from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
 import numpy as np
+import torch
 
-from lpytorch._warnings import warn
+from lpytorch.backends.torch_state import CPU, abstraction
 from lpytorch.plan.plan import Box
 from lpytorch.sources.headers import Header, damaged
 from lpytorch.sources.jpeg import LOST_DATA
@@ -69,53 +71,71 @@ class _Unsupported(Exception):
     """The library does not take this file's subsampling."""
 
 
-def _region(window: Box, header: Header, block: int) -> _Region:
+def _region(window: Box, header: Header, block: int) -> tuple[int, int, int, int]:
+    """The fields of the `_Region` to decode."""
     top, left, height, width = window
     # Its blocks may be smoothed with their neighbours, and reading its scans is most of the work anyway.
     if header.is_progressive:
-        return _Region(0, top, header.width, height)
+        return 0, top, header.width, height
     # The upsampling changes its method for a very narrow crop.
     start = max(min(left - _CHROMA_MARGIN, header.width - block), 0) // block * block
     end = min(max(left + width + _CHROMA_MARGIN, start + block), header.width)
-    return _Region(start, top, end - start, height)
+    return start, top, end - start, height
 
 
-def _attempt(turbo: Any, data: bytes, header: Header, window: Box, pixels: np.ndarray, is_strict: bool) -> str | None:
-    """Decode into `pixels`, and give the first warning. If it `is_strict`, decoding stops there."""
-    handle = turbo.tj3Init(_DECOMPRESS)
+def _complaint(turbo: Any, handle: int, is_strict: bool) -> str:
+    """The warning that the last call gave. An error is raised."""
+    message: str = turbo.tj3GetErrorStr(handle).decode(errors="replace")
+    if "subsampling" in message:
+        raise _Unsupported
+    if "memory" in message.lower():
+        raise MemoryError(message)
+    # After a warning, the library calls every error a warning.
+    if turbo.tj3GetErrorCode(handle) == _FATAL or not (is_strict or _is_quirk(message)):
+        raise damaged(message)
+    return message
+
+
+def _attempt(turbo: Any, data: bytes, header: Header, window: Box, address: int, is_strict: bool) -> str | None:
+    """Decode into the picture at this address, and give the first warning. If it `is_strict`, decoding stops there."""
+    handle, height, width = turbo.tj3Init(_DECOMPRESS), header.height, header.width
     if not handle:
         raise MemoryError("There is not enough memory to start the JPEG decoder.")
-
-    def complaint() -> str:
-        message: str = turbo.tj3GetErrorStr(handle).decode(errors="replace")
-        if "subsampling" in message:
-            raise _Unsupported
-        if "memory" in message.lower():
-            raise MemoryError(message)
-        # After a warning, the library calls every error a warning.
-        if turbo.tj3GetErrorCode(handle) == _FATAL or not (is_strict or _is_quirk(message)):
-            raise damaged(message)
-        return message
-
     try:
         turbo.tj3Set(handle, _STOP_ON_WARNING, is_strict)
         turbo.tj3Set(handle, _SCAN_LIMIT, _MOST_SCANS)
-        if turbo.tj3DecompressHeader(handle, data, len(data)) and (message := complaint()) and is_strict:
-            return message
+        if turbo.tj3DecompressHeader(handle, data, len(data)):
+            message = _complaint(turbo, handle, is_strict)
+            if is_strict:
+                return message
         # The decoder writes as many pixels as it believes there are.
-        if (turbo.tj3Get(handle, _HEIGHT), turbo.tj3Get(handle, _WIDTH)) != pixels.shape[:2]:
+        if turbo.tj3Get(handle, _HEIGHT) != height or turbo.tj3Get(handle, _WIDTH) != width:
             raise damaged("its size is not the one that was read when it was opened")
         if (block := _BLOCK_WIDTHS.get(turbo.tj3Get(handle, _SUBSAMPLING))) is None:
             raise _Unsupported
-        region = _region(window, header, block)
-        if turbo.tj3SetCroppingRegion(handle, region):
+        left, top, columns, rows = _region(window, header, block)
+        if turbo.tj3SetCroppingRegion(handle, _Region(left, top, columns, rows)):
             raise _Unsupported
-        pitch, step = pixels.strides[:2]
-        corner = ctypes.byref(ctypes.c_char.from_buffer(pixels.data), region.top * pitch + region.left * step)
-        layout = _RGB if step == 3 else _CMYK
-        return complaint() if turbo.tj3Decompress8(handle, data, len(data), corner, pitch, layout) else None
+        layout, step = (_CMYK, 4) if header.mode == "CMYK" else (_RGB, 3)
+        if turbo.tj3Decompress8(handle, data, len(data), address + (top * width + left) * step, width * step, layout):
+            return _complaint(turbo, handle, is_strict)
+        return None
     finally:
         turbo.tj3Destroy(handle)
+
+
+def _room_for(header: Header) -> tuple[Any, int]:
+    """An interleaved picture of shape [C, H, W], and its address.
+
+    A tensor is quicker to hand on. It is an array while torch compiles or traces, which would not see the decoder write.
+    """
+    channels, height, width = 4 if header.mode == "CMYK" else 3, header.height, header.width
+    if abstraction(()):
+        array = np.empty((height, width, channels), np.uint8)
+        return array.transpose(2, 0, 1), array.ctypes.data
+    strides = 1, width * channels, channels
+    tensor = torch.empty_strided((channels, height, width), strides, dtype=torch.uint8, device=CPU)
+    return tensor, tensor.data_ptr()
 
 
 def _is_quirk(message: str) -> bool:
@@ -130,29 +150,32 @@ def _has_unread_pixels(message: str, data: bytes) -> bool:
     return count > _MOST_PADDING and len(set(data[end - count : end])) > 2
 
 
-def decode(data: bytes, header: Header, window: Box, name: str) -> np.ndarray | None:
-    """[H, W, C] as RGB or CMYK, in which only the window holds its values. None if Pillow has to do it."""
+def decode(data: bytes, header: Header, window: Box, on_doubt: Callable[[str], None]) -> Any:
+    """[C, H, W] as RGB or CMYK, in which only the window holds its values. None if Pillow has to do it.
+
+    `on_doubt` gets the decoder's message if the file may be damaged.
+    """
     turbo = library()
     if turbo is None:
         return None
     # Decoding stops below the window. So a file that lacks its end is read whole, to see if pixels are missing too.
-    has_end = data.endswith(_END) or data.find(_END, header.first_scan) > 0
+    has_end = data[-2:] == _END or data.find(_END, header.first_scan) > 0
     if not has_end:
         if header.is_progressive:  # Without its last scans it would decode, and be blurred.
             raise damaged("its end is missing")
         window = 0, 0, header.height, header.width
-    pixels = np.empty((header.height, header.width, 4 if header.mode == "CMYK" else 3), np.uint8)
+    pixels, address = _room_for(header)
     try:
-        message = _attempt(turbo, data if has_end else data + _END, header, window, pixels, is_strict=True)
+        message = _attempt(turbo, data if has_end else data + _END, header, window, address, is_strict=True)
         if message is not None:
             if not (has_end and _is_quirk(message)):
                 raise damaged(message)
-            _attempt(turbo, data, header, window, pixels, is_strict=False)
+            _attempt(turbo, data, header, window, address, is_strict=False)
             if _has_unread_pixels(message, data):
-                warn(f"{name} may be damaged ({message}). Look at it, and replace it if it is.")
+                on_doubt(message)
     except _Unsupported:
         return None
     if header.mode == "CMYK":  # Adobe's programs store the inks inverted, and all others have followed.
         top, left, height, width = window
-        pixels[top : top + height, left : left + width] ^= 255
+        pixels[:, top : top + height, left : left + width] ^= 255
     return pixels
