@@ -69,18 +69,26 @@ def empty_batch(shape: Sequence[int], dtype: torch.dtype, device: torch.device) 
     return torch.empty(*shape, dtype=dtype, device=device)
 
 
-def has_hooks(module: torch.nn.Module) -> bool:
-    """Whether calling a module does more than its `forward`. In doubt, it does."""
+def adopt(fresh: torch.Tensor, kind: type) -> Any:
+    """`as_subclass` for a tensor that nobody else holds. It changes its class, which is far quicker than a new view."""
+    if is_watched() or type(fresh) is not torch.Tensor or fresh.requires_grad:
+        return fresh.as_subclass(kind)
+    fresh.__class__ = kind
+    return fresh
+
+
+def has_hooks(attributes: dict[str, Any]) -> bool:
+    """Whether calling the module with this `__dict__` does more than its `forward`. In doubt, it does."""
     try:
         return bool(
-            module._forward_hooks
-            or module._forward_pre_hooks
-            or module._backward_hooks
-            or module._backward_pre_hooks
+            attributes["_forward_hooks"]
+            or attributes["_forward_pre_hooks"]
+            or attributes["_backward_hooks"]
+            or attributes["_backward_pre_hooks"]
             or modules._global_forward_hooks
             or modules._global_forward_pre_hooks
         )
-    except AttributeError:
+    except (AttributeError, KeyError):
         return True
 
 

@@ -9,6 +9,7 @@ import torch
 from torch.compiler import is_dynamo_compiling
 from torchvision import tv_tensors
 
+from lpytorch.backends.torch_state import adopt
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.functional._checks import check_dtype, check_fill, check_shape
 from lpytorch.passes.run import run_plan
@@ -36,8 +37,8 @@ class Move(NamedTuple):
 
 
 def check_size(height: int, width: int) -> None:
-    pixels = largest(height) * largest(width)
-    if is_dynamo_compiling() or isinstance(pixels, torch.SymInt) or pixels <= 2**20:
+    pixels = height * width
+    if is_dynamo_compiling() or type(pixels) is torch.SymInt or largest(pixels) <= 2**20:
         return
     given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_PIXELS)
     try:
@@ -58,21 +59,21 @@ class Picture:
     """
 
     is_mask = False
-    is_rgb = True  # A PIL image can hold nothing else.
-    like: Any = None  # The `TVTensor` that the result is wrapped like.
-    given: Any = None  # What a recipe opened it from, and gives back if no step changes it.
-    opening_ops = 0  # How many ops only turn the stored values into the picture.
-    optional_step = 0  # See `Kind`.
-    moves: list[Move] | None = None  # Kept only if someone follows them.
 
     def __init__(self, source: Source, kind: type) -> None:
-        self.source, self.kind, self.form, self.device = source, kind, source.form, source.device
-        shape = source.shape
-        self.leading, self.source_size = shape[:-3], shape[-2:]
+        self.source, self.kind, self.form = source, kind, source.form
+        shape, self.device = source.shape, source.device
         self.channels, self.height, self.width = shape[-3:]
+        self.leading, self.source_size = shape[:-3], (self.height, self.width)
         self.dtype = self.form.dtype
         self.in_range = not self.dtype.is_floating_point  # Whether its values are known to be those of integer codes.
+        self.is_rgb = True  # A PIL image can hold nothing else.
+        self.like: Any = None  # The `TVTensor` that the result is wrapped like.
+        self.given: Any = None  # What a recipe opened it from, and gives back if no step changes it.
         self.ops: list[Op] = []
+        self.opening_ops = 0  # How many ops only turn the stored values into the picture.
+        self.optional_step = 0  # See `Kind`.
+        self.moves: list[Move] | None = None  # Kept only if someone follows them.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -166,12 +167,12 @@ class Picture:
         return self.result() if self.ops else self.source.read(lambda: (0, 0, self.height, self.width))
 
     def wrap(self, pixels: torch.Tensor) -> Any:
-        """A `result` as the picture's kind."""
+        """A `result` as the picture's kind. Nobody else may hold that tensor."""
         if self.kind is torch.Tensor:
             return pixels
         if self.is_pil:
             return to_pil(pixels) if self.is_rgb else tv_tensors.Image(pixels)
-        return pixels.as_subclass(self.kind) if self.like is None else tv_tensors.wrap(pixels, like=self.like)
+        return adopt(pixels, self.kind) if self.like is None else tv_tensors.wrap(pixels, like=self.like)
 
     def finish(self) -> Any:
-        return self.wrap(self.result())
+        return self.wrap(run_plan(*self.bind()))

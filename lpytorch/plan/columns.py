@@ -129,16 +129,16 @@ def values_of(value: Any, count: int) -> np.ndarray:
     return value.values if type(value) is Column else np.full(count, value)
 
 
-def _elementwise(on_numbers: Callable[[Any, Any], Any], on_arrays: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def function(a: Any, b: Any) -> Any:
-        if type(a) is Column or type(b) is Column:
-            return column(on_arrays(getattr(a, "values", a), getattr(b, "values", b)))
-        return on_numbers(a, b)
-
-    return function
+def _elementwise(function: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    return column(function(a.values if type(a) is Column else a, b.values if type(b) is Column else b))
 
 
-smaller, larger = _elementwise(min, np.minimum), _elementwise(max, np.maximum)
+def smaller(a: Any, b: Any) -> Any:
+    return _elementwise(np.minimum, a, b) if type(a) is Column or type(b) is Column else min(a, b)
+
+
+def larger(a: Any, b: Any) -> Any:
+    return _elementwise(np.maximum, a, b) if type(a) is Column or type(b) is Column else max(a, b)
 
 
 def largest(value: Any) -> Any:

@@ -4,13 +4,11 @@ A running plan keeps everything in one list of values: the source, its height an
 turn, and then constants and results. Every `int` below that is called a slot is a place in that list.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from lpytorch.plan.columns import PLAIN_NUMBERS, Column, is_whole, larger, smaller
 from lpytorch.plan.layout import Order
-from lpytorch.plan.taps import Axis
 from lpytorch.plan.work import Work
 
 SOURCE, HEIGHT, WIDTH = range(3)
@@ -65,6 +63,15 @@ class Pass(NamedTuple):
     last_uses: Slots = ()  # Pictures that no later task reads, so that their memory can be freed.
 
 
+class Reach(NamedTuple):
+    """The slots that say which samples are read along one axis: some or all of the `length` from `offset` on."""
+
+    offset: int
+    length: int
+    # For a filter, which makes `outputs` of those samples and keeps the `size` from `low` on: those three, and its taps.
+    filter: Slots = ()
+
+
 class Plan(NamedTuple):
     """The last task writes the result."""
 
@@ -72,31 +79,33 @@ class Plan(NamedTuple):
     arithmetic: tuple[Arithmetic, ...]
     tasks: tuple[Pass | Call, ...]
     settings: Slots  # All numbers that the passes take.
+    reaches: tuple[Reach, ...]  # What is read of the source, down and across. Empty if that may be all of it.
 
     @staticmethod
     def of(constants: Sequence[Any], arithmetic: Sequence[Arithmetic], tasks: Sequence[Pass | Call]) -> "Plan":
         settings = [slot for task in tasks if isinstance(task, Pass) for slot in task.numbers]
-        return Plan(tuple(constants), tuple(arithmetic), _with_last_uses(tasks), tuple(settings))
+        tasks = _with_last_uses(tasks)
+        return Plan(tuple(constants), tuple(arithmetic), tasks, tuple(settings), _reaches(tasks[0]))
 
     def bind(self, size: Sequence[int], numbers: Sequence[tuple[Any, ...]]) -> list[Any]:
         """The list of values for a source of this size, and each op's numbers. The caller fills the source's slot."""
-        values: list[Any] = [None, *size, *itertools.chain(*numbers), *self.constants]
+        values: list[Any] = [None, *size]
+        for more in numbers:
+            values += more
+        values += self.constants
         for function, first, second, result in self.arithmetic:
             values[result] = function(values[first], values[second])
         return values
 
     def window(self, values: Sequence[Any]) -> Box:
         """A box of the source that holds every pixel on which the result depends. A group's has columns."""
-        first, box = self.tasks[0], (0, 0, values[HEIGHT], values[WIDTH])
-        if not isinstance(first, Pass) or first.last_uses.count(SOURCE) != 1:
-            return box
-        if first.work is not None and first.work.filter is not None:
-            down, across = first.work.filter.axes([*map(values.__getitem__, first.numbers)])
-            (top, height), (left, width) = _reach(down), _reach(across)
-            found: Any = top, left, height, width
-        else:
-            found = tuple([values[slot] for slot in first.reads])
-        return tuple(map(round, found)) if PLAIN_NUMBERS.issuperset(map(type, found)) else box
+        if self.reaches:
+            (top, height), (left, width) = _reach(self.reaches[0], values), _reach(self.reaches[1], values)
+            if type(top) is type(left) is type(height) is type(width) is int:
+                return top, left, height, width
+            if PLAIN_NUMBERS.issuperset(map(type, (top, left, height, width))):
+                return round(top), round(left), round(height), round(width)
+        return 0, 0, values[HEIGHT], values[WIDTH]
 
     def trim(self, values: list[Any]) -> Box:
         """Rebind the values for a source that holds only a part of the picture, and give that part.
@@ -112,14 +121,30 @@ class Plan(NamedTuple):
         return box
 
 
-def _reach(axis: Axis) -> tuple[Any, Any]:
-    """The first sample that a filter reads, and their number."""
-    low, length = axis.low, axis.length
-    if not (is_whole(low) and is_whole(length)):
-        return axis.offset, length
-    outputs, margin = length if axis.mirrored else axis.settings[0], axis.taps // 2 + 1
-    first = larger(low * length // outputs - margin, 0)
-    return axis.offset + first, smaller(margin - (low + axis.size) * length // -outputs, length) - first
+def _reaches(first: Pass | Call) -> tuple[Reach, ...]:
+    if not isinstance(first, Pass) or first.last_uses.count(SOURCE) != 1:
+        return ()
+    if first.work is None or first.work.filter is None:
+        return Reach(first.reads[0], first.reads[2]), Reach(first.reads[1], first.reads[3])
+    axes: Any = first.work.filter.axes(first.numbers)  # They hold slots.
+    return tuple(
+        [
+            Reach(a.offset, a.length, (a.length if a.mirrored else a.settings[0], a.size, a.low, a.taps))
+            for a in axes
+        ]
+    )
+
+
+def _reach(reach: Reach, values: Sequence[Any]) -> tuple[Any, Any]:
+    """The first sample that is read, and their number."""
+    offset, length, slots = values[reach[0]], values[reach[1]], reach[2]
+    if not (slots and is_whole(low := values[slots[2]]) and is_whole(length)):
+        return offset, length
+    outputs, size, taps = values[slots[0]], values[slots[1]], values[slots[3]]
+    # Output k lies at (k + 1/2) length / outputs, and sample i at i + 1/2. It counts up to taps / 2 away.
+    first = larger(-(((taps + 1) * outputs - (2 * low + 1) * length) // (2 * outputs)), 0)
+    end = smaller(((taps + 1) * outputs + (2 * (low + size) - 1) * length) // (2 * outputs), length)
+    return offset + first, end - first
 
 
 def _with_last_uses(tasks: Sequence[Pass | Call]) -> tuple[Pass | Call, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torchvision import tv_tensors
 
-from lpytorch.backends.torch_state import abstraction
+from lpytorch.backends.torch_state import abstraction, adopt
 from lpytorch.functional._pictures import Move
 from lpytorch.spaces.steps import cofactors
 
@@ -92,7 +92,7 @@ class Points:
     def finish(self) -> Any:
         if not self.changed:
             return self.given
-        result = torch.from_numpy(self.values).as_subclass(type(self.given))  # As `tv_tensors.wrap`, in half the time.
+        result = adopt(torch.from_numpy(self.values), type(self.given))
         vars(result).update(vars(self.given), canvas_size=self.size)
         return result
 

@@ -125,7 +125,10 @@ class Sample:
         """Run a picture's plan. One that no step has changed is the very object that came in."""
         if len(picture.ops) == picture.opening_ops and picture.kind is type(picture.given):
             return picture.given
-        return picture.wrap(picture.pixels())
+        if picture.ops:
+            return picture.finish()
+        pixels = picture.pixels()  # It may be the caller's tensor.
+        return picture.wrap(pixels if picture.kind is torch.Tensor else pixels.as_subclass(torch.Tensor))
 
     def close(self, place: int, reason: str) -> Any:
         items = self._items or self.items
