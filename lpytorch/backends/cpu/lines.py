@@ -11,6 +11,7 @@ from lpytorch.backends.cpu.operands import write_in_quads
 
 BLOCK = 4 * LANES  # Floats that `mix` handles at a time.
 GROUP = 4  # Taps that `resample` handles at a time.
+_FEW_LINES = 4
 _BLOCK, _QUAD = ir.VectorType(F32, BLOCK), ir.VectorType(F32, GROUP)
 
 
@@ -29,6 +30,20 @@ def mix(f: Function, lines: Array, weights: Array, used: Number, shift: Any, tar
         with f.loop(used) as tap:
             total.set(f.multiply_add(Array(lines[tap], _BLOCK)[x + shift], weights[tap].spread(BLOCK), total.get()))
         Array(target, _BLOCK)[x] = total.get()
+
+
+def mix_few(f: Function, lines: Array, weights: Array, used: Number, target: Number, count: Any) -> None:
+    """As `mix`, with no shift. For as few lines as a resize mostly has, their places and weights stay in registers."""
+    for few in range(1, _FEW_LINES + 1):
+        with f.when(used == few):
+            taps = [(Array(lines[tap], _BLOCK), weights[tap].spread(BLOCK)) for tap in range(few)]
+            with f.loop(0, count, BLOCK) as x:
+                total = _BLOCK(None)
+                for line, weight in taps:
+                    total = f.multiply_add(line[x], weight, total)
+                Array(target, _BLOCK)[x] = total
+    with f.when((used < 1) | (used > _FEW_LINES)):
+        mix(f, lines, weights, used, 0, target, count)
 
 
 def mix_twice(f: Function, lines: Array, weights: Array, used: Number, sums: Sequence[Number], count: Any) -> None:

@@ -75,7 +75,7 @@ class VerticalFilter:
             with f.loop(begin, (begin + chunk).at_most(down.taps)) as tap, f.when(weights[tap] != 0.0):
                 chosen[used.get()], factors[used.get()] = self._in_ring(down.starts[output] + tap), weights[tap]
                 used.set(used.get() + 1)
-            lines.mix(f, chosen, factors, used.get(), 0, buffers.line, self.strip.size)
+            lines.mix_few(f, chosen, factors, used.get(), buffers.line, self.strip.size)
 
     def _shared_taps(self) -> tuple[Number, Number]:
         """The first of a blur's taps that weighs anything, and how many do: 0 unless `_blur_two_rows` can take them."""
