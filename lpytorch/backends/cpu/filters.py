@@ -10,6 +10,7 @@ import torch
 from lpytorch.backends.access import HEIGHT_WORD, OPERAND_WORDS, Access, Launch, Layout, Lineup, Operand, axis_trace
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.cpu import lines, native, permutes
+from lpytorch.backends.cpu.code_tables import decoding_function
 from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filter_job import FilterJob, Scratch, Vertical
 from lpytorch.backends.cpu.filter_loop import filter_tiles, spread_tiles
@@ -74,7 +75,8 @@ def _job_start(
         Access(found, transposed and trace.is_placed, wide and bool(trace.fetched))
         for trace, found in ((before, (*layouts[:count], line)), (after, (line, *layouts[count:])))
     )
-    reader, writer = (row_sums_function if sums_rows else row_function)(before, reading), row_function(after, writing)
+    reader = (row_sums_function if sums_rows else decoding_function)(before, reading)
+    writer = row_function(after, writing)
     tile_rows, tile_width = tile_size(down, across, channels, vertical, images, threads)
     buffers, slots, columns = lay_out(down, across, channels, tile_rows, tile_width, vertical, bundles)
     if bundles:

@@ -4,24 +4,21 @@ In a bilinear reduction each source row feeds two output rows. So this function 
 and carries the start of the next one over. It adds in the same order as `lines.mix`, and gives the same bits.
 """
 
-import ctypes
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from llvmlite import ir
 
-from lpytorch.backends.access import Access, Operand
+from lpytorch.backends.access import Access
 from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.builder import F32, F64, I32, I64, Array, Number, Variable
-from lpytorch.backends.cpu.emit import Row, RowPrinter, row_function
-from lpytorch.compiler.channels import counterparts
+from lpytorch.backends.cpu.code_tables import is_curve_of_codes, values_of_codes
+from lpytorch.backends.cpu.emit import RowPrinter
 from lpytorch.compiler.program import Trace
 
 _IN_ONE_PIECE = (("planar", "line"), ("interleaved", "interleaved line"))
 _AHEAD = 64  # Pixels to prefetch. Many rows are read side by side, and more would crowd the cache.
-_SHORT = 24  # Nodes. A formula that only scales its codes is quicker than any table.
 
 
 class Rows(NamedTuple):
@@ -39,18 +36,14 @@ def looks_up(trace: Trace, access: Access, processor: native.Processor) -> bool:
 
     Neighbouring pixels are alike, so little of the table is in use at a time. Pure noise takes a fifth longer.
     """
-    is_plain = trace.inputs[0].dtype == torch.uint8 and access.layouts in _IN_ONE_PIECE and len(trace.nodes) > _SHORT
-    return is_plain and processor.has("avx2") and not processor.has("avx512f") and counterparts(trace) is not None
+    is_quick = processor.has("avx2") and not processor.has("avx512f")
+    return is_quick and access.layouts in _IN_ONE_PIECE and is_curve_of_codes(trace)
 
 
 @functools.cache
 def pair_table(trace: Trace) -> np.ndarray:
-    """The decoded values of any two bytes. The kernel's own formula fills it, so both give the same bits."""
-    codes, values = np.arange(256, dtype=np.uint8), np.empty(256, np.float32)
-    operand = np.array(Operand(codes.ctypes.data, 0, 0, 0, 1, 1, 256), np.int64)
-    decode = row_function(trace, Access(("planar", "line"), False, False))
-    row = Row(operand.ctypes.data, 0, 0, 0, 0, 256, line_out=values.ctypes.data)
-    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(row))(decode)(*row)
+    """The decoded values of any two bytes."""
+    values = values_of_codes(trace)
     return np.stack(np.meshgrid(values, values), -1)
 
 
