@@ -50,12 +50,10 @@ def fits_in_registers(trace: Trace, access: Access, processor: native.Processor)
 
 
 def _look_up(f: Function, table: Sequence[int], codes: Any) -> Any:
-    """A permute reads 128 bytes. The second one takes the codes that the first has left in place."""
-    is_high, found = f.icmp_signed("<", codes, _BYTES(None)), codes
-    for start, chosen in ((0, f.not_(is_high)), (2 * _RUN, is_high)):
-        first, second = [_BYTES(table[place : place + _RUN]) for place in (start, start + _RUN)]
-        found = f.select(chosen, f.call_llvm("x86.avx512.vpermi2var.qi.512", _BYTES, [first, found, second]), found)
-    return found
+    """A permute picks from 128 bytes, so the highest bit chooses between two."""
+    parts = [_BYTES(table[place : place + _RUN]) for place in range(0, 256, _RUN)]
+    low, high = [f.call_llvm("x86.avx512.vpermi2var.qi.512", _BYTES, [parts[i], codes, parts[i + 1]]) for i in (0, 2)]
+    return f.select(f.icmp_signed("<", codes, _BYTES(None)), high, low)
 
 
 def _zipped(f: Function, low: Any, high: Any, kind: Any) -> list[Any]:
