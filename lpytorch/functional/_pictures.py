@@ -37,8 +37,8 @@ class Move(NamedTuple):
 
 
 def check_size(height: int, width: int) -> None:
-    pixels = height * width
-    if is_dynamo_compiling() or type(pixels) is torch.SymInt or largest(pixels) <= 2**20:
+    pixels = largest(height) * largest(width)
+    if is_dynamo_compiling() or isinstance(pixels, torch.SymInt) or pixels <= 2**20:
         return
     given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_PIXELS)
     try:

@@ -16,11 +16,11 @@ LEAST_ROWS = 4  # Fewer pictures are quicker one by one.
 class Unlike(Exception):
     """Only pictures with equal `keys` can stay together. Without keys, none can."""
 
-    def __init__(self, keys: np.ndarray | None = None) -> None:
+    def __init__(self, keys: Sequence[Any] | None = None) -> None:
         self.keys = keys
 
     def parts(self, count: int) -> list[list[int]]:
-        found = [] if self.keys is None else rows_by_key(self.keys.tolist())
+        found = [] if self.keys is None else rows_by_key(self.keys)
         return found if len(found) > 1 else [[row] for row in range(count)]
 
 
@@ -32,6 +32,13 @@ def rows_by_key(keys: Sequence[Any]) -> list[list[int]]:
     for row, key in enumerate(keys):
         found.setdefault(key, []).append(row)
     return [part for rows in found.values() for part in ([rows] if len(rows) >= LEAST_ROWS else [[r] for r in rows])]
+
+
+def the_same(keys: list[Any]) -> Any:
+    """The key that all pictures have."""
+    if keys.count(keys[0]) < len(keys):
+        raise Unlike(keys)
+    return keys[0]
 
 
 def among(items: list[Any], rows: Sequence[int]) -> list[Any]:
@@ -81,11 +88,11 @@ class Column:
 
     def __bool__(self) -> bool:
         if np.count_nonzero(self.values) < len(self.values):
-            raise Unlike(self.values != 0)
+            raise Unlike((self.values != 0).tolist())
         return True
 
     def __index__(self) -> NoReturn:
-        raise Unlike(self.values)
+        raise Unlike(self.values.tolist())
 
     __int__ = __float__ = __hash__ = __index__
 

@@ -1,5 +1,6 @@
 """Running a recipe on each of many samples, straight into one batch."""
 
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from lpytorch.recipe.collation import Stackable, collate, with_tensors
 from lpytorch.recipe.groups import Deferred, Group, runs_for
 from lpytorch.recipe.in_order import first_draw, visit_in_order
 from lpytorch.recipe.items import like
+from lpytorch.recipe.nesting import all_with_leaf
 from lpytorch.recipe.run import Run
 from lpytorch.recipe.sample import END
 from lpytorch.recipe.together import visit_together
@@ -43,6 +45,8 @@ def _check_alike(found: Sequence[tuple[Any, list[int]]], where: str, target: tor
 
 def _with_places(pictures: Sequence[Any]) -> list[tuple[Any, list[int]]]:
     """Each picture once. That of a group stands in all its samples."""
+    if isinstance(pictures[0], Picture) and all(map(operator.is_, pictures, pictures[1:])):
+        return [(pictures[0], [*range(len(pictures))])]
     found: dict[Any, tuple[Any, list[int]]] = {}
     for number, item in enumerate(pictures):
         found.setdefault(item if isinstance(item, Picture) else number, (item, []))[1].append(number)
@@ -90,7 +94,7 @@ def _can_stay(run: Deferred) -> bool:
 def _with_open_pictures(run: Deferred) -> list[Any]:
     """Its samples, as `collate` takes them."""
     if isinstance(run, Group):
-        return run.samples_with(Stackable(run.picture))
+        return all_with_leaf(run.samples, run.place, Stackable(run.picture))
     places = run.roles()[0]
     if not places:
         raise ValueError(
@@ -107,6 +111,16 @@ def _with_open_pictures(run: Deferred) -> list[Any]:
             )
             items[place] = Stackable(pixels)
     return [run.rebuild(items)]
+
+
+def _in_order(runs: Sequence[Deferred]) -> list[Any]:
+    """The samples of all runs, as `collate` takes them."""
+    if len(runs) == 1:
+        return _with_open_pictures(runs[0])
+    opened: dict[int, Any] = {}
+    for run in runs:
+        opened.update(zip(run.numbers, _with_open_pictures(run), strict=True))
+    return list(map(opened.__getitem__, range(len(opened))))
 
 
 def _send_targets(batch: Any, device: torch.device) -> Any:
@@ -142,9 +156,5 @@ def run_batch(
     if not runs:
         raise ValueError("Expected at least one picture for a batch, got none.")
     _finish_masks(runs, target)
-    opened: dict[int, Any] = {}
-    for run in runs:
-        opened.update(zip(run.numbers, _with_open_pictures(run), strict=True))
-    in_order = list(map(opened.__getitem__, range(len(opened))))
-    batch = collate(in_order, lambda pictures, where: _stack(pictures, where, target), stack_targets)
+    batch = collate(_in_order(runs), lambda pictures, where: _stack(pictures, where, target), stack_targets)
     return batch if target is None else _send_targets(batch, target)

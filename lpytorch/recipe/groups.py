@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves
 
+from lpytorch._memo import memoize
 from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import abstraction, is_watched
 from lpytorch.functional._checks import plain
 from lpytorch.functional._files import ImageFile
 from lpytorch.functional._opening import TENSOR_PICTURES, can_open
 from lpytorch.functional._pictures import Picture
-from lpytorch.plan.columns import Unlike, among, pick, rows_by_key
+from lpytorch.plan.columns import LEAST_ROWS, Unlike, among, pick, rows_by_key, the_same
 from lpytorch.recipe.items import Batch, roles_of
-from lpytorch.recipe.nesting import put_together, take_apart
+from lpytorch.recipe.nesting import leaves_of_all, with_leaf
 from lpytorch.recipe.run import Run, known_step
 from lpytorch.recipe.sample import END
 from lpytorch.recipe.step import Params, Step
@@ -67,9 +68,10 @@ class Group(Deferred):
     """Samples that each hold one picture, in the same place, and no annotation. Sizes and draws are columns."""
 
     def __init__(self, picture: Picture, place: int, samples: list[Any], numbers: list[int]) -> None:
-        """Each of the `samples` is a structure and its leaves."""
+        """`place` is that of the picture among the leaves of each of the `samples`."""
         super().__init__(picture, numbers)
-        self.picture, self.place, self.samples, self._items = picture, place, samples, [picture]
+        self.picture, self.place, self.samples = picture, place, samples
+        self._items, self._pictures = [picture], [picture]
 
     def take(self, member: Any, per_sample: bool) -> list[Deferred]:
         """The member's step `_takes_columns`, and has drawn already."""
@@ -96,21 +98,15 @@ class Group(Deferred):
         if len(rows) > 1:
             part: Deferred = Group(picture, self.place, [self.samples[row] for row in rows], numbers)
         else:
-            structure, leaves = self.samples[rows[0]]
-            part = Deferred(put_together(structure, iter(leaves)), numbers)
-            part.put(self.place, picture, leaves[self.place])
+            part = Deferred(with_leaf(self.samples[rows[0]]), numbers)
+            part.put(self.place, picture, part.items[self.place])
         part.optional_step, part._outer_steps = self.optional_step, self._outer_steps
         part._optional_steps = self._optional_steps
         part.params = self.params and {name: pick(value, rows) for name, value in self.params.items()}
         return part
 
-    def samples_with(self, item: Any) -> list[Any]:
-        """Each sample, with this item in place of its picture."""
-        for _, leaves in self.samples:
-            leaves[self.place] = item
-        return [put_together(structure, iter(leaves)) for structure, leaves in self.samples]
 
-
+@memoize
 def _place_of_lone_picture(kinds: tuple[type, ...]) -> int | None:
     """None unless these leaves hold one tensor picture, no annotation, and nothing that a step could make a picture."""
     places, annotations = roles_of(kinds)
@@ -121,41 +117,33 @@ def _place_of_lone_picture(kinds: tuple[type, ...]) -> int | None:
     return None if rivals or any(issubclass(kind, (np.ndarray, ImageFile)) for kind in kinds) else places[0]
 
 
-def _opened(tensors: list[torch.Tensor], rows: list[int], kind: type) -> list[tuple[Picture, list[int]]]:
-    """One picture for each memory layout that enough of these tensors have."""
-    if len(rows) < 2:
-        return []
-    try:
-        pixels: Any = TensorList(among(tensors, rows))
-        return [(Picture(TensorSource(pixels), kind), rows)] if all(pixels.shape) else []
-    except Unlike as unlike:
-        return [one for part in unlike.parts(len(rows)) for one in _opened(tensors, among(rows, part), kind)]
-
-
 def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
-    """Among these samples, whose leaves are of the same types."""
-    kinds = tuple(map(type, samples[0][1]))
-    place, found = _place_of_lone_picture(kinds), []
-    if place is None or is_watched():
-        return []
-    tensors = [leaves[place] for _, leaves in samples]
-    tensors = tensors if kinds[place] is torch.Tensor else list(map(plain, tensors))
-    for rows in rows_by_key(list(map(_what_lists_share, tensors))):
-        first = tensors[rows[0]]
-        if not abstraction((first,)) and can_open(first) and first.ndim == 3 and not first.requires_grad:
-            for picture, part in _opened(tensors, rows, kinds[place]):
-                found.append(Group(picture, place, among(samples, part), among(numbers, part)))
-    return found
+    """One for each kind of sample, tensor and memory layout that enough of these samples have."""
+    try:
+        leaves = leaves_of_all(samples)
+        kinds = tuple([type(each[0]) for each in leaves])
+        place = _place_of_lone_picture(kinds)
+        if place is None:
+            return []
+        tensors = leaves[place] if kinds[place] is torch.Tensor else [*map(plain, leaves[place])]
+        the_same([*map(_what_lists_share, tensors)])
+        first = tensors[0]
+        if abstraction((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
+            return []
+        pixels: Any = TensorList(tensors)
+        return [Group(Picture(TensorSource(pixels), kinds[place]), place, samples, numbers)] if all(pixels.shape) else []
+    except Unlike as unlike:
+        parts = [rows for rows in unlike.parts(len(numbers)) if len(rows) > 1]
+    return [group for rows in parts for group in _groups(among(samples, rows), among(numbers, rows))]
 
 
 def runs_for(samples: Iterable[Any]) -> list[Deferred]:
     """Groups of as many samples as can be walked as one, and a run for each other sample."""
-    apart: list[tuple[Any, list[Any]]] = []
-    for sample in samples:
-        leaves: list[Any] = []
-        apart.append((take_apart(sample, leaves), leaves))
-    runs: list[Deferred] = []
-    for numbers in rows_by_key([(*map(type, leaves),) for _, leaves in apart]):
-        runs += _groups(among(apart, numbers), numbers) if len(numbers) > 1 else ()
-    left = sorted(set(range(len(apart))).difference(*[run.numbers for run in runs]))
-    return runs + [Deferred(put_together(apart[number][0], iter(apart[number][1])), [number]) for number in left]
+    # An iterator may fill one container anew for each sample.
+    samples = [*samples] if isinstance(samples, (list, tuple)) else [*map(with_leaf, samples)]
+    numbers = [*range(len(samples))]
+    runs: list[Deferred] = [*_groups(samples, numbers)] if len(samples) >= LEAST_ROWS and not is_watched() else []
+    if len(runs) == 1 and runs[0].numbers is numbers:
+        return runs
+    left = sorted(set(numbers).difference(*[run.numbers for run in runs]))
+    return runs + [Deferred(with_leaf(samples[number]), [number]) for number in left]
