@@ -18,11 +18,10 @@ A tensor can be more than a pointer, sizes and strides:
 import operator
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.plan.columns import Unlike, values_of
+from lpytorch.plan.columns import Unlike, column_of
 
 # A tensor that can be read through its address; that address; its dtype, shape and strides; and its last offset.
 Located: TypeAlias = tuple[Any, Any, torch.dtype, tuple[Any, ...], tuple[Any, ...], Any]
@@ -63,10 +62,13 @@ def _mended(tensor: torch.Tensor, needed: int) -> torch.Tensor:
 
 def _check_all(tensors: Any, address: Any, last: Any) -> None:
     """The same tests for a list. If any fails, the tensors are located one by one."""
-    size, addresses = tensors[0].itemsize, values_of(address, len(tensors))
-    room = np.array([one.untyped_storage().nbytes() // size - one.storage_offset() for one in tensors])
-    is_odd = (addresses == 0) | (addresses % size > 0) | (values_of(last, len(tensors)) >= room)
-    if np.count_nonzero(is_odd) or any(map(torch.Tensor.is_neg, tensors)):
+    size, starts = tensors[0].itemsize, [*map(torch.Tensor.storage_offset, tensors)]
+    held = column_of([*map(torch.UntypedStorage.nbytes, map(torch.Tensor.untyped_storage, tensors))])
+    try:
+        fit = address and (last + column_of(starts) + 1) * size <= held and (size == 1 or not address % size)
+    except Unlike:
+        fit = False
+    if not fit or any(map(torch.Tensor.is_neg, tensors)):
         raise Unlike
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lpytorch.plan.columns import OneForEach, column, columns_of, pick
+from lpytorch.plan.columns import OneForEach, column, column_of, columns_of, pick
 
 
 class TensorList(OneForEach):
@@ -24,7 +24,7 @@ class TensorList(OneForEach):
     def data_ptr(self) -> Any:
         """Ask only when they are about to be read, since the answer is kept."""
         if self._addresses is None:
-            self._addresses = column(np.array([*map(torch.Tensor.data_ptr, self.tensors)]))
+            self._addresses = column_of([*map(torch.Tensor.data_ptr, self.tensors)])
         return self._addresses
 
     def narrow(self, dim: int, start: Any, length: Any) -> "TensorList":

@@ -77,6 +77,7 @@ class Column:
     __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
     __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
     __floordiv__, __rfloordiv__ = _operator(operator.floordiv), _operator(operator.floordiv, swap=True)
+    __mod__ = _operator(operator.mod)
     __lt__, __le__, __eq__ = _operator(operator.lt), _operator(operator.le), _operator(operator.eq)
     __gt__, __ge__, __ne__ = _operator(operator.gt), _operator(operator.ge), _operator(operator.ne)
 
@@ -110,9 +111,14 @@ def column(values: np.ndarray) -> Any:
     return values.item(0) if held == held[: values.itemsize] * len(values) else Column(values)
 
 
+def column_of(numbers: Sequence[Any]) -> Any:
+    """As `column`, from Python's numbers."""
+    return numbers[0] if numbers.count(numbers[0]) == len(numbers) else column(np.array(numbers))
+
+
 def columns_of(rows: Sequence[Sequence[Any]]) -> list[Any]:
     """From the numbers of each picture to a `column` for each number."""
-    return [each[0] if each.count(each[0]) == len(each) else column(np.array(each)) for each in zip(*rows, strict=True)]
+    return [*map(column_of, zip(*rows, strict=True))]
 
 
 def pick(value: Any, rows: Sequence[int]) -> Any:

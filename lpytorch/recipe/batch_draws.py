@@ -1,9 +1,10 @@
 """Random draws with one value for each item of a batch. They are made on its device, in one call for each step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from lpytorch.passes.drawn import Rows, later
@@ -43,28 +44,33 @@ def offset_within(share: Channel, room: Any) -> Channel:
     return minimum(floor(share * (room + 1)), room)
 
 
+def _attempt(area: Any, aspect: Any, rows: Any, columns: Any, ranges: Sequence[Any], functions: Any) -> tuple[Any, Any]:
+    """The height and the width of a box, from two draws from 0..1. `functions` are exp, sqrt and round."""
+    (least, most, narrowest, widest), (power, root, nearest) = ranges, functions
+    area, aspect = (area * (most - least) + least) * (rows * columns), power(aspect * (widest - narrowest) + narrowest)
+    return nearest(root(area / aspect)), nearest(root(area * aspect))
+
+
+def _fits(height: Any, width: Any, rows: Any, columns: Any) -> Any:
+    return (height > 0) & (height <= rows) & (width > 0) & (width <= columns)
+
+
+def _ranges(scale: Sequence[float], ratio: Sequence[float]) -> tuple[float, ...]:
+    return min(scale), max(scale), math.log(min(ratio)), math.log(max(ratio))
+
+
 def _first_fit(areas: Color, aspects: Color, rest: Color, *settings: Channel) -> Color:
-    rows, columns, height, width, margin, least, most, narrowest, widest = settings
+    rows, columns, height, width, margin, *ranges = settings
     found = rest[0] < 0
     for area, aspect in zip(areas[::-1], aspects[::-1], strict=True):
-        area, aspect = (
-            (area * (most - least) + least) * (rows * columns),
-            exp(aspect * (widest - narrowest) + narrowest),
-        )
-        tall, wide = rounded(sqrt(area / aspect)), rounded(sqrt(area * aspect))
-        fits = (tall > 0) & (tall <= rows - margin) & (wide > 0) & (wide <= columns - margin)
+        tall, wide = _attempt(area, aspect, rows, columns, ranges, (exp, sqrt, rounded))
+        fits = _fits(tall, wide, rows - margin, columns - margin)
         height, width, found = where(fits, tall, height), where(fits, wide, width), found | fits
     top, left = (
         where(found, offset_within(share, room), floor(room / 2))
         for share, room in zip(rest[:2], (rows - height, columns - width), strict=True)
     )
     return top, left, height, width, *rest[2:]
-
-
-def _first_fit_in_table(table: Color, *settings: Channel) -> Color:
-    return _first_fit(
-        table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS], table[2 * ATTEMPTS : -4], *table[-4:], *settings
-    )
 
 
 def boxes(
@@ -80,14 +86,31 @@ def boxes(
 
     It gives top, left, height and width, and then `spare` more draws from 0..1. `ratio` is width over height.
     """
-    ranges = (min(scale), max(scale), math.log(min(ratio)), math.log(max(ratio)))
-    if batch.is_list:  # The sizes differ. One table for all spares the host some work.
-        table = _table(2 * ATTEMPTS + 2 + spare + 4, batch)
-        table.numpy()[-4:] = [values_of(side, batch.count) for side in (*size, *fallback)]
-        return later(_first_fit_in_table, 4 + spare, Rows(table), margin, *ranges)
     table = _table(2 * ATTEMPTS + 2 + spare, batch)  # An item's attempts lie side by side, so a seed keeps its boxes.
     tries = [Rows(part.view(batch.count, ATTEMPTS).T) for part in (table[:ATTEMPTS], table[ATTEMPTS : 2 * ATTEMPTS])]
-    return later(_first_fit, 4 + spare, *tries, Rows(table[2 * ATTEMPTS :]), *size, *fallback, margin, *ranges)
+    settings = *size, *fallback, margin, *_ranges(scale, ratio)
+    return later(_first_fit, 4 + spare, *tries, Rows(table[2 * ATTEMPTS :]), *settings)
+
+
+def boxes_for_list(
+    batch: Batch, size: Sequence[Any], scale: Sequence[float], ratio: Sequence[float], fallback: Callable[..., Any]
+) -> np.ndarray:
+    """As `boxes`, for pictures whose sizes are columns. The host needs the numbers at once, so NumPy finds them.
+
+    ``fallback(*size)`` is only called if a picture needs it.
+    """
+    count, table = batch.count, _table(2 * ATTEMPTS + 2, batch).numpy().astype(np.float64)
+    whole = np.array([values_of(side, count) for side in size], np.float64)
+    (rows, columns), areas, aspects = whole, table[:ATTEMPTS], table[ATTEMPTS:-2]
+    tall, wide = _attempt(areas, aspects, rows, columns, _ranges(scale, ratio), (np.exp, np.sqrt, np.rint))
+    fits = _fits(tall, wide, rows, columns)
+    first = fits.argmax(0) * count + np.arange(count)
+    sides, found = np.array([tall.take(first), wide.take(first)]), fits.take(first)
+    corner = table[-2:] * (whole - sides + 1)
+    if np.count_nonzero(found) < count:
+        sides = np.where(found, sides, [values_of(side, count) for side in fallback(*size)])
+        corner = np.where(found, corner, (whole - sides) / 2)
+    return np.array([*corner, *sides]).astype(np.int64)
 
 
 def _remainders(values: Color, *divisors: Channel) -> Color:

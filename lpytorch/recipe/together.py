@@ -1,6 +1,5 @@
 """Walking many samples through a recipe side by side, so that each member draws once for all of them."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +19,7 @@ from lpytorch.recipe.run import step_for
 from lpytorch.recipe.step import Params, Step
 
 _WHOLE_NUMBERS = ("top", "left", "height", "width", "translate")
+_SIGNS = np.array([1, -1])  # For tails and heads.
 
 
 def _one_by_one(runs: Sequence[Deferred]) -> list[Deferred]:
@@ -47,27 +47,34 @@ def hand_out_coins(runs: Sequence[Deferred], heads: Sequence[bool] | np.ndarray)
     start = 0
     for run in runs:
         if isinstance(run, Group):
-            run.params = {"sign": column(np.where(heads[start : start + len(run.numbers)], -1, 1))}
+            run.params = {"sign": column(_SIGNS.take(heads[start : start + len(run.numbers)]))}
         else:
             run.heads = bool(heads[start])
         start += len(run.numbers)
 
 
-def shared_out(params: Params, counts: Sequence[int]) -> list[Params]:
-    """From draws for many pictures to those for runs of so many each: plain numbers for one, and columns for more."""
+def _parts(values: np.ndarray, counts: Sequence[int]) -> list[Any]:
+    """For runs of so many pictures each: plain numbers for one, and a column for more."""
+    parts, start = [], 0
+    for count in counts:
+        parts.append(values[start].tolist() if count == 1 else column(values[start : start + count]))
+        start += count
+    return parts
+
+
+def _fields(params: Params, counts: Sequence[int]) -> list[list[Any]]:
+    """The `_parts` of each parameter, however deep its draws lie. One launch works out all that are `Drawn`."""
     fields = {
         name: ([value], None) if isinstance(value, Drawn) else tree_flatten(value) for name, value in params.items()
     }
     drawn = [leaf for leaves, _ in fields.values() for leaf in leaves if isinstance(leaf, Drawn)]
     with on_host():
-        rows = iter(work_out(drawn)[0].numpy(force=True)[:, 0] if drawn else ())
-    spans, found = list(itertools.pairwise(itertools.accumulate(counts, initial=0))), []
+        rows, found = iter(work_out(drawn)[0].numpy(force=True)[:, 0] if drawn else ()), []
 
     def parts_of(leaf: Any, dtype: type) -> list[Any]:
         if not isinstance(leaf, (Drawn, torch.Tensor)):
             return [leaf] * len(counts)
-        values: np.ndarray = (next(rows) if isinstance(leaf, Drawn) else leaf.numpy(force=True)).astype(dtype)
-        return [values[start].tolist() if stop == start + 1 else column(values[start:stop]) for start, stop in spans]
+        return _parts((next(rows) if isinstance(leaf, Drawn) else leaf.numpy(force=True)).astype(dtype), counts)
 
     for name, (leaves, structure) in fields.items():
         parts = [parts_of(leaf, np.int64 if name in _WHOLE_NUMBERS else np.float64) for leaf in leaves]
@@ -76,7 +83,14 @@ def shared_out(params: Params, counts: Sequence[int]) -> list[Params]:
             if structure is None or structure.is_leaf()
             else [tree_unflatten(row, structure) for row in zip(*parts, strict=True)]
         )
-    return [dict(zip(params, row, strict=True)) for row in zip(*found, strict=True)]
+    return found
+
+
+def shared_out(params: Params, counts: Sequence[int]) -> list[Params]:
+    """From draws for many pictures to those for runs of so many each."""
+    is_ready = {*map(type, params.values())} == {np.ndarray}
+    fields = [_parts(values, counts) for values in params.values()] if is_ready else _fields(params, counts)
+    return [dict(zip(params, row, strict=True)) for row in zip(*fields, strict=True)]
 
 
 def sizes_of(run: Deferred, picture: Picture) -> list[tuple[int, int]]:

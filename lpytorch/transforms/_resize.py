@@ -13,7 +13,7 @@ from lpytorch.functional._pictures import Picture
 from lpytorch.functional._resize import add_resize, add_resized_crop
 from lpytorch.plan.columns import smaller
 from lpytorch.recipe import quick_draws
-from lpytorch.recipe.batch_draws import boxes
+from lpytorch.recipe.batch_draws import boxes, boxes_for_list
 from lpytorch.recipe.items import Batch, size_of
 from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
@@ -88,7 +88,10 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
 
     def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
         size = size_of(inputs)
-        drawn = boxes(batch, size, self.scale, self.ratio, self._largest(*size))
+        if batch.is_list:
+            drawn: Any = boxes_for_list(batch, size, self.scale, self.ratio, self._largest)
+        else:
+            drawn = boxes(batch, size, self.scale, self.ratio, self._largest(*size))
         return dict(zip(("top", "left", "height", "width"), drawn, strict=True))
 
     @property
