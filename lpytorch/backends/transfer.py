@@ -6,15 +6,15 @@ import torch
 
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.choice import default_backend
-from lpytorch.backends.torch_state import abstraction, needs_gradient
+from lpytorch.backends.torch_state import CPU, abstraction, needs_gradient
 from lpytorch.plan.layout import dense_strides, dim_order
 
 _ALIGNMENT = 16
 
 
-def host_buffer(size: int, device: torch.device) -> torch.Tensor:
-    """Bytes to copy to a device from. torch hands a pinned buffer out again only once its copy is done."""
-    return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=device.type == "cuda")
+def host_buffer(size: int, device: torch.device, dtype: torch.dtype = torch.uint8) -> torch.Tensor:
+    """Memory to copy to a device from. torch hands a pinned buffer out again only once its copy is done."""
+    return torch.empty(size, dtype=dtype, device=CPU, pin_memory=device.type == "cuda")
 
 
 def is_away_from_host(device: torch.device) -> bool:

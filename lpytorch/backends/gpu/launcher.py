@@ -1,6 +1,7 @@
 """From a printed kernel to a launch, alone or joined with like ones. The same code serves a GPU and the interpreter."""
 
 import contextlib
+import ctypes
 import functools
 import inspect
 import linecache
@@ -139,13 +140,15 @@ def launch_rows(sequences: Sequence[Sequence[Row]], device: torch.device) -> Non
             groups.setdefault((depth, row[0]), []).append(row)
     ordered = [groups[key] for key in sorted(groups, key=lambda key: key[0])]
     tables = [_packed(rows[0][0], rows) for rows in ordered]
-    staging = host_buffer(sum(map(len, tables)), device)
-    staging.numpy().data[:] = b"".join(tables)
-    words, place = staging.to(device, non_blocking=True).view(torch.int64), 0
+    joined = b"".join(tables)
+    staging = host_buffer(len(joined) // 8, device, torch.int64)
+    ctypes.memmove(staging.data_ptr(), joined, len(joined))
+    words, place = staging.to(device, non_blocking=True), 0
     for rows, table in zip(ordered, tables, strict=True):
         kernel, programs = rows[0][0], max([row[1] for row in rows])
         width = len(kernel.arguments) + 1
         for left in range(len(table) // (8 * width), 0, -_MOST_JOINED):
             grid = programs, min(left, _MOST_JOINED)
-            _start(_jit(kernel, True), grid, device, [words[place:]], warmup=False, num_warps=kernel.warps)
+            rest = words[place:] if place else words
+            _start(_jit(kernel, True), grid, device, [rest], warmup=False, num_warps=kernel.warps)
             place += grid[1] * width
