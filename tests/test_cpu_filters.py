@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import lpytorch as lp
 from lpytorch import functional as LF
-from lpytorch.backends.cpu import filters, native, permutes
+from lpytorch.backends.cpu import code_tables, filters, native, permutes
 from lpytorch.backends.cpu.schedule import stages_of
 from lpytorch.compiler import pieces
 from lpytorch.compiler.channels import counterparts
@@ -85,13 +85,49 @@ def test_the_curves_around_a_filter_are_as_close_as_float32(space):
 
 
 def test_a_mild_resize_takes_bundles_and_pieces_just_where_the_processor_has_them(monkeypatch):
-    loops, traces, loop_address, row_function = [], [], filters.loop_address, filters.row_function
+    loops, traces, loop_address = [], [], filters.loop_address
     monkeypatch.setattr(filters, "loop_address", lambda *given: loops.append(given[0]) or loop_address(*given))
-    monkeypatch.setattr(filters, "row_function", lambda *given: traces.append(given[0]) or row_function(*given))
+    for name in ("row_function", "decoding_function"):
+        original = getattr(filters, name)
+        monkeypatch.setattr(filters, name, lambda *given, run=original: traces.append(given[0]) or run(*given))
     filters._job_start.cache_clear()
     lp.Compose([lp.Resize(24), *TO_FLOATS])(interleaved(picture(3, 36, 50, dtype=torch.uint8)))
     in_pieces = [traced for traced in traces if any(node.op == "pick" for node in traced.nodes.values())]
     assert (permutes.resample in loops, len(in_pieces)) == ((True, 2) if native.HOST.has("avx512f") else (False, 0))
+
+
+@pytest.mark.skipif(not native.HOST.has("avx512vbmi"), reason="needs AVX-512 VBMI")
+@pytest.mark.parametrize("layout", [torch.Tensor.contiguous, interleaved])
+@pytest.mark.parametrize(
+    ("channels", "step"), [(3, lp.Resize((5, 40))), (3, lp.GaussianBlur(3, 1.0)), (1, lp.Resize(7))]
+)
+def test_a_table_in_registers_gives_the_bits_of_the_formula(channels, step, layout, monkeypatch):
+    """On any processor that can run it, and for a gray picture too, where it would not be chosen."""
+    codes = torch.cat([torch.randperm(256) for _ in range(channels * 9 * 2)]).byte().view(channels, 9, 512)
+    images = [layout(codes)[..., 3 : 3 + width] for width in (1, 17, 63, 64, 65, 127, 128, 200, 509)]
+    recipe, results, asked = lp.Compose([step, TO_FLOATS[0]]), [], []
+    for answer in (False, True):
+        monkeypatch.setattr(code_tables, "fits_in_registers", lambda *_, answer=answer: asked.append(answer) or answer)
+        for cached in (filters._job_start, code_tables.decoding_function):
+            cached.cache_clear()
+        results.append([recipe(image) for image in images])
+    for cached in (filters._job_start, code_tables.decoding_function):
+        cached.cache_clear()
+    assert set(asked) == {False, True}
+    assert_close(*results, rtol=0, atol=0)
+
+
+def test_only_a_curve_of_single_codes_becomes_a_table():
+    def is_curve(formula, dtype=torch.uint8, parameters=0):
+        return code_tables.is_curve_of_codes(trace(Program(formula, torch.float32), (Format(dtype, 3),), parameters))
+
+    def decoded(pixel, gain=1.0):
+        return tuple(SRGB_CURVE.decode(channel) * gain for channel in pixel)
+
+    assert is_curve(decoded)
+    assert not is_curve(decoded, torch.uint16)
+    assert not is_curve(decoded, parameters=1)
+    assert not is_curve(lambda pixel: decoded(pixel)[::-1])
 
 
 def test_the_usual_curves_can_be_cut_into_pieces():

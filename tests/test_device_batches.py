@@ -71,7 +71,7 @@ def test_a_batch_that_is_sent_equals_one_call_for_each(name, backend, copies, de
     assert len(copies) == (backend != "cpu")
 
 
-@pytest.mark.parametrize("way", [[lp.RandomCrop(16), lp.Resize(8)], [lp.GaussianBlur(5, 1.0), lp.CenterCrop(10)]])
+@pytest.mark.parametrize("way", [[lp.RandomCrop(16), lp.Resize(8)], [lp.GaussianBlur(5, 1.0), lp.CenterCrop(12)]])
 def test_only_the_windows_travel(way, backend, copies, device):
     samples = [picture(3, 200, 300, dtype=torch.uint8), PIL.Image.new("RGB", (150, 90))]
     lp.Compose([lp.ToImage(), *way]).batch(samples, device=device)
@@ -160,6 +160,7 @@ def drawn(members, together, monkeypatch, count=1200):
     "member",
     [
         lp.RandomResizedCrop(8, scale=(0.3, 1.0)),
+        lp.RandomResizedCrop(8, scale=(0.8, 1.0), ratio=(0.5, 3.0)),  # Many draws fit late, and some never.
         lp.RandomCrop(10, padding=2),
         lp.RandomHorizontalFlip(0.3),
         lp.ColorJitter(0.4, 0.3, 0.2, 0.1),

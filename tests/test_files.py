@@ -14,6 +14,7 @@ import PIL.ImageOps
 import pytest
 import pyvips
 import torch
+from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torchvision import tv_tensors
 from torchvision.datasets import ImageFolder
@@ -230,6 +231,34 @@ def test_a_file_that_has_changed_is_not_decoded(decoder, tmp_path):
         path.write_bytes(data)
         with pytest.raises(OSError, match=r"a\.jpg"):
             file.read()
+
+
+@pytest.mark.parametrize("before", [0, 2**14 - 30, 2**14 - 7, 2**14 - 6, 65000])
+def test_a_long_header_is_read_from_a_path_as_from_bytes(before, tmp_path):
+    """A path is read in pieces. A comment moves the profile and the size across their ends."""
+    tagged = J.saved(IMAGE, icc_profile=PROFILES["a monitor"] + bytes(200_000), exif=J.turned(6))
+    data = tagged[:2] + b"\xff\xfe" + struct.pack(">H", before + 2) + bytes(before) + tagged[2:]
+    (path := tmp_path / "long.jpg").write_bytes(data)
+    assert torch.equal(lp.ImageFile(path).read(), lp.ImageFile(tagged).read())
+    assert not torch.equal(lp.ImageFile(path).read(), lp.ImageFile(path, profile=False).read())
+    path.write_bytes(data[:150_000])
+    with pytest.raises(OSError, match=r"long\.jpg: it is damaged or cut short"):
+        lp.ImageFile(path)
+
+
+@pytest.mark.filterwarnings("ignore")  # Both tools warn of what they cannot follow.
+@pytest.mark.parametrize("name", ["baseline", "CMYK"])
+def test_a_file_is_decoded_while_torch_traces(name):
+    def darkened(gain):
+        return lp.ImageFile(FILES[name]).read() * gain
+
+    half = torch.tensor(0.5)
+    expected = J.by_pillow(FILES[name]) * half
+    assert torch.equal(torch.jit.trace(darkened, torch.tensor(1.0))(half), expected)
+    assert torch.equal(torch.compile(darkened, backend="eager")(half), expected)
+    assert_close(torch.func.grad(lambda gain: darkened(gain).sum())(half), 2 * expected.sum())
+    with FakeTensorMode():
+        assert lp.ImageFile(FILES[name]).read().shape == expected.shape
 
 
 def test_what_cannot_be_a_picture_is_refused_at_once():

@@ -18,7 +18,7 @@ from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.functional._pictures import Picture
 from lpytorch.plan.columns import Column, Unlike, column, pick
 from lpytorch.recipe import batches
-from lpytorch.recipe.nesting import put_together, take_apart
+from lpytorch.recipe.nesting import all_with_leaf, leaves_of_all, put_together, take_apart
 from tests.helpers import interleaved, picture
 
 ENDING = [lp.ToDtype(torch.float32, scale=True), lp.Normalize([0.5], [0.25])]
@@ -26,7 +26,7 @@ TRAIN = lp.Compose([lp.RandomResizedCrop(6), lp.RandomHorizontalFlip(), *ENDING]
 
 
 @pytest.mark.parametrize(
-    "name", ["add", "sub", "mul", "truediv", "floordiv", "lt", "le", "eq", "ne", "gt", "ge", "and_"]
+    "name", ["add", "sub", "mul", "truediv", "floordiv", "lt", "le", "eq", "ne", "gt", "ge", "and_", "mod"]
 )
 def test_a_column_computes_what_each_of_its_numbers_would(name):
     function, first, second = getattr(operator, name), [7, -3, 12, 5], [2, 5, -5, 5]
@@ -57,6 +57,38 @@ def test_samples_come_apart_as_pytrees_do(sample):
     again = put_together(take_apart(sample, leaves), iter(leaves))
     assert list(map(id, leaves)) == list(map(id, tree_leaves(sample)))
     assert tree_flatten(again)[1] == tree_flatten(tree_map(lambda leaf: leaf, sample))[1]
+
+
+def test_like_samples_come_apart_side_by_side():
+    image, label = torch.zeros(1), np.int64(3)
+    for make in (
+        lambda x, n: x,
+        lambda x, n: (n, x),
+        lambda x, n: [n, {"a": x, f"key {n}": None}],
+        lambda x, n: (label, access.Target(x, n)),
+    ):
+        samples = [make(image + number, number) for number in range(5)]
+        rows = [tree_leaves(sample) for sample in samples]
+        assert [list(map(id, row)) for row in zip(*leaves_of_all(samples), strict=True)] == [
+            list(map(id, row)) for row in rows
+        ]
+        place = [type(leaf) for leaf in rows[0]].index(torch.Tensor)
+        assert all_with_leaf(samples, place, "new") == [make("new", number) for number in range(5)]
+        for odd in ((image, 1), [1, {"a": image}], (label, access.Target(image, 1.5))):
+            with pytest.raises(Unlike) as raised:
+                leaves_of_all([*samples, odd])
+            assert raised.value.parts(6) == [[0, 1, 2, 3, 4], [5]]
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_an_iterator_may_fill_one_container_anew(together):
+    def samples(sample):
+        for number in range(6):
+            sample.update(image=torch.full((3, 9, 9 + number), number, dtype=torch.uint8), label=number)
+            yield sample
+
+    batch = lp.Compose([lp.RandomResizedCrop(1)]).batch(samples({}), together=together)
+    assert batch["image"][:, 0, 0, 0].tolist() == batch["label"].tolist() == list(range(6))
 
 
 def random_members(draw):
@@ -155,12 +187,14 @@ def test_pictures_keep_their_places_when_groups_part(together):
 
 @pytest.mark.parametrize("together", [False, True])
 def test_a_list_is_described_and_lined_up_once(together, fused, device, monkeypatch):
-    images = [picture(3, 14 + number, 25 - number, dtype=torch.uint8).to(device) for number in range(8)]
-    TRAIN.batch(images, together=together)
+    """No crop of these pictures is the whole one, or has the result's size. Such a picture would have other ops."""
+    images = [picture(3, 34 + number, 65 - number, dtype=torch.uint8).to(device) for number in range(8)]
+    recipe = lp.Compose([lp.RandomResizedCrop(48), lp.RandomHorizontalFlip(), *ENDING])
+    recipe.batch(images, together=together)
     calls, add, locate = [], Picture.add, access.locate
     monkeypatch.setattr(Picture, "add", lambda *given: calls.append("op") or add(*given))
     monkeypatch.setattr(access, "locate", lambda *given: calls.append(type(given[0])) or locate(*given))
-    TRAIN.batch(images, together=together)
+    recipe.batch(images, together=together)
     assert (calls.count("op"), calls.count(TensorList)) == (5, 1)
 
 

@@ -1,6 +1,7 @@
 """Draw, look up, run: a plan is made once for each kind of call, and never outlives a setting."""
 
 import gc
+import pickle
 import random
 import weakref
 
@@ -18,6 +19,9 @@ from torchvision.transforms.v2 import functional as TF
 import lpytorch as lp
 from benchmarks.recipes import VARIANTS, sample_for, steps
 from lpytorch import functional as LF
+from lpytorch.functional._moves import add_crop, add_flip
+from lpytorch.functional._opening import open_picture
+from lpytorch.functional._resize import add_resize
 from lpytorch.passes import run as running
 from lpytorch.plan import planner
 from lpytorch.recipe.run import step_for
@@ -146,6 +150,42 @@ def test_nothing_outside_a_plans_window_is_needed(seed, monkeypatch):
     expected = seeded(recipe, seed)(image)
     monkeypatch.setattr(PilSource, "read", spoiled_outside)
     assert torch.equal(seeded(recipe, seed)(image), expected)
+
+
+@pytest.mark.parametrize("antialias", [True, False])
+@pytest.mark.parametrize("mode", ["bilinear", "bicubic", "box", "hamming", "lanczos", "blur"])
+def test_a_filters_window_holds_what_it_weighs_and_little_more(mode, antialias):
+    """The oracle is the gradient of the reference, which is not zero just where a pixel counts."""
+    draw = random.Random(mode)
+    for _ in range(40):
+        length, outputs = draw.randint(2, 120), draw.randint(1, 120)
+        image = torch.rand(1, length, 1, dtype=torch.float64, requires_grad=True)
+        opened = open_picture(image)
+        if mode == "blur":
+            blur, outputs = lp.GaussianBlur((1, 2 * draw.randint(0, min(length - 1, 9)) + 1), 9.0, space="data"), length
+            blur._describe(opened, blur.make_params([image]))
+        else:
+            add_resize(opened, (outputs, 1), None, mode, antialias or mode == "lanczos", "data", "data")
+        low = draw.randrange(outputs)
+        add_crop(opened, low, 0, draw.randint(1, outputs - low), 1)
+        add_flip(opened, -2, draw.choice([1, -1]))
+        plan, values = opened.look_up()
+        top, _, height, _ = plan.window(values)
+        result = opened.result()
+        weighed = torch.autograd.grad(result, image, torch.rand_like(result) + 1)[0].flatten().nonzero()
+        spare = {"bicubic": 2, "lanczos": 3}.get(mode, 1)  # Their taps weigh nothing at whole distances.
+        assert top <= weighed.min() <= top + spare
+        assert top + height > weighed.max() >= top + height - 1 - spare
+
+
+def test_a_result_gets_its_type_without_changing_the_callers_tensor():
+    for image in (picture(3, 8, 8), picture(3, 8, 8).requires_grad_()):
+        for members in ([lp.ToImage()], [lp.ToImage(), lp.Resize(4)], [lp.ToImage(), lp.CenterCrop(8)]):
+            result = lp.Compose(members)(image)
+            assert (type(result), type(image)) == (tv_tensors.Image, torch.Tensor)
+            assert result.requires_grad == image.requires_grad
+            assert type(result + 1) is torch.Tensor
+            assert type(pickle.loads(pickle.dumps(result.detach()))) is tv_tensors.Image
 
 
 def test_a_crop_that_comes_to_fit_is_drawn_anew():

@@ -6,9 +6,11 @@ from torch.testing import assert_close
 
 import lpytorch as lp
 from lpytorch import functional as LF
+from lpytorch.backends.access import Access
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import (
     builder,
+    code_tables,
     copies,
     emit,
     filters,
@@ -22,6 +24,8 @@ from lpytorch.backends.cpu import (
 )
 from lpytorch.backends.cpu.objects import undefined_symbols
 from lpytorch.compiler.graph import Tables
+from lpytorch.compiler.program import Format, Program, trace
+from lpytorch.spaces.curves import SRGB_CURVE
 from tests import test_cpu_filters
 from tests.helpers import OPERATIONS, interleaved, picture, reference, run_python, value_and_gradient
 
@@ -71,6 +75,7 @@ def sources(monkeypatch):
                 monkeypatch.setattr(user, name, record)
     monkeypatch.setattr(filters, "_reads_closely", lambda *_: False)
     monkeypatch.setattr(launch, "_tables", lambda: Tables.NONE)
+    monkeypatch.setattr(filters, "decoding_function", filters.row_function)
     filters._job_start.cache_clear()
     launch._map_start.cache_clear()
     exercise()
@@ -89,6 +94,19 @@ def test_code_for_other_machines_needs_no_library(name, sources):
         code = native.compile_object(source, "entry", PROCESSORS[name])
         assert code[:4] == (b"\xcf\xfa\xed\xfe" if "macOS" in name else b"\x7fELF")
         assert undefined_symbols(code) == []
+
+
+@pytest.mark.parametrize("layouts", [("planar", "line"), ("interleaved", "line"), ("interleaved", "interleaved line")])
+def test_a_table_in_registers_needs_no_library(layouts):
+    native.llvm.initialize_all_targets()
+    native.llvm.initialize_all_asmprinters()
+    zen = native.Processor(LINUX, "znver4", "+sse4.1,+avx512f,+avx512bw,+avx512vbmi")
+    program = Program(lambda pixel: tuple(map(SRGB_CURVE.decode, pixel)), torch.float32)
+    given = trace(program, (Format(torch.uint8, 3),), 0, Tables.OF_PIECES), Access(layouts, False, False)
+    assert code_tables.fits_in_registers(*given, zen)
+    assert not any(code_tables.fits_in_registers(*given, other) for other in PROCESSORS.values())
+    source = code_tables.table_row_source(*given, bytes(range(256)) * 4, zen)
+    assert undefined_symbols(native.compile_object(source, "entry", zen)) == []
 
 
 def needing_libc(processor):

@@ -61,10 +61,10 @@ class Picture:
     is_mask = False
 
     def __init__(self, source: Source, kind: type) -> None:
-        self.source, self.kind, self.form = source, kind, source.form
-        shape, self.device = source.shape, source.device
+        self.source, self.kind, self.form, self.device = source, kind, source.form, source.device
+        shape = source.shape
+        self.leading, self.source_size = shape[:-3], shape[-2:]
         self.channels, self.height, self.width = shape[-3:]
-        self.leading, self.source_size = shape[:-3], (self.height, self.width)
         self.dtype = self.form.dtype
         self.in_range = not self.dtype.is_floating_point  # Whether its values are known to be those of integer codes.
         self.is_rgb = True  # A PIL image can hold nothing else.

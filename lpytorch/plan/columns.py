@@ -90,7 +90,7 @@ class Column:
     __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
     __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
     __floordiv__, __rfloordiv__ = _operator(operator.floordiv), _operator(operator.floordiv, swap=True)
-    __mod__ = _operator(operator.mod)
+    __mod__, __rmod__ = _operator(operator.mod), _operator(operator.mod, swap=True)
     __lt__, __le__, __eq__ = _comparison(operator.lt), _comparison(operator.le), _comparison(operator.eq)
     __gt__, __ge__, __ne__ = _comparison(operator.gt), _comparison(operator.ge), _comparison(operator.ne)
 

@@ -68,7 +68,7 @@ class Reach(NamedTuple):
 
     offset: int
     length: int
-    # For a filter, which makes `outputs` of those samples and keeps the `size` from `low` on: those three, and its taps.
+    # A filter has four more: how many outputs those samples give, how many it keeps, the first of them, and its taps.
     filter: Slots = ()
 
 
@@ -128,10 +128,7 @@ def _reaches(first: Pass | Call) -> tuple[Reach, ...]:
         return Reach(first.reads[0], first.reads[2]), Reach(first.reads[1], first.reads[3])
     axes: Any = first.work.filter.axes(first.numbers)  # They hold slots.
     return tuple(
-        [
-            Reach(a.offset, a.length, (a.length if a.mirrored else a.settings[0], a.size, a.low, a.taps))
-            for a in axes
-        ]
+        [Reach(a.offset, a.length, (a.length if a.mirrored else a.settings[0], a.size, a.low, a.taps)) for a in axes]
     )
 
 

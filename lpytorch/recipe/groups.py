@@ -131,7 +131,9 @@ def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
         if abstraction((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
             return []
         pixels: Any = TensorList(tensors)
-        return [Group(Picture(TensorSource(pixels), kinds[place]), place, samples, numbers)] if all(pixels.shape) else []
+        return (
+            [Group(Picture(TensorSource(pixels), kinds[place]), place, samples, numbers)] if all(pixels.shape) else []
+        )
     except Unlike as unlike:
         parts = [rows for rows in unlike.parts(len(numbers)) if len(rows) > 1]
     return [group for rows in parts for group in _groups(among(samples, rows), among(numbers, rows))]

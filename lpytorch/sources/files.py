@@ -23,15 +23,16 @@ _FIRST_SIDEWAYS = 5  # From this orientation on, the stored rows are the picture
 _FIRST_PIECE = 2**14  # Bytes. Most headers are shorter.
 
 
-def _header_in(data: bytes) -> Header:
+def _header_in(data: bytes) -> tuple[Header, int]:
+    """The header, and the length of the file."""
     if not data:
         raise damaged("it is empty")
     header = jpeg.read_header(data, len(data)) if data[:3] == jpeg.MAGIC else None
-    return header or pillow_files.read_header(io.BytesIO(data))
+    return header or pillow_files.read_header(io.BytesIO(data)), len(data)
 
 
 def _header_at(path: str) -> tuple[Header, int]:
-    """It also gives the file's length. A JPEG is read in growing pieces, until they hold its header."""
+    """As `_header_in`. A JPEG is read in growing pieces, until they hold its header."""
     with open(path, "rb", buffering=0) as stream:
         length = stream.seek(0, os.SEEK_END)
         stream.seek(0)
@@ -43,7 +44,8 @@ def _header_at(path: str) -> tuple[Header, int]:
                 raise damaged("it became shorter while it was read")
             start += more
         stream.seek(0)
-        return pillow_files.read_header(io.BufferedReader(stream)) if start else _header_in(start), length
+        with io.BufferedReader(stream) as buffered:
+            return (pillow_files.read_header(buffered), length) if start else _header_in(start)
 
 
 class FileSource:
@@ -57,7 +59,7 @@ class FileSource:
     def __init__(self, file: Any, profile: bool, orient: bool) -> None:
         self.file: str | bytes = os.path.abspath(os.fsdecode(file)) if not isinstance(file, bytes) else file
         try:
-            header, self._length = (_header_in(file), len(file)) if isinstance(file, bytes) else _header_at(self.file)
+            header, self._length = _header_at(self.file) if isinstance(self.file, str) else _header_in(self.file)
         except UnreadableFile as problem:
             raise self._named(problem) from None
         self.orientation = header.exif.orientation(header.xmp) if orient else 1
@@ -107,7 +109,7 @@ class FileSource:
         image = PIL.Image.frombytes(mode, (width, height), stored[part].tobytes())
         pixels = np.empty((*stored.shape[:2], 3), np.uint8)
         image = self.conversion.apply(image) if isinstance(self.conversion, Engine) else image.convert("RGB")
-        pixels[part] = np.asarray(image)
+        pixels[part] = np.array(image)
         return pixels.transpose(2, 0, 1)
 
     def read(self, window: Callable[[], Box]) -> torch.Tensor:

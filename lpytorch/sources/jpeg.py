@@ -16,7 +16,8 @@ _NO_PIXELS = "it ends before its pixels"
 
 def read_header(data: bytes, file_length: int) -> Header | None:
     """`data` is the start of the file. None if the header goes on beyond it. Stray bytes are passed over."""
-    frame, kind, exif, xmp, chunks = b"", 0, b"", b"", {}
+    frame, kind, exif, xmp = b"", 0, b"", b""
+    chunks: dict[bytes, bytes] = {}
     place, last = 2, len(data) - 4
     while place <= last:
         marker, start = data[place + 1], place + 4

@@ -127,7 +127,7 @@ def _attempt(turbo: Any, data: bytes, header: Header, window: Box, address: int,
 def _room_for(header: Header) -> tuple[Any, int]:
     """An interleaved picture of shape [C, H, W], and its address.
 
-    A tensor is quicker to hand on. It is an array while torch compiles or traces, which would not see the decoder write.
+    A tensor is quicker to hand on. While torch compiles or traces, a tensor may have no memory, so it is an array.
     """
     channels, height, width = 4 if header.mode == "CMYK" else 3, header.height, header.width
     if abstraction(()):
