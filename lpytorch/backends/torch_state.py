@@ -77,18 +77,18 @@ def adopt(fresh: torch.Tensor, kind: type) -> Any:
     return fresh
 
 
-def has_hooks(attributes: dict[str, Any]) -> bool:
-    """Whether calling the module with this `__dict__` does more than its `forward`. In doubt, it does."""
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling a module does more than its `forward`. In doubt, it does."""
     try:
         return bool(
-            attributes["_forward_hooks"]
-            or attributes["_forward_pre_hooks"]
-            or attributes["_backward_hooks"]
-            or attributes["_backward_pre_hooks"]
+            module._forward_hooks
+            or module._forward_pre_hooks
+            or module._backward_hooks
+            or module._backward_pre_hooks
             or modules._global_forward_hooks
             or modules._global_forward_pre_hooks
         )
-    except (AttributeError, KeyError):
+    except AttributeError:
         return True
 
 

@@ -122,7 +122,7 @@ class Plan(NamedTuple):
 
 
 def _reaches(first: Pass | Call) -> tuple[Reach, ...]:
-    if not isinstance(first, Pass) or first.last_uses.count(SOURCE) != 1:
+    if not isinstance(first, Pass) or sum([slot == SOURCE for slot in first.last_uses]) != 1:
         return ()
     if first.work is None or first.work.filter is None:
         return Reach(first.reads[0], first.reads[2]), Reach(first.reads[1], first.reads[3])

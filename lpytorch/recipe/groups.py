@@ -117,35 +117,37 @@ def _place_of_lone_picture(kinds: tuple[type, ...]) -> int | None:
     return None if rivals or any(issubclass(kind, (np.ndarray, ImageFile)) for kind in kinds) else places[0]
 
 
-def _groups(samples: list[Any], numbers: list[int]) -> list[Group]:
-    """One for each kind of sample, tensor and memory layout that enough of these samples have."""
-    try:
-        leaves = leaves_of_all(samples)
-        kinds = tuple([type(each[0]) for each in leaves])
-        place = _place_of_lone_picture(kinds)
-        if place is None:
-            return []
-        tensors = leaves[place] if kinds[place] is torch.Tensor else [*map(plain, leaves[place])]
-        the_same([*map(_what_lists_share, tensors)])
-        first = tensors[0]
-        if abstraction((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
-            return []
-        pixels: Any = TensorList(tensors)
-        return (
-            [Group(Picture(TensorSource(pixels), kinds[place]), place, samples, numbers)] if all(pixels.shape) else []
-        )
-    except Unlike as unlike:
-        parts = [rows for rows in unlike.parts(len(numbers)) if len(rows) > 1]
-    return [group for rows in parts for group in _groups(among(samples, rows), among(numbers, rows))]
+def _group_of(samples: list[Any], numbers: list[int]) -> Group | None:
+    """It raises `Unlike` if the samples differ in their leaves' types, or their pictures in dtype, device or layout."""
+    leaves = leaves_of_all(samples)
+    kinds = tuple([type(each[0]) for each in leaves])
+    place = _place_of_lone_picture(kinds)
+    if place is None:
+        return None
+    tensors = leaves[place] if kinds[place] is torch.Tensor else [*map(plain, leaves[place])]
+    the_same([*map(_what_lists_share, tensors)])
+    first = tensors[0]
+    if abstraction((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
+        return None
+    pixels: Any = TensorList(tensors)
+    return Group(Picture(TensorSource(pixels), kinds[place]), place, samples, numbers) if all(pixels.shape) else None
 
 
 def runs_for(samples: Iterable[Any]) -> list[Deferred]:
     """Groups of as many samples as can be walked as one, and a run for each other sample."""
     # An iterator may fill one container anew for each sample.
     samples = [*samples] if isinstance(samples, (list, tuple)) else [*map(with_leaf, samples)]
-    numbers = [*range(len(samples))]
-    runs: list[Deferred] = [*_groups(samples, numbers)] if len(samples) >= LEAST_ROWS and not is_watched() else []
-    if len(runs) == 1 and runs[0].numbers is numbers:
-        return runs
-    left = sorted(set(numbers).difference(*[run.numbers for run in runs]))
-    return runs + [Deferred(with_leaf(samples[number]), [number]) for number in left]
+    runs: list[Deferred] = []
+    waiting, left, may_group = [[*range(len(samples))]], [], not is_watched()
+    while waiting:
+        numbers = waiting.pop()
+        try:
+            group = _group_of(among(samples, numbers), numbers) if may_group and len(numbers) >= LEAST_ROWS else None
+        except Unlike as unlike:
+            waiting += [among(numbers, rows) for rows in unlike.parts(len(numbers))[::-1]]
+            continue
+        if group is None:
+            left += numbers
+        else:
+            runs.append(group)
+    return runs + [Deferred(with_leaf(samples[number]), [number]) for number in sorted(left)]

@@ -36,13 +36,10 @@ def known_step(member: Any) -> type[Step]:
 
 
 class Run(Sample):
+    optional_step = 0  # The one that is being walked; see `Kind`.
+    substitute: Callable[[Any], Any] | None = None  # What to run in place of a member, as inside `LinearLight`.
     _optional_steps = 0
     _outer_steps: tuple[int, ...] = ()
-
-    def __init__(self, inputs: Sequence[Any]) -> None:
-        Sample.__init__(self, inputs)
-        self.optional_step = 0  # The one that is being walked; see `Kind`.
-        self.substitute: Callable[[Any], Any] | None = None  # What to run in place of a member, as in `LinearLight`.
 
     def batch(self, wanted: bool) -> Batch | None:
         return batch_of([self.items[place] for place in self.roles()[0]]) if wanted else None

@@ -67,13 +67,9 @@ class Step:
 
 def is_as_written(member: Any) -> bool:
     """Whether no method has been replaced on this instance."""
-    attributes = () if is_dynamo_compiling() else member.__dict__
-    for name in _HOOKS:  # noqa: SIM110
-        if name in attributes:
-            return False
-    return True
+    return is_dynamo_compiling() or bool(member.__dict__.keys().isdisjoint(_HOOKS))
 
 
 def is_plain(member: Any) -> bool:
     """Whether calling a module does just what its class says."""
-    return not has_hooks(member.__dict__) and is_as_written(member)
+    return not has_hooks(member) and is_as_written(member)
