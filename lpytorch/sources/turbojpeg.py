@@ -9,7 +9,7 @@ import functools
 import re
 from collections.abc import Callable
 from importlib import metadata
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -24,10 +24,12 @@ _DECOMPRESS, _FATAL, _RGB, _CMYK = 1, 1, 0, 11
 _STOP_ON_WARNING, _SUBSAMPLING, _WIDTH, _HEIGHT, _SCAN_LIMIT = 0, 4, 5, 6, 13
 # For each kind of subsampling, the width of its blocks. A crop must start at a multiple of it.
 _BLOCK_WIDTHS = {0: 8, 1: 16, 2: 16, 3: 8, 4: 8, 5: 32}
+_WIDEST_BLOCK = max(_BLOCK_WIDTHS.values())
 _MOST_SCANS = 500  # Ordinary progressive files have about ten. Each costs a pass over the whole picture.
 _CHROMA_MARGIN = 2  # Pixels at a crop's side edges, for which the upsampling lacks a neighbour.
 _END = b"\xff\xd9"
 _MOST_PADDING = 16  # Bytes of any kind that cameras leave after the pixels.
+_Rows: TypeAlias = tuple[int, int]  # The address of a picture's first row, and the bytes from one row to the next.
 
 
 class _Region(ctypes.Structure):
@@ -96,8 +98,8 @@ def _complaint(turbo: Any, handle: int, is_strict: bool) -> str:
     return message
 
 
-def _attempt(turbo: Any, data: bytes, header: Header, window: Box, address: int, is_strict: bool) -> str | None:
-    """Decode into the picture at this address, and give the first warning. If it `is_strict`, decoding stops there."""
+def _attempt(turbo: Any, data: bytes, header: Header, window: Box, room: _Rows, is_strict: bool) -> str | None:
+    """Decode into a picture's rows, and give the first warning. If it `is_strict`, decoding stops there."""
     handle, height, width = turbo.tj3Init(_DECOMPRESS), header.height, header.width
     if not handle:
         raise MemoryError("There is not enough memory to start the JPEG decoder.")
@@ -116,26 +118,28 @@ def _attempt(turbo: Any, data: bytes, header: Header, window: Box, address: int,
         left, top, columns, rows = _region(window, header, block)
         if turbo.tj3SetCroppingRegion(handle, _Region(left, top, columns, rows)):
             raise _Unsupported
-        layout, step = (_CMYK, 4) if header.mode == "CMYK" else (_RGB, 3)
-        if turbo.tj3Decompress8(handle, data, len(data), address + (top * width + left) * step, width * step, layout):
+        (address, pitch), (layout, step) = room, (_CMYK, 4) if header.mode == "CMYK" else (_RGB, 3)
+        if turbo.tj3Decompress8(handle, data, len(data), address + top * pitch + left * step, pitch, layout):
             return _complaint(turbo, handle, is_strict)
         return None
     finally:
         turbo.tj3Destroy(handle)
 
 
-def _room_for(header: Header) -> tuple[Any, int]:
-    """An interleaved picture of shape [C, H, W], and its address.
+def _room_for(header: Header, window: Box) -> tuple[Any, _Rows]:
+    """An interleaved picture of shape [C, H, W], in which only the window and its margins are sure to have room.
 
-    A tensor is quicker to hand on. While torch compiles or traces, a tensor may have no memory, so it is an array.
+    Its rows overlap in memory, so that those of the window lie close together and stay in the cache.
     """
     channels, height, width = 4 if header.mode == "CMYK" else 3, header.height, header.width
-    if abstraction(()):
+    if abstraction(()):  # While torch compiles or traces, a tensor may have no memory.
         array = np.empty((height, width, channels), np.uint8)
-        return array.transpose(2, 0, 1), array.ctypes.data
-    strides = 1, width * channels, channels
-    tensor = torch.empty_strided((channels, height, width), strides, dtype=torch.uint8, device=CPU)
-    return tensor, tensor.data_ptr()
+        return array.transpose(2, 0, 1), (array.ctypes.data, width * channels)
+    columns = _region(window, header, _WIDEST_BLOCK)[2]
+    # The decoder writes past the cache where a row starts at a multiple of 32 bytes. An odd pitch makes that rare.
+    pitch = width * channels if columns == width else columns * channels | 1
+    tensor = torch.empty_strided((channels, height, width), (1, pitch, channels), dtype=torch.uint8, device=CPU)
+    return tensor, (tensor.data_ptr(), pitch)
 
 
 def _is_quirk(message: str) -> bool:
@@ -164,13 +168,13 @@ def decode(data: bytes, header: Header, window: Box, on_doubt: Callable[[str], N
         if header.is_progressive:  # Without its last scans it would decode, and be blurred.
             raise damaged("its end is missing")
         window = 0, 0, header.height, header.width
-    pixels, address = _room_for(header)
+    pixels, room = _room_for(header, window)
     try:
-        message = _attempt(turbo, data if has_end else data + _END, header, window, address, is_strict=True)
+        message = _attempt(turbo, data if has_end else data + _END, header, window, room, is_strict=True)
         if message is not None:
             if not (has_end and _is_quirk(message)):
                 raise damaged(message)
-            _attempt(turbo, data, header, window, address, is_strict=False)
+            _attempt(turbo, data, header, window, room, is_strict=False)
             if _has_unread_pixels(message, data):
                 on_doubt(message)
     except _Unsupported:
