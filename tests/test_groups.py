@@ -232,6 +232,18 @@ def test_an_odd_tensor_in_a_list_is_read_rightly_or_refused(together, fused, dev
 
 
 @pytest.mark.parametrize("together", [False, True])
+def test_a_picture_that_is_unlike_the_others_leaves_their_group(together):
+    recipe, images = lp.Compose([lp.Resize((4, 4))]), [picture(3, 9, 9 + number) for number in range(6)]
+    with pytest.raises(ValueError, match=r"\[1, 3, 4, 4\] .* for sample 6"):
+        recipe.batch([*images, images[0][None]], together=together)
+    with pytest.raises(TypeError, match="dense"):
+        recipe.batch([*images, images[0].to_sparse()], together=together)
+    images[3].requires_grad_()
+    (found,) = torch.autograd.grad(recipe.batch(images, together=together).sum(), images[3])
+    assert_close(found, torch.autograd.grad(recipe(images[3]).sum(), images[3])[0])
+
+
+@pytest.mark.parametrize("together", [False, True])
 def test_errors_name_the_sample_and_limits_hold(together, monkeypatch):
     images = [picture(3, 8, 8 + number // 5 * 8) for number in range(10)]
     with pytest.raises(ValueError, match=r"\[3, 4, 8\] .* for sample 5"):

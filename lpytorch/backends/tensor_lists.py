@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lpytorch.plan.columns import OneForEach, column, column_of, columns_of, pick
+from lpytorch.plan.columns import OneForEach, column, column_of, columns_of, pick, the_same
 
 
 class TensorList(OneForEach):
@@ -14,8 +14,9 @@ class TensorList(OneForEach):
 
     def __init__(self, tensors: Sequence[torch.Tensor]) -> None:
         self.tensors, self.count, self.dtype, self.device = tensors, len(tensors), tensors[0].dtype, tensors[0].device
-        self.shape = tuple(columns_of([tensor.shape for tensor in tensors]))
-        self._strides = tuple(columns_of(list(map(torch.Tensor.stride, tensors))))
+        strides = [*map(torch.Tensor.stride, tensors)]
+        the_same([*map(len, strides)])
+        self.shape, self._strides = tuple(columns_of([tensor.shape for tensor in tensors])), tuple(columns_of(strides))
         self._addresses: Any = None
 
     def stride(self) -> tuple[Any, ...]:

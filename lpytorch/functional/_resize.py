@@ -159,7 +159,8 @@ def add_resized_crop(picture: Picture, box: Sequence[Any], size: Any, *options: 
     top, left, height, width = box
     if picture.channels > 4:  # After the crop, [H, W, C] could no longer be told from data.
         picture.space_or_data(options[2], blends=False)
-    if type(top) is type(left) is type(height) is type(width) is int and height > 0 and width > 0:
+    is_whole = type(top) is type(left) is type(height) is type(width) in (int, Column)
+    if is_whole and height > 0 and width > 0:
         add_crop(picture, top, left, height, width)
         add_resize(picture, size, None, *options)
         return

@@ -133,7 +133,7 @@ def collate(values: list[Any], stack: Stack, stack_targets: bool, where: str = "
         return _sequence_like(first, columns)
     if not has_picture:
         return _single_values(values)
-    pictures = [value.picture if isinstance(value, Stackable) else value for value in values]
+    pictures = [value.picture if type(value) is Stackable else value for value in values]
     for number, value in enumerate(values) if kinds != {Stackable} else ():
         if not isinstance(value, (Stackable, torch.Tensor)):
             raise ValueError(f"Expected a picture as sample{where}, got {type(value).__name__} in sample {number}.")

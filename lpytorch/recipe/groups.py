@@ -23,7 +23,7 @@ from lpytorch.recipe.sample import END
 from lpytorch.recipe.step import Params, Step
 from lpytorch.sources.source import TensorSource
 
-_what_lists_share = operator.attrgetter("dtype", "device", "layout", "is_nested", "ndim", "requires_grad")
+_what_lists_share = operator.attrgetter("dtype", "device", "layout", "is_nested")
 
 
 class Deferred(Run):
@@ -127,6 +127,8 @@ def _group_of(samples: list[Any], numbers: list[int]) -> Group | None:
     tensors = leaves[place] if kinds[place] is torch.Tensor else [*map(plain, leaves[place])]
     the_same([*map(_what_lists_share, tensors)])
     first = tensors[0]
+    if first.dtype.is_floating_point:
+        the_same([tensor.requires_grad for tensor in tensors])
     if abstraction((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
         return None
     pixels: Any = TensorList(tensors)
