@@ -92,6 +92,27 @@ def test_sanitizing_does_not_end_the_pictures_pass(format):
     assert torch.equal(seeded(lp.Compose(members))(image, targets)[0], seeded(lp.Compose(members[::2]))(image))
 
 
+BOX_FORMS = {
+    "a canvas of floats": lambda values: (values.long(), (30.0, 40.0)),
+    "columns in memory": lambda values: (values.T.contiguous().T, (30, 40)),
+    "every other row": lambda values: (values.int()[::2], (30, 40)),
+    "a crowd": lambda values: (values.repeat(50, 1), (30, 40)),
+    "not numbers": lambda values: (values.where(values % 5 > 0.5, torch.nan), (30, 40)),
+}
+
+
+@pytest.mark.parametrize("form", BOX_FORMS)
+@pytest.mark.parametrize("moves", [(), (0, 1, 2), (5, 3)])
+def test_boxes_of_any_form_are_moved_and_sanitized_as_by_torchvision(form, moves):
+    corners = torch.rand(40, 2) * torch.tensor([46, 36]) - 3
+    values, canvas = BOX_FORMS[form](torch.cat([corners, corners + torch.rand(40, 2) * 14], 1))
+    boxes = tv_tensors.BoundingBoxes(values, format="XYXY", canvas_size=canvas)
+    sample = tv_tensors.Image(picture(3, 30, 40)), {"boxes": boxes, "labels": torch.arange(len(boxes))}
+    ours, theirs = (seeded(T.Compose([MOVES[i](T) for i in (*moves, 15)]))(*sample)[1] for T in (lp, v2))
+    assert_close(ours, theirs, rtol=0, atol=0)
+    assert 0 < len(ours["labels"]) < len(boxes)
+
+
 def test_a_type_of_ones_own_goes_to_torchvision():
     class Scribble(tv_tensors.Mask):
         pass

@@ -33,6 +33,12 @@ def forward_matrix(move: Move, size: Sequence[int]) -> list[list[float]]:
     return [[row[column] / minors[2][2] for row in minors] for column in range(3)]
 
 
+def _repeated(numbers: Sequence[Any], like: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """The numbers over and over, in an array like this one. Broadcasting them would cost more than the arithmetic."""
+    once = np.array(numbers, dtype or like.dtype)
+    return np.ndarray(like.shape, once.dtype, once.tobytes() * (like.size // len(once)))
+
+
 class Points:
     """Open keypoints. `values` is never written to, since at first it shares the caller's memory."""
 
@@ -71,12 +77,12 @@ class Points:
 
     def _resized(self, size: tuple[int, int]) -> np.ndarray:
         real = np.float64 if torch.get_default_dtype() is torch.float64 else np.float32
-        ratios = np.array((size[1] / self.size[1], size[0] / self.size[0]) * (self.values.shape[-1] // 2), real)
+        ratios = _repeated((size[1] / self.size[1], size[0] / self.size[0]), self.values, real)
         resized: np.ndarray = (self._as_floats() * ratios).astype(self.values.dtype, copy=False)
         return resized
 
     def _shifted(self, move: Move) -> np.ndarray:
-        shifted: np.ndarray = self.values - np.array(move.numbers[::-1], self.values.dtype)
+        shifted: np.ndarray = self.values - _repeated(move.numbers[::-1], self.values)
         return shifted
 
     def _projected(self, points: np.ndarray, move: Move) -> np.ndarray:
@@ -117,13 +123,13 @@ class Boxes(Points):
         """For upright boxes, the hard and the soft mode are the same."""
         if self.given.clamping_mode is None:
             return corners
-        clamped: np.ndarray = np.minimum(np.maximum(corners, 0), np.array(size[::-1] * 2, corners.dtype))
+        clamped: np.ndarray = np.minimum(np.maximum(corners, 0), _repeated(size[::-1], corners))
         return clamped
 
     def _flipped(self, axis: int) -> np.ndarray:
         given, values, side = self.values, self.values.copy(), self.size[1 - axis]
         if self.given.format is _FORMATS.XYXY:
-            values[:, axis::2] = side - given[:, axis + 2 :: -2]
+            values[:, axis], values[:, axis + 2] = side - given[:, axis + 2], side - given[:, axis]
         else:
             values[:, axis] = side - (
                 given[:, axis] + given[:, axis + 2] if self.given.format is _FORMATS.XYWH else given[:, axis]
@@ -133,7 +139,7 @@ class Boxes(Points):
     def _shifted(self, move: Move) -> np.ndarray:
         top, left = move.numbers
         shift = (left, top, left, top) if self.given.format is _FORMATS.XYXY else (left, top, 0, 0)
-        values = self.values - np.array(shift, self.values.dtype)
+        values = self.values - _repeated(shift, self.values)
         return (
             values
             if self.given.clamping_mode is None
@@ -148,9 +154,11 @@ class Boxes(Points):
     def sane_rows(self, least_side: float, least_area: float) -> np.ndarray:
         """The boxes that `SanitizeBoundingBoxes` keeps: those that lie on the canvas and are large enough."""
         corners = self.corners(self.values)
-        sides, canvas = corners[:, 2:] - corners[:, :2], np.array(self.size[::-1] * 2, corners.dtype)
-        margins = corners, canvas - corners, sides - least_side, sides[:, :1] * sides[:, 1:] - least_area
-        return (np.minimum.reduce(np.concatenate(margins, 1), 1) >= 0).nonzero()[0]  # type: ignore[no-any-return]
+        width, height = corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]
+        spare = np.minimum(np.minimum(width, height) - least_side, width * height - least_area)
+        for margin in np.minimum(corners, _repeated(self.size[::-1], corners) - corners).T:
+            spare = np.minimum(spare, margin)
+        return (spare >= 0).nonzero()[0]  # type: ignore[no-any-return]
 
 
 def open_coordinates(item: Any) -> Points | None:
