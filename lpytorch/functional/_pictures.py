@@ -175,4 +175,4 @@ class Picture:
         return adopt(pixels, self.kind) if self.like is None else tv_tensors.wrap(pixels, like=self.like)
 
     def finish(self) -> Any:
-        return self.wrap(run_plan(*self.bind()))
+        return self.wrap(self.result())

@@ -61,19 +61,6 @@ def _operator(function: Callable[[Any, Any], Any], swap: bool = False, idle: int
     return method
 
 
-def _comparison(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def method(self: "Column", other: Any) -> Any:
-        if type(other) is Column:
-            other = other.values
-        elif type(other) is not int and not isinstance(other, (int, float, np.number)):
-            return NotImplemented
-        found = function(self.values, other)
-        held = found.tobytes()
-        return 1 in held and (0 not in held or Column(found))
-
-    return method
-
-
 class Column:
     """Make one with `column`. Its values are never all the same."""
 
@@ -91,8 +78,8 @@ class Column:
     __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
     __floordiv__, __rfloordiv__ = _operator(operator.floordiv), _operator(operator.floordiv, swap=True)
     __mod__, __rmod__ = _operator(operator.mod), _operator(operator.mod, swap=True)
-    __lt__, __le__, __eq__ = _comparison(operator.lt), _comparison(operator.le), _comparison(operator.eq)
-    __gt__, __ge__, __ne__ = _comparison(operator.gt), _comparison(operator.ge), _comparison(operator.ne)
+    __lt__, __le__, __eq__ = _operator(operator.lt), _operator(operator.le), _operator(operator.eq)
+    __gt__, __ge__, __ne__ = _operator(operator.gt), _operator(operator.ge), _operator(operator.ne)
 
     def __neg__(self) -> "Column":
         return Column(-self.values)
