@@ -5,6 +5,7 @@ LABEL) if they are missing. Never change or remove a line of the record, or a st
 """
 
 import inspect
+import itertools
 import pickle
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 from torchvision import tv_tensors
 from torchvision.io import encode_jpeg
 from torchvision.transforms.v2.functional import adjust_sharpness
@@ -121,6 +123,82 @@ def test_stored_files_and_draws_give_their_results(path):
     assert_close((draw(file), draw.undo(output)), (output, undone), rtol=0, atol=1)
 
 
+def plain_leaves(results):
+    return [leaf.as_subclass(torch.Tensor) for leaf in tree_leaves(results) if isinstance(leaf, torch.Tensor)]
+
+
+def run_in_mode(recipe, mode, images, seed):
+    """As `run_recipe`, for a list of pictures or for one batch with a draw for each item."""
+    takes_targets = "Aug" not in repr(recipe)
+    if mode == "per sample":
+        batch = torch.stack([image[:, :14, :16] for image in images])
+        masks = [tv_tensors.Mask(batch[:, 0] // 50)] * takes_targets
+        return plain_leaves(seeded(lp.Compose([recipe], per_sample=True), seed)(tv_tensors.Image(batch), *masks))
+    samples = [
+        (
+            tv_tensors.Image(x),
+            {**annotations(*x.shape[1:]), "mask": tv_tensors.Mask(x[0] // 50)} if takes_targets else 0,
+        )
+        for x in images
+    ]
+    return plain_leaves(seeded(recipe.batch, seed)(samples))
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("batches-*.pickle")), ids=lambda path: path.stem)
+def test_stored_batches_come_from_the_same_seed(path):
+    images, entries = pickle.loads(path.read_bytes())
+    for (name, mode), (recipe, expected) in entries.items():
+        found = run_in_mode(recipe, mode, images, 0)
+        assert_close(found[0], expected[0], rtol=0, atol=2e-4, msg=f"{name}, {mode}")
+        assert_close(found[1:], expected[1:], rtol=0, atol=1e-5, msg=f"{name}, {mode}")
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("steps-*.pickle")), ids=lambda path: path.stem)
+def test_stored_draws_of_every_kind_of_step_repeat_print_and_undo(path):
+    batch, entries = pickle.loads(path.read_bytes())
+    for draw, text, output, undone in entries:
+        assert_close(draw(batch), output, rtol=0, atol=1, msg=text)
+        assert [line.split()[0] for line in repr(draw).splitlines()] == [line.split()[0] for line in text.splitlines()]
+        if undone is not None:
+            assert_close(draw.undo(output), undone, rtol=0, atol=1, msg=text)
+
+
+def small_recipe(name):
+    members = recipes.steps(lp, name)
+    members[0].size = [10] if name == "eval" else (8, 8)
+    if name == "eval":
+        members[1].size = (8, 8)
+    return lp.Compose(members)
+
+
+def record_batches(path):
+    images = [picture(3, 14 + i, 26 - i, dtype=torch.uint8) for i in range(8)]
+    keys = [(name, mode) for name in recipes.NAMES for mode in ("list", "per sample")]
+    entries = {key: (small_recipe(key[0]), run_in_mode(small_recipe(key[0]), key[1], images, 0)) for key in keys}
+    path.write_bytes(pickle.dumps((images, entries)))
+
+
+def record_steps(path):
+    batch, entries = picture(4, 3, 11, 11, dtype=torch.uint8), []
+    members = [
+        *[step for step in rgb_transforms() if not isinstance(step, (lp.RandomResize, lp.RandomShortestSize))],
+        *[lp.RandomHorizontalFlip(), lp.RandomCrop(8, 1), lp.RandomErasing(0.7), lp.RandomGrayscale(0.5)],
+        *[lp.RandomPerspective(0.3), lp.RandomAdjustSharpness(2), lp.RandomInvert(), lp.GaussianNoise(sigma=0)],
+        lp.RandomApply([lp.ColorJitter(0.3), lp.GaussianBlur(3)], 0.7),
+        lp.RandomChoice([lp.RandomVerticalFlip(1), lp.Grayscale(3)]),
+        lp.RandomOrder([lp.RandomRotation(9), lp.ColorJitter(hue=0.2)]),
+    ]
+    for seed, (member, per_sample) in enumerate(itertools.product(members, (False, True))):
+        if not (per_sample and isinstance(member, lp.ScaleJitter)):
+            output, draw = seeded(lp.Compose([member], per_sample=per_sample).record, seed)(batch)
+            try:
+                undone = draw.undo(output)
+            except ValueError:
+                undone = None
+            entries.append((draw, repr(draw), output, undone))
+    path.write_bytes(pickle.dumps((batch, entries)))
+
+
 def record_draw(path):
     file = lp.ImageFile(encode_jpeg(picture(3, 16, 24, dtype=torch.uint8)), orient=False)
     steps = [lp.RandomResizedCrop(12), lp.LinearLight(lp.RandomRotation(9, space="data")), lp.RandomInvert(1.0)]
@@ -143,10 +221,10 @@ def record_recipes(path):
 def record(label):
     known = RECORD.read_text().splitlines() if RECORD.exists() else []
     RECORD.write_text("".join(f"{line}\n" for line in dict.fromkeys([*known, *public_api()])))
-    if not (path := FIXTURES / f"recipes-{label}.pickle").exists():
-        record_recipes(path)
-    if not (path := FIXTURES / f"draws-{label}.pickle").exists():
-        record_draw(path)
+    writers = {"recipes": record_recipes, "draws": record_draw, "batches": record_batches, "steps": record_steps}
+    for kind, write in writers.items():
+        if not (path := FIXTURES / f"{kind}-{label}.pickle").exists():
+            write(path)
     path = FIXTURES / f"modules-{label}.pickle"
     if not path.exists():
         spaces = [
