@@ -8,7 +8,7 @@ from benchmarks.samples import mixed_photographs
 from benchmarks.speed import photographs
 from benchmarks.timing import medians, print_table
 from lpytorch import functional as LF
-from lpytorch.functional._light import plan_in_light
+from lpytorch.plan.light import plan_in_light
 from lpytorch.spaces.rgb import LINEAR_SRGB, SRGB
 from lpytorch.spaces.tree import route
 from lpytorch.transforms._base import PictureTransform

@@ -50,9 +50,10 @@ from torchvision.transforms.v2 import (
 
 from lpytorch import functional, pixel
 from lpytorch.backends.choice import backend
-from lpytorch.functional._files import ImageFile
 from lpytorch.functional.balance.light_model import LightModel
+from lpytorch.image.files import ImageFile
 from lpytorch.losses import DeltaELoss, LpyLoss
+from lpytorch.porting.torchvision import from_torchvision
 from lpytorch.spaces.builders import chroma_axes_angle, lpy_space, luma_chroma_space, orthogonal_kb, rgb_space
 from lpytorch.spaces.catalog import color_space
 from lpytorch.spaces.space import ChannelSpec, ColorSpace
@@ -89,7 +90,6 @@ from lpytorch.transforms._linear_light import LinearLight
 from lpytorch.transforms._lut import LUT3D
 from lpytorch.transforms._moves import RandomCrop, RandomErasing, RandomHorizontalFlip, RandomVerticalFlip
 from lpytorch.transforms._pixel_transform import PixelTransform
-from lpytorch.transforms._port import from_torchvision
 from lpytorch.transforms._resize import RandomResize, RandomResizedCrop, RandomShortestSize, Resize, ScaleJitter
 from lpytorch.transforms._video import NV12ToRGB, ToneMap
 from lpytorch.transforms._warp import ElasticTransform, RandomAffine, RandomPerspective, RandomRotation

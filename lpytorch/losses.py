@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 
 from lpytorch._names import choose
-from lpytorch.functional._acuity import check_pixels_per_degree
-from lpytorch.functional._checks import check_number
-from lpytorch.functional._difference import NORMS, REDUCTIONS, compare, lpy_distance
-from lpytorch.functional._distances import DISTANCES
+from lpytorch.functional.measure.acuity import check_pixels_per_degree
+from lpytorch.functional.measure.difference import NORMS, REDUCTIONS, compare, lpy_distance
+from lpytorch.functional.measure.distances import DISTANCES
+from lpytorch.image.checks import check_number
 from lpytorch.spaces.catalog import SpaceLike, color_space
 
 __all__ = ["DeltaELoss", "LpyLoss"]

@@ -219,7 +219,7 @@ def minimum(a: Channel, b: Value) -> Channel:
 
 
 def clamp(x: Channel, low: Value, high: Value) -> Channel:
-    """Limit to a range. Unlike `torch.clamp`, values on the bounds keep their gradient."""
+    """Limit to a range. SplitGroup `torch.clamp`, values on the bounds keep their gradient."""
     return minimum(maximum(x, low), high)
 
 

@@ -15,8 +15,8 @@ from torchvision.transforms import v2
 import lpytorch as lp
 from lpytorch.backends import access
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.functional._pictures import Picture
-from lpytorch.plan.columns import Column, Unlike, column, pick
+from lpytorch.image.picture import Picture
+from lpytorch.plan.columns import Column, SplitGroup, column, pick
 from lpytorch.recipe import batches
 from lpytorch.recipe.nesting import all_with_leaf, leaves_of_all, put_together, take_apart
 from tests.helpers import interleaved, picture
@@ -43,7 +43,7 @@ def test_a_column_gives_one_answer_only_if_all_agree():
         (lambda: hash((sizes,)), [[0, 2, 3, 4], [1, 5, 6, 7], [8]]),
         (lambda: range(sizes), [[0, 2, 3, 4], [1, 5, 6, 7], [8]]),
     ):
-        with pytest.raises(Unlike) as raised:
+        with pytest.raises(SplitGroup) as raised:
             question()
         assert raised.value.parts(9) == parts
 
@@ -75,7 +75,7 @@ def test_like_samples_come_apart_side_by_side():
         place = [type(leaf) for leaf in rows[0]].index(torch.Tensor)
         assert all_with_leaf(samples, place, "new") == [make("new", number) for number in range(5)]
         for odd in ((image, 1), [1, {"a": image}], (label, access.Target(image, 1.5))):
-            with pytest.raises(Unlike) as raised:
+            with pytest.raises(SplitGroup) as raised:
                 leaves_of_all([*samples, odd])
             assert raised.value.parts(6) == [[0, 1, 2, 3, 4], [5]]
 

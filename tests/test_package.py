@@ -21,10 +21,12 @@ LAYERS = [
     "backends",
     "passes",
     "sources",
+    "image",
     "functional",
     "losses",
     "recipe",
     "transforms",
+    "porting",
     "_public",
     "cli",
     "__main__",
@@ -75,5 +77,5 @@ def test_the_wheel_built_from_the_sdist_works_outside_the_checkout(tmp_path):
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a git checkout")
 def test_a_git_url_installs_and_works_outside_the_checkout(tmp_path):
     site = tmp_path / "site"
-    assert {"py.typed", "filter_loop.py"} <= {path.name for path in install(f"git+{ROOT.as_uri()}", site)}
+    assert {"py.typed", "row_sums.py"} <= {path.name for path in install(f"git+{ROOT.as_uri()}", site)}
     check_the_example(site)

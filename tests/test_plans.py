@@ -19,9 +19,9 @@ from torchvision.transforms.v2 import functional as TF
 import lpytorch as lp
 from benchmarks.recipes import VARIANTS, sample_for, steps
 from lpytorch import functional as LF
-from lpytorch.functional._moves import add_crop, add_flip
-from lpytorch.functional._opening import open_picture
-from lpytorch.functional._resize import add_resize
+from lpytorch.functional.geometry.moves import add_crop, add_flip
+from lpytorch.functional.geometry.resize import add_resize
+from lpytorch.image.opening import open_picture
 from lpytorch.passes import run as running
 from lpytorch.plan import planner
 from lpytorch.recipe.run import step_for

@@ -124,7 +124,7 @@ def test_a_function_waits_for_a_device_only_once(monkeypatch):
         def numel(self):
             return 1
 
-    monkeypatch.setattr(peeking, "abstraction", lambda tensors: None)
+    monkeypatch.setattr(peeking, "why_unreadable", lambda tensors: None)
     monkeypatch.setattr(peeking, "_looked_on_device", set())
     assert [peeking.can_peek(OnDevice(), name) for name in ("resize", "resize", "rotate")] == [True, False, True]
 

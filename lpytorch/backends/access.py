@@ -14,7 +14,7 @@ from lpytorch.backends.addresses import Located, locate
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.graph import Tables
 from lpytorch.compiler.program import Format, Program, Trace, trace
-from lpytorch.plan.columns import OneForEach, Unlike, pick
+from lpytorch.plan.columns import OneForEach, SplitGroup, pick
 from lpytorch.plan.layout import Order, dense_strides, dim_order, is_transposed
 from lpytorch.plan.taps import swells
 from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
@@ -125,7 +125,7 @@ def _transposed(work: Work, numbers: Sequence[Any], found: list[Located]) -> tup
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Lineup:
+class LaunchSpec:
     """What launches have in common if they differ only in their numbers, and in their inputs' places and sizes.
 
     If its access is `transposed`, then `rows`, `width`, the strides and a filter's axes have all been exchanged.
@@ -142,7 +142,7 @@ class Lineup:
 
 
 @functools.lru_cache(maxsize=1024)
-def _line_up(
+def _spec_for(
     work: Work,
     inputs: tuple[tuple[torch.dtype, int, Layout, bool], ...],
     numbers: int,
@@ -153,7 +153,7 @@ def _line_up(
     order: Order,
     given: tuple[int, ...] | None,
     input_sizes: Any,
-) -> Lineup:
+) -> LaunchSpec:
     """The output's strides may be `given`. Only a gradient needs the `input_sizes`."""
     traces = traced(work, tuple([form[:2] for form in inputs]), numbers, tables)
     layouts, wide = [form[2] for form in inputs], size[0] * size[1] >= MOST_NARROW or any(form[3] for form in inputs)
@@ -170,7 +170,7 @@ def _line_up(
         wide = wide or is_wide
     rows, width = size[::-1] if transposed else size
     access = Access(tuple(layouts), transposed, wide)
-    return Lineup(work, traces, access, leading[0] if leading else 1, rows, width, tuple(outputs))
+    return LaunchSpec(work, traces, access, leading[0] if leading else 1, rows, width, tuple(outputs))
 
 
 class Launch:
@@ -179,7 +179,7 @@ class Launch:
     `words` holds an `Operand` for each of `tensors`: the inputs, then the outputs.
     """
 
-    __slots__ = ("lineup", "numbers", "outputs", "tensors", "words")
+    __slots__ = ("numbers", "outputs", "spec", "tensors", "words")
 
     def __init__(
         self,
@@ -217,22 +217,22 @@ class Launch:
             inputs.append((dtype, sides[-3], layout, wide))
         given = None if out is None else out.stride()
         sizes = tuple([one[3][-2:] for one in found]) if program.wanted else None
-        lineup = _line_up(work, (*inputs,), len(numbers), tables, transposed, shape[:-3], size, order, given, sizes)
-        for sides, steps, dtype, starts_as_zeros, place in lineup.outputs:
+        spec = _spec_for(work, (*inputs,), len(numbers), tables, transposed, shape[:-3], size, order, given, sizes)
+        for sides, steps, dtype, starts_as_zeros, place in spec.outputs:
             tensor = allocate(sides, steps, dtype, device) if out is None else out
             outputs.append(tensor.zero_() if starts_as_zeros else tensor)
             words += tensor.data_ptr(), *place
-        self.lineup, self.numbers, self.words = lineup, numbers, words
+        self.spec, self.numbers, self.words = spec, numbers, words
         self.tensors, self.outputs = tensors + outputs, outputs
 
     @property
     def is_flat(self) -> bool:
         """Whether its rows follow each other in memory, so that they can count as one."""
-        lineup, words = self.lineup, self.words
-        if lineup.traces.placed:
+        spec, words = self.spec, self.words
+        if spec.traces.placed:
             return False
-        following = [lineup.width * step for step in words[_ROW_WORD + 1 :: OPERAND_WORDS]]
-        return lineup.rows == 1 or (lineup.width > 1 and words[_ROW_WORD::OPERAND_WORDS] == following)
+        following = [spec.width * step for step in words[_ROW_WORD + 1 :: OPERAND_WORDS]]
+        return spec.rows == 1 or (spec.width > 1 and words[_ROW_WORD::OPERAND_WORDS] == following)
 
 
 def pictures_in(request: Request) -> int:
@@ -244,9 +244,9 @@ def for_like_parts(prepare: Callable[[Request], _Result], request: Request) -> l
     """``prepare(request)``, or the same for each part of a group whose pictures need different kernels."""
     try:
         return [prepare(request)]
-    except Unlike as unlike:
+    except SplitGroup as split:
         (work, (image,), numbers, target, out), found = request, []
-        for rows in unlike.parts(out.count):
+        for rows in split.parts(out.count):
             picked = [pick(number, rows) for number in numbers]
             found += for_like_parts(prepare, (work, [image.pick(rows)], picked, target, out.pick(rows)))
         return found

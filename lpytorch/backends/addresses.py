@@ -10,7 +10,7 @@ A tensor can be more than a pointer, sizes and strides:
 | A pointer that is not a multiple of the item size | Copied; a GPU would fault |
 | Another device than the kernel's | An error |
 | A conjugate bit, quantisation, sparse, nested and opaque layouts | Never get here: pictures are checked before |
-| Subclasses, meta, fake, functional, batched and dual tensors | Never get here: `abstraction` sends them away |
+| Subclasses, meta, fake, functional, batched and dual tensors | Never get here: `why_unreadable` sends them away |
 | Copy-on-write storage | `data_ptr` resolves it |
 | Overlapping or zero strides, offsets, names, pinned, shared, inference mode | Harmless, since inputs are only read |
 """
@@ -21,7 +21,7 @@ from typing import Any, TypeAlias
 import torch
 
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.plan.columns import Unlike, column_of
+from lpytorch.plan.columns import SplitGroup, column_of
 
 # A tensor that can be read through its address; that address; its dtype, shape and strides; and its last offset.
 Located: TypeAlias = tuple[Any, Any, torch.dtype, tuple[Any, ...], tuple[Any, ...], Any]
@@ -66,10 +66,10 @@ def _check_all(tensors: Any, address: Any, last: Any) -> None:
     held = column_of([*map(torch.UntypedStorage.nbytes, map(torch.Tensor.untyped_storage, tensors))])
     try:
         fit = address and (last + column_of(starts) + 1) * size <= held and (size == 1 or not address % size)
-    except Unlike:
+    except SplitGroup:
         fit = False
     if not fit or any(map(torch.Tensor.is_neg, tensors)):
-        raise Unlike
+        raise SplitGroup
 
 
 def readable(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:

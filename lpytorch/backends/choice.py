@@ -14,7 +14,7 @@ import torch
 from lpytorch._names import choose
 from lpytorch.backends.access import Request, Target
 from lpytorch.backends.reference import LONGEST_SIDE
-from lpytorch.backends.torch_state import CPU, UNKNOWN_TORCH, abstraction
+from lpytorch.backends.torch_state import CPU, UNKNOWN_TORCH, why_unreadable
 from lpytorch.compiler.program import Program, Untraceable
 from lpytorch.pixel import Value
 from lpytorch.plan.taps import Axis
@@ -35,7 +35,7 @@ class CannotRun(RuntimeError):
     """A kernel back end cannot do what was asked. The reference can."""
 
 
-class Stage(NamedTuple):
+class BoundProgram(NamedTuple):
     """A program with its arguments. In a filter's last stage, the filtered pixel comes before the images."""
 
     program: Program
@@ -156,7 +156,7 @@ def backend_for(
     name = chosen or _BY_DEVICE.get("cpu" if first.is_cpu else device.type, "reference")
     if name == "reference":
         return None
-    reason = abstraction(tensors)
+    reason = why_unreadable(tensors)
     if reason is None:
         for tensor in tensors:
             if tensor.dtype is torch.float64:
@@ -185,7 +185,7 @@ def default_backend(device: torch.device) -> str:
 
 def is_on_host(tensor: torch.Tensor) -> bool:
     """Whether the CPU's kernels wrote this tensor, so that reading it as Python numbers waits for nothing."""
-    return abstraction((tensor,)) is None and tensor.is_cpu and (_chosen() or _BY_DEVICE["cpu"]) == "cpu"
+    return why_unreadable((tensor,)) is None and tensor.is_cpu and (_chosen() or _BY_DEVICE["cpu"]) == "cpu"
 
 
 @contextlib.contextmanager

@@ -5,14 +5,14 @@ from collections.abc import Hashable
 import numpy as np
 import torch
 
-from lpytorch.backends.torch_state import abstraction, unobserved
+from lpytorch.backends.torch_state import unobserved, why_unreadable
 
 _looked_on_device: set[Hashable] = set()
 
 
 def can_peek(pixels: torch.Tensor, who: Hashable = None) -> bool:
     """A function, named by `who`, looks at every CPU tensor. On a GPU that means a wait, so it looks only once."""
-    if abstraction((pixels,)) or pixels.numel() == 0:
+    if why_unreadable((pixels,)) or pixels.numel() == 0:
         return False
     if pixels.is_cpu:
         return True

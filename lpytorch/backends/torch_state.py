@@ -25,7 +25,7 @@ def needs_gradient(tensors: Sequence[torch.Tensor]) -> bool:
     return False
 
 
-def abstraction(tensors: Sequence[torch.Tensor]) -> str | None:
+def why_unreadable(tensors: Sequence[torch.Tensor]) -> str | None:
     """Why these tensors' values cannot simply be read, if they cannot."""
     if is_compiling():
         return "the call is being compiled or exported"

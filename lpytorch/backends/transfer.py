@@ -6,7 +6,7 @@ import torch
 
 from lpytorch.backends.addresses import readable
 from lpytorch.backends.choice import default_backend
-from lpytorch.backends.torch_state import CPU, abstraction, needs_gradient
+from lpytorch.backends.torch_state import CPU, needs_gradient, why_unreadable
 from lpytorch.plan.layout import dense_strides, dim_order
 
 _ALIGNMENT = 16
@@ -23,7 +23,7 @@ def is_away_from_host(device: torch.device) -> bool:
 
 
 def can_pack(tensor: torch.Tensor) -> bool:
-    is_plain = abstraction((tensor,)) is None and tensor.layout == torch.strided and not tensor.is_quantized
+    is_plain = why_unreadable((tensor,)) is None and tensor.layout == torch.strided and not tensor.is_quantized
     return is_plain and tensor.is_cpu and not tensor.is_nested and tensor.numel() > 0 and not needs_gradient((tensor,))
 
 

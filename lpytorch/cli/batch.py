@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lpytorch.cli.discovery import Discovery, Job, identity
+from lpytorch.cli.discovery import Discovery, FileTask, identity
 from lpytorch.cli.errors import FORMATS, FileProblem, cause_of
 
 # Files in flight: one being read, one computed and one written, or more where there are cores for their codecs.
@@ -57,15 +57,15 @@ class Batch:
         self.failures += 1
         say(f"lpytorch: {path}: {cause}", file=sys.stderr)
 
-    def _process_all(self, jobs: Sequence[Job], quiet: bool) -> set[Job]:
+    def _process_all(self, jobs: Sequence[FileTask], quiet: bool) -> set[FileTask]:
         """Return the jobs that failed."""
         from tqdm import tqdm
 
         from lpytorch.cli.worker import edit_file
 
-        failed: set[Job] = set()
+        failed: set[FileTask] = set()
         edit = self.make_edit()
-        running: deque[tuple[Job, Future[list[str]]]] = deque()
+        running: deque[tuple[FileTask, Future[list[str]]]] = deque()
         pool = ThreadPoolExecutor(_WORKERS)
         with tqdm(total=len(jobs), unit="file", disable=quiet or None) as progress:
 
@@ -89,7 +89,7 @@ class Batch:
                 pool.shutdown(cancel_futures=True)
         return failed
 
-    def _preview(self, jobs: Sequence[Job], path: Path, found: Discovery) -> None:
+    def _preview(self, jobs: Sequence[FileTask], path: Path, found: Discovery) -> None:
         from lpytorch.cli.worker import write_preview
 
         try:

@@ -13,7 +13,7 @@ _SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".apng", ".tif", ".tiff",
 _SUFFIXES |= {".bmp", ".gif", ".avif", ".heic", ".heif"}
 
 
-class Job(NamedTuple):
+class FileTask(NamedTuple):
     source: Path
     target: Path
 
@@ -31,7 +31,7 @@ def identity(path: Path) -> tuple[int, int] | None:
 class Discovery:
     """The jobs in a fixed order, which all ranks agree on, and what stands in the way of the other inputs."""
 
-    jobs: list[Job] = field(default_factory=list)
+    jobs: list[FileTask] = field(default_factory=list)
     problems: list[tuple[Path, str]] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)
     inputs: set[tuple[int, int] | None] = field(default_factory=set)
@@ -77,4 +77,4 @@ class Discovery:
             elif identity(target) in self.inputs:
                 self.problems.append((files[0], f"its output {target} is an input. Choose another folder with -o"))
             else:
-                self.jobs.append(Job(files[0], target))
+                self.jobs.append(FileTask(files[0], target))

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias
 import torch
 
 from lpytorch import functional as LF
-from lpytorch.functional._resize import output_size
 from lpytorch.functional.balance.correction import Method
+from lpytorch.functional.geometry.resize import output_size
 from lpytorch.spaces.catalog import SpaceLike
 
 

@@ -11,7 +11,7 @@ import PIL.ImageOps
 import torch
 
 from lpytorch import functional as LF
-from lpytorch.cli.discovery import Job
+from lpytorch.cli.discovery import FileTask
 from lpytorch.cli.files import open_file
 from lpytorch.sources.pil import to_pil
 
@@ -28,7 +28,7 @@ def _thumbnail(path: Path) -> PIL.Image.Image:
     return PIL.ImageOps.exif_transpose(image) or image
 
 
-def sheet(jobs: Sequence[Job]) -> bytes:
+def sheet(jobs: Sequence[FileTask]) -> bytes:
     """A PNG of up to twelve pairs, spread evenly over the jobs and read back from the files."""
     count = min(len(jobs), _PAIRS)
     columns = min(count, 2)

@@ -27,7 +27,7 @@ def _same(values: torch.Tensor) -> torch.Tensor:
     return values
 
 
-class Coding(NamedTuple):
+class StoredColors(NamedTuple):
     """`decode` gives pixels in `space`, and `encode` turns them back into what the file stores."""
 
     space: SpaceLike
@@ -123,7 +123,7 @@ def _codes(values: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     return to_storage(values, dtype).to(dtype)
 
 
-def _through_engine(profile: bytes, bands: int, dtype: torch.dtype) -> Coding:
+def _through_engine(profile: bytes, bands: int, dtype: torch.dtype) -> StoredColors:
     """For print profiles and others made of tables. Rec. 2020 holds their gamuts."""
 
     def decode(stored: torch.Tensor) -> torch.Tensor:
@@ -134,10 +134,10 @@ def _through_engine(profile: bytes, bands: int, dtype: torch.dtype) -> Coding:
         device = xyz.icc_export(pcs="xyz", intent="relative", depth=8 * dtype.itemsize)
         return torch.cat([to_tensor(device), _codes(pixels[3:], dtype)])
 
-    return Coding("rec2020", decode, encode)
+    return StoredColors("rec2020", decode, encode)
 
 
-def _plain_cmyk(dtype: torch.dtype) -> Coding:
+def _plain_cmyk(dtype: torch.dtype) -> StoredColors:
     """Without a profile, each ink takes its share off sRGB, and black takes as much as it can."""
 
     def decode(stored: torch.Tensor) -> torch.Tensor:
@@ -148,14 +148,14 @@ def _plain_cmyk(dtype: torch.dtype) -> Coding:
         paper = pixels[:3].amax(0, keepdim=True)
         return _codes(torch.cat([(paper - pixels[:3]) / paper.clamp(min=1e-6), 1 - paper, pixels[3:]]), dtype)
 
-    return Coding("srgb", decode, encode)
+    return StoredColors("srgb", decode, encode)
 
 
-def coding_of(profile: bytes | None, bands: int, dtype: torch.dtype, untagged: Callable[[], SpaceLike]) -> Coding:
+def coding_of(profile: bytes | None, bands: int, dtype: torch.dtype, untagged: Callable[[], SpaceLike]) -> StoredColors:
     """`bands` counts the colour channels. A profile for another kind of picture is ignored, as viewers do."""
     if profile is None or profile[16:20] != SIGNATURES[MODES[bands]]:
-        return _plain_cmyk(dtype) if bands == 4 else Coding(untagged())
+        return _plain_cmyk(dtype) if bands == 4 else StoredColors(untagged())
     space = None if bands == 4 else _matching_space(profile, bands)
     if space is None and dtype.is_floating_point:
         raise FileProblem("it has floating-point values and a profile made of tables. Export it with 16 bits")
-    return _through_engine(profile, bands, dtype) if space is None else Coding(space)
+    return _through_engine(profile, bands, dtype) if space is None else StoredColors(space)

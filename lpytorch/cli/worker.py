@@ -6,7 +6,7 @@ from pathlib import Path
 import pyvips
 import torch
 
-from lpytorch.cli.discovery import Job
+from lpytorch.cli.discovery import FileTask
 from lpytorch.cli.edits import Edit
 from lpytorch.cli.errors import FileProblem
 from lpytorch.cli.files import open_file
@@ -18,7 +18,7 @@ from lpytorch.spaces.catalog import SpaceLike
 _computing = threading.Lock()  # One picture's kernels already use every thread.
 
 
-def edit_file(job: Job, edit: Edit, device: str, quality: int) -> list[str]:
+def edit_file(job: FileTask, edit: Edit, device: str, quality: int) -> list[str]:
     """Write the job's output, and give what could not be kept in it."""
     try:
         file = open_file(job.source)
@@ -39,7 +39,7 @@ def edit_file(job: Job, edit: Edit, device: str, quality: int) -> list[str]:
     return file.lost
 
 
-def write_preview(jobs: list[Job], path: Path) -> None:
+def write_preview(jobs: list[FileTask], path: Path) -> None:
     try:
         write_atomically(path, sheet(jobs), [job.source for job in jobs])
     except pyvips.Error as error:

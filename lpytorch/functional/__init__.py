@@ -1,5 +1,7 @@
 """Functions on tensors of shape [..., C, H, W]. Import as ``from lpytorch import functional as LF``."""
 
+import sys as _sys
+
 from torchvision.transforms.v2 import functional as _theirs
 from torchvision.transforms.v2.functional import (
     InterpolationMode,
@@ -44,7 +46,8 @@ from torchvision.transforms.v2.functional import (
     vflip,
 )
 
-from lpytorch.functional._adjust import (
+from lpytorch.functional.balance.correction import estimate_illuminant, gray_balance
+from lpytorch.functional.color.adjust import (
     adjust_brightness,
     adjust_contrast,
     adjust_exposure,
@@ -54,16 +57,15 @@ from lpytorch.functional._adjust import (
     clip_to_gamut,
     rgb_to_grayscale,
 )
-from lpytorch.functional._blur import adjust_sharpness, gaussian_blur
-from lpytorch.functional._convert import convert
-from lpytorch.functional._difference import delta_e
-from lpytorch.functional._dispatch import register_kernel
-from lpytorch.functional._lut import apply_lut
-from lpytorch.functional._planes import from_planes, to_planes
-from lpytorch.functional._resize import resize, resized_crop
-from lpytorch.functional._tone_map import tone_map
-from lpytorch.functional._warp import affine, elastic, perspective, rotate, undistort
-from lpytorch.functional.balance.correction import estimate_illuminant, gray_balance
+from lpytorch.functional.color.convert import convert
+from lpytorch.functional.color.lut import apply_lut
+from lpytorch.functional.dispatch import register_kernel
+from lpytorch.functional.geometry.blur import adjust_sharpness, gaussian_blur
+from lpytorch.functional.geometry.resize import resize, resized_crop
+from lpytorch.functional.geometry.warp import affine, elastic, perspective, rotate, undistort
+from lpytorch.functional.measure.difference import delta_e
+from lpytorch.functional.video.planes import from_planes, to_planes
+from lpytorch.functional.video.tone_map import tone_map
 
 # torchvision's other names for two of them.
 elastic_transform, to_grayscale = elastic, rgb_to_grayscale
@@ -142,3 +144,10 @@ __all__ = [
 if hasattr(_theirs, "sanitize_keypoints"):  # The oldest torchvision that we support lacks it.
     sanitize_keypoints = _theirs.sanitize_keypoints
     __all__ += ["sanitize_keypoints"]
+
+# A pickle names a function by its module. New ones name this package, and the modules that older ones name lead here.
+for _name in __all__:
+    if globals()[_name].__module__.startswith("lpytorch."):
+        globals()[_name].__module__ = __name__
+for _name in "adjust balance blur convert difference dispatch lut planes resize tone_map warp".split():  # noqa: SIM905
+    _sys.modules[f"{__name__}._{_name}"] = _sys.modules[__name__]

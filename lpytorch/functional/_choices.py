@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from lpytorch.functional._light import into_light
-from lpytorch.functional._pictures import Picture
+from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, where
+from lpytorch.plan.light import into_light
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 

@@ -12,13 +12,13 @@ import torch
 from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch.backends.choice import backend_for
-from lpytorch.functional._adjust import add_adjustments
-from lpytorch.functional._blur import add_sharpness
-from lpytorch.functional._light import into_light
-from lpytorch.functional._pictures import Picture
-from lpytorch.functional._sampling import Sampling
-from lpytorch.functional._warp import add_affine, add_rotation
+from lpytorch.functional.color.adjust import add_adjustments
+from lpytorch.functional.geometry.blur import add_sharpness
+from lpytorch.functional.geometry.sampling import Sampling
+from lpytorch.functional.geometry.warp import add_affine, add_rotation
+from lpytorch.image.picture import Picture
 from lpytorch.pixel import with_gradient
+from lpytorch.plan.light import into_light
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import DATA

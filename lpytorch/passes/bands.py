@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from lpytorch.backends.torch_state import abstraction, needs_gradient
+from lpytorch.backends.torch_state import needs_gradient, why_unreadable
 from lpytorch.plan.layout import dense_strides, dim_order
 
 _VALUES = 2**20
@@ -17,7 +17,7 @@ def bands(image: torch.Tensor, height: int, *others: object) -> list[slice]:
     There is one band where autograd would keep the copies anyway, and where each band would cost launches or a trace.
     """
     tensors = [value for value in (image, *others) if isinstance(value, torch.Tensor)]
-    if needs_gradient(tensors) or not image.is_cpu or abstraction(tensors) or image.numel() <= _VALUES:
+    if needs_gradient(tensors) or not image.is_cpu or why_unreadable(tensors) or image.numel() <= _VALUES:
         return [ALL_ROWS]
     step = max(8, _VALUES * height // image.numel())
     return [ALL_ROWS] if step >= height else [slice(top, top + step) for top in range(0, height, step)]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from lpytorch.backends.access import Target
-from lpytorch.backends.choice import Stage
+from lpytorch.backends.choice import BoundProgram
 from lpytorch.pixel import Value
 from lpytorch.plan.layout import batch_order, in_order, order_of
 
@@ -37,9 +37,9 @@ def one_for_each(values: Sequence[Value], like: torch.Tensor, dtype: torch.dtype
     return prepared
 
 
-def as_batch(stage: Stage, like: torch.Tensor) -> Stage:
+def as_batch(stage: BoundProgram, like: torch.Tensor) -> BoundProgram:
     images = [image.flatten(0, -4) for image in stage.images] if like.ndim > 4 else stage.images
-    return Stage(stage.program, images, one_for_each(stage.parameters, like))
+    return BoundProgram(stage.program, images, one_for_each(stage.parameters, like))
 
 
 def batch_target(target: Target, like: torch.Tensor) -> Target:

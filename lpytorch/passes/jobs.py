@@ -11,7 +11,7 @@ from lpytorch.backends.tensor_lists import BatchPlaces, TensorList
 from lpytorch.backends.torch_state import needs_gradient
 from lpytorch.backends.transfer import can_pack, is_away_from_host, send
 from lpytorch.passes.batches import one_for_each, sums_like
-from lpytorch.passes.run import bind_pass, run_task, settle_draws
+from lpytorch.passes.run import bind_pass, evaluate_draws, run_task
 from lpytorch.plan.columns import LEAST_ROWS, PLAIN_NUMBERS, columns_of, largest, pick, values_of
 from lpytorch.plan.plan import SOURCE, Call, Pass, Plan
 
@@ -69,7 +69,7 @@ def run_jobs(jobs: Sequence[Job], batch: torch.Tensor | None = None) -> dict[int
         if PLAIN_NUMBERS.issuperset(map(type, values[SOURCE + 1 : len(values) - len(plan.constants)])):
             plain.append(job)
         else:
-            settle_draws(plan, values)
+            evaluate_draws(plan, values)
             tensors += [value for value in values if isinstance(value, torch.Tensor)]
             others += job.singles()
     backend = backend_for(tensors) if is_on_one_device and not needs_gradient(tensors) else None

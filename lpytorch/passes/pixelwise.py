@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from lpytorch.backends.access import Target
-from lpytorch.backends.choice import Backend, Stage
+from lpytorch.backends.choice import Backend, BoundProgram
 from lpytorch.backends.reference import evaluate
-from lpytorch.backends.torch_state import abstraction
+from lpytorch.backends.torch_state import why_unreadable
 from lpytorch.compiler.program import Formula, Program
 from lpytorch.compiler.storage import to_storage
 from lpytorch.passes.batches import as_batch, batch_target, image_like, lined_up, sums_like
@@ -27,7 +27,7 @@ def map_pixels(
 
     The images differ at most in dtype and channels. Tensor parameters broadcast to their leading dimensions.
     """
-    image: torch.Tensor = run_map(Stage(Program(formula, dtype), images, parameters), _LIKE_THE_INPUT)[0]
+    image: torch.Tensor = run_map(BoundProgram(Program(formula, dtype), images, parameters), _LIKE_THE_INPUT)[0]
     return image
 
 
@@ -35,7 +35,9 @@ def sum_pixels(
     formula: Formula, images: Sequence[torch.Tensor], parameters: Sequence[Value] = (), ahead: bool = False
 ) -> torch.Tensor:
     """Each result summed over each image, as [..., results], with no image in between."""
-    sums: torch.Tensor = run_map(Stage(Program(formula, None, ahead=ahead), images, parameters), _LIKE_THE_INPUT)[1]
+    sums: torch.Tensor = run_map(
+        BoundProgram(Program(formula, None, ahead=ahead), images, parameters), _LIKE_THE_INPUT
+    )[1]
     return sums
 
 
@@ -48,14 +50,14 @@ def sum_loss(formula: Formula, images: Sequence[torch.Tensor], parameters: Seque
     return sum_pixels(formula, images, parameters, all(x.dtype == torch.float32 for x in images if x.requires_grad))
 
 
-def run_map(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Results:
+def run_map(stage: BoundProgram, target: Target, out: torch.Tensor | None = None) -> Results:
     """A kernel writes to `out` if it can. Otherwise the result is a new tensor."""
     program, images, parameters = stage
     results, backend = on_kernels(Work(program), images, parameters, target, out)
     if results is not None:
         return results
 
-    single = Stage(program._replace(sums=None), images, parameters)
+    single = BoundProgram(program._replace(sums=None), images, parameters)
     result = None if backend is None else backend.attempt(_with_gradient, backend, single, target)
     if result is None:
         result = evaluate(single.program, images, lined_up(parameters, images[0].ndim - 3), target)
@@ -64,7 +66,7 @@ def run_map(stage: Stage, target: Target, out: torch.Tensor | None = None) -> Re
     return result, sum_pixels(program.sums, [result]) if program.sums else None
 
 
-def _with_gradient(backend: Backend, stage: Stage, target: Target) -> torch.Tensor:
+def _with_gradient(backend: Backend, stage: BoundProgram, target: Target) -> torch.Tensor:
     first = stage.images[0]
     program, images, parameters = as_batch(stage, first)
     result = _Differentiable.apply(backend, program, batch_target(target, first), len(images), *images, *parameters)
@@ -97,11 +99,11 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         inputs, wanted = saved_inputs(ctx), tuple(ctx.needs_input_grad[4:])
-        stage = Stage(ctx.program._replace(wanted=wanted), inputs[: ctx.count], inputs[ctx.count :])
+        stage = BoundProgram(ctx.program._replace(wanted=wanted), inputs[: ctx.count], inputs[ctx.count :])
         scatters = any(wanted[operand] for operand in ctx.program.fetched)
         # These are scaled in place and given away, so a second backward pass computes its own.
         unscaled, ctx.unscaled = ctx.unscaled, None
-        if torch.is_grad_enabled() or abstraction([gradient]) or (scatters and not ctx.backend.may_scatter()):
+        if torch.is_grad_enabled() or why_unreadable([gradient]) or (scatters and not ctx.backend.may_scatter()):
             found = None
         elif unscaled:
             found = [image.mul_(gradient[:, 0].view(*image.shape[:-3], 1, 1, 1)) for image in unscaled]
@@ -111,7 +113,9 @@ class _Differentiable(torch.autograd.Function):
         return (None, None, None, None, *[next(remaining) if flag else None for flag in wanted])
 
 
-def _kernel_gradients(backend: Backend, stage: Stage, target: Target, gradient: torch.Tensor) -> list[torch.Tensor]:
+def _kernel_gradients(
+    backend: Backend, stage: BoundProgram, target: Target, gradient: torch.Tensor
+) -> list[torch.Tensor]:
     program, images, parameters = stage
     if program.dtype is None:
         parameters = [*parameters, *gradient.unbind(-1)]
@@ -124,7 +128,7 @@ def _kernel_gradients(backend: Backend, stage: Stage, target: Target, gradient: 
     return outputs if sums is None else [*outputs, *sums.unbind(-1)]
 
 
-def _reference_gradients(stage: Stage, target: Target, gradient: torch.Tensor) -> Sequence[torch.Tensor]:
+def _reference_gradients(stage: BoundProgram, target: Target, gradient: torch.Tensor) -> Sequence[torch.Tensor]:
     """Gradients that can be differentiated again, batched, or added up in a fixed order."""
     create_graph, wanted, count = torch.is_grad_enabled(), stage.program.wanted or (), len(stage.images)
     with torch.enable_grad():

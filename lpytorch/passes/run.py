@@ -6,10 +6,10 @@ import torch
 from torch.compiler import is_dynamo_compiling
 
 from lpytorch.backends.access import Target
-from lpytorch.backends.choice import Stage
+from lpytorch.backends.choice import BoundProgram
 from lpytorch.compiler.storage import rearrange
-from lpytorch.passes.drawn import Drawn, settle
 from lpytorch.passes.kernels import Results
+from lpytorch.passes.lazy import LazyValue, evaluate
 from lpytorch.passes.pixelwise import run_map
 from lpytorch.passes.separable import run_filter
 from lpytorch.plan.layout import in_order
@@ -17,16 +17,16 @@ from lpytorch.plan.plan import Call, Pass, Plan
 
 
 def run_plan(plan: Plan, values: list[Any]) -> torch.Tensor:
-    settle_draws(plan, values)
+    evaluate_draws(plan, values)
     for task in plan.tasks:
         result = run_task(task, values, None)
     return result  # type: ignore[no-any-return]
 
 
-def settle_draws(plan: Plan, values: list[Any]) -> None:
+def evaluate_draws(plan: Plan, values: list[Any]) -> None:
     """One launch works out all the per-sample settings that the passes need."""
-    if not is_dynamo_compiling() and Drawn in map(type, values):
-        for slot, value in zip(plan.settings, settle([values[slot] for slot in plan.settings]), strict=True):
+    if not is_dynamo_compiling() and LazyValue in map(type, values):
+        for slot, value in zip(plan.settings, evaluate([values[slot] for slot in plan.settings]), strict=True):
             values[slot] = value
 
 
@@ -62,7 +62,7 @@ def _run_pass(task: Pass, values: list[Any], out: torch.Tensor | None) -> Result
         fields = [field.unsqueeze(-4).expand(*source.shape[:-2], -1, -1, -1) for field in images[1:]]
         images, target, out = [source.unsqueeze(-3), *fields], Target(target.size, tuple(range(source.ndim + 1))), None
     if work.filter is None:
-        result, sums = run_map(Stage(work.program, images, numbers), target, out)
+        result, sums = run_map(BoundProgram(work.program, images, numbers), target, out)
     else:
         result, sums = run_filter(work, images, numbers, target, out)
     if task.by_plane:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from lpytorch.backends.access import Target
-from lpytorch.backends.choice import Backend, Stage
+from lpytorch.backends.choice import Backend, BoundProgram
 from lpytorch.backends.reference import apply_filter
-from lpytorch.backends.torch_state import abstraction, needs_gradient
+from lpytorch.backends.torch_state import needs_gradient, why_unreadable
 from lpytorch.compiler.program import Program, unchanged
 from lpytorch.compiler.storage import working_dtype
 from lpytorch.passes.batches import one_for_each
@@ -37,8 +37,8 @@ def run_filter(
     first, (down, across), count = images[0], work.filter.axes(numbers), work.filter.images
     start = work.filter.down.numbers + work.filter.across.numbers
     end, shapes = start + work.filter.parameters, settings_among(numbers[:start])
-    before = Stage(work.filter.before, images[:count], numbers[start:end])
-    after = Stage(work.program, images[count:], numbers[end:])
+    before = BoundProgram(work.filter.before, images[:count], numbers[start:end])
+    after = BoundProgram(work.program, images[count:], numbers[end:])
     linear, dtype = first, working_dtype(first.dtype, after.program.dtype or torch.float32)
     if before.program.formula is not unchanged or first.dtype != dtype:
         linear = run_map(before._replace(program=before.program._replace(dtype=dtype)), Target())[0]
@@ -89,6 +89,6 @@ class _Linear(torch.autograd.Function):
         split = len(down.values())
         task = (down.with_values(values[:split]), across.with_values(values[split:]), size, not back)
         result = None
-        if not abstraction([gradient]) and (back or backend.may_scatter()):
+        if not why_unreadable([gradient]) and (back or backend.may_scatter()):
             result = backend.attempt(_apply, gradient, backend, *task)
         return (_on_torch(gradient, *task) if result is None else result, None, *[None] * len(values))

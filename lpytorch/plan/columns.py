@@ -1,7 +1,7 @@
 """One number for each picture of a group, in a form that code written for one picture can compute with.
 
 So a list of like pictures is described, bound and lined up once. Where that code needs one answer for all and the
-pictures disagree, as in an ``if`` or a cache's key, the column raises `Unlike`. The caller then tries each part alone.
+pictures disagree, as in an ``if`` or a cache's key, the column raises `SplitGroup`. The caller then tries each part.
 """
 
 import operator
@@ -13,7 +13,7 @@ import numpy as np
 LEAST_ROWS = 4  # Fewer pictures are quicker one by one.
 
 
-class Unlike(Exception):
+class SplitGroup(Exception):
     """Only pictures with equal `keys` can stay together. Without keys, none can."""
 
     def __init__(self, keys: Sequence[Any] | None = None) -> None:
@@ -37,7 +37,7 @@ def rows_by_key(keys: Sequence[Any]) -> list[list[int]]:
 def the_same(keys: list[Any]) -> Any:
     """The key that all pictures have."""
     if keys.count(keys[0]) < len(keys):
-        raise Unlike(keys)
+        raise SplitGroup(keys)
     return keys[0]
 
 
@@ -89,11 +89,11 @@ class Column:
 
     def __bool__(self) -> bool:
         if np.count_nonzero(self.values) < len(self.values):
-            raise Unlike((self.values != 0).tolist())
+            raise SplitGroup((self.values != 0).tolist())
         return True
 
     def __index__(self) -> NoReturn:
-        raise Unlike(self.values.tolist())
+        raise SplitGroup(self.values.tolist())
 
     __int__ = __float__ = __hash__ = __index__
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lpytorch.passes.drawn import Rows, later
+from lpytorch.passes.lazy import Rows, later
 from lpytorch.pixel import Channel, Color, exp, floor, minimum, rounded, sqrt, where
 from lpytorch.plan.columns import values_of
 from lpytorch.recipe.items import Batch

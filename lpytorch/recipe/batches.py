@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.torch_state import abstraction, empty_batch, is_watched
+from lpytorch.backends.torch_state import empty_batch, is_watched, why_unreadable
 from lpytorch.backends.transfer import send
 from lpytorch.compiler.storage import rearrange
-from lpytorch.functional._checks import plain
-from lpytorch.functional._labels import Masks
-from lpytorch.functional._pictures import Picture
+from lpytorch.image.checks import plain
+from lpytorch.image.labels import Masks
+from lpytorch.image.picture import Picture
 from lpytorch.passes.jobs import Job, run_jobs, sent_jobs, tensors_of
 from lpytorch.plan.columns import Column
 from lpytorch.recipe.collation import Stackable, collate, with_tensors
@@ -63,7 +63,7 @@ def _stack(pictures: Sequence[Any], where: str, target: torch.device | None) -> 
         else:
             parts[places[0]] = item.pixels() if isinstance(item, Picture) else item
     shape, dtype, device = (len(pictures), *pictures[0].shape), pictures[0].dtype, target or pictures[0].device
-    batch = None if abstraction([*tensors_of(jobs), *parts.values()]) else empty_batch(shape, dtype, device)
+    batch = None if why_unreadable([*tensors_of(jobs), *parts.values()]) else empty_batch(shape, dtype, device)
     if target is not None:
         jobs, parts = sent_jobs(jobs, target), dict(zip(parts, send(list(parts.values()), target), strict=True))
     parts |= run_jobs(jobs, batch)

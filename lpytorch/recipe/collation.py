@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import default_collate
 from torchvision import tv_tensors
 
-from lpytorch.functional._checks import plain
+from lpytorch.image.checks import plain
 from lpytorch.recipe.items import like
 
 # From the pictures of one field, and words that say which field it is, to their batch.

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torchvision import tv_tensors
 
-from lpytorch.backends.torch_state import abstraction, adopt
-from lpytorch.functional._pictures import Move
+from lpytorch.backends.torch_state import adopt, why_unreadable
+from lpytorch.image.picture import Move
 from lpytorch.spaces.steps import cofactors
 
 _FORMATS = tv_tensors.BoundingBoxFormat
@@ -170,7 +170,7 @@ def open_coordinates(item: Any) -> Points | None:
     elif kind is not tv_tensors.KeyPoints:
         return None
     values = item.as_subclass(torch.Tensor)
-    if abstraction((values,)) or not values.is_cpu or values.requires_grad or values.is_neg():
+    if why_unreadable((values,)) or not values.is_cpu or values.requires_grad or values.is_neg():
         return None
     if kind is tv_tensors.KeyPoints:
         return Points(item, values.numpy()) if values.dtype in (*_FLOATS, torch.int32, torch.int64) else None

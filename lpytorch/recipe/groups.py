@@ -10,12 +10,12 @@ from torch.utils._pytree import tree_leaves
 
 from lpytorch._memo import memoize
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.backends.torch_state import abstraction, is_watched
-from lpytorch.functional._checks import plain
-from lpytorch.functional._files import ImageFile
-from lpytorch.functional._opening import TENSOR_PICTURES, can_open
-from lpytorch.functional._pictures import Picture
-from lpytorch.plan.columns import LEAST_ROWS, Unlike, among, pick, rows_by_key, the_same
+from lpytorch.backends.torch_state import is_watched, why_unreadable
+from lpytorch.image.checks import plain
+from lpytorch.image.files import ImageFile
+from lpytorch.image.opening import TENSOR_PICTURES, can_open
+from lpytorch.image.picture import Picture
+from lpytorch.plan.columns import LEAST_ROWS, SplitGroup, among, pick, rows_by_key, the_same
 from lpytorch.recipe.items import Batch, roles_of
 from lpytorch.recipe.nesting import leaves_of_all, with_leaf
 from lpytorch.recipe.run import Run, known_step
@@ -78,10 +78,10 @@ class Group(Deferred):
         step, before = known_step(member), self.picture.copy()
         try:
             if not step._fuses(member, self.picture):
-                raise Unlike
+                raise SplitGroup
             self.picture.optional_step = self.optional_step
             step._describe(member, self.picture, self.params or {})
-        except Unlike as unlike:
+        except SplitGroup as unlike:
             self.picture = before
             parts = [self._part(rows) for rows in unlike.parts(len(self.numbers))]
         else:
@@ -118,7 +118,7 @@ def _place_of_lone_picture(kinds: tuple[type, ...]) -> int | None:
 
 
 def _group_of(samples: list[Any], numbers: list[int]) -> Group | None:
-    """It raises `Unlike` if the samples differ in their leaves' types, or their pictures in dtype, device or layout."""
+    """It raises if the samples differ in their leaves, or their pictures in dtype, device or layout."""
     leaves = leaves_of_all(samples)
     kinds = tuple([type(each[0]) for each in leaves])
     place = _place_of_lone_picture(kinds)
@@ -129,7 +129,7 @@ def _group_of(samples: list[Any], numbers: list[int]) -> Group | None:
     first = tensors[0]
     if first.dtype.is_floating_point:
         the_same([tensor.requires_grad for tensor in tensors])
-    if abstraction((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
+    if why_unreadable((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
         return None
     pixels: Any = TensorList(tensors)
     return Group(Picture(TensorSource(pixels), kinds[place]), place, samples, numbers) if all(pixels.shape) else None
@@ -145,7 +145,7 @@ def runs_for(samples: Iterable[Any]) -> list[Deferred]:
         numbers = waiting.pop()
         try:
             group = _group_of(among(samples, numbers), numbers) if may_group and len(numbers) >= LEAST_ROWS else None
-        except Unlike as unlike:
+        except SplitGroup as unlike:
             waiting += [among(numbers, rows) for rows in unlike.parts(len(numbers))[::-1]]
             continue
         if group is None:

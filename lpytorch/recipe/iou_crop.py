@@ -9,8 +9,8 @@ from torchvision import tv_tensors
 from torchvision.ops import box_iou
 from torchvision.transforms import v2
 
-from lpytorch.functional._moves import add_crop
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional.geometry.moves import add_crop
+from lpytorch.image.picture import Picture
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.coordinates import Boxes, open_coordinates
 from lpytorch.recipe.items import size_of, stand_ins

@@ -10,8 +10,8 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from lpytorch._memo import memoize
-from lpytorch.functional._checks import not_a_tensor
-from lpytorch.functional._pictures import Picture
+from lpytorch.image.checks import not_a_tensor
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.coordinates import Points
 from lpytorch.sources.pil import color_mode
 

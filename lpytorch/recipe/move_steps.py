@@ -8,9 +8,9 @@ import torch
 from torchvision.transforms import v2
 
 from lpytorch.compiler.storage import TOP_CODES
-from lpytorch.functional._checks import numbers_in
-from lpytorch.functional._moves import add_crop, add_erase, add_flip, add_pad
-from lpytorch.functional._pictures import Fill, Picture
+from lpytorch.functional.geometry.moves import add_crop, add_erase, add_flip, add_pad
+from lpytorch.image.checks import numbers_in
+from lpytorch.image.picture import Fill, Picture
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import boxes, coins, offset_within, uniforms, with_chance
 from lpytorch.recipe.items import Batch, blank, size_of, stand_ins

@@ -11,7 +11,7 @@ import torch
 from torch.utils._pytree import tree_flatten, tree_unflatten
 from torchvision import tv_tensors
 
-from lpytorch.functional._files import ImageFile, is_file
+from lpytorch.image.files import ImageFile, is_file
 from lpytorch.plan.columns import the_same
 
 _LEAVES = frozenset(
@@ -64,7 +64,7 @@ def with_leaf(sample: Any, place: int | None = None, item: Any = None) -> Any:
 
 
 def leaves_of_all(samples: Sequence[Any]) -> list[Sequence[Any]]:
-    """For each place, the leaf that each sample has there. It raises `Unlike` unless those are of one type."""
+    """For each place, the leaf that each sample has there. It raises `SplitGroup` unless those are of one type."""
     kind = the_same([*map(type, samples)])
     if kind in _LEAVES:
         return [samples]

@@ -8,11 +8,11 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from lpytorch.compiler.storage import rearrange
-from lpytorch.functional._checks import plain
 from lpytorch.functional._choices import restore_unless
-from lpytorch.functional._labels import Masks
-from lpytorch.functional._pictures import Picture
-from lpytorch.passes.drawn import settle
+from lpytorch.image.checks import plain
+from lpytorch.image.labels import Masks
+from lpytorch.image.picture import Picture
+from lpytorch.passes.lazy import evaluate
 from lpytorch.recipe.batch_draws import coins
 from lpytorch.recipe.items import Batch, check_masks, is_picture, like
 from lpytorch.recipe.sample import Sample
@@ -90,7 +90,7 @@ def for_some(sample: Sample, batch: Batch, p: float, visit: Callable[[], None]) 
             raise ValueError(
                 "Expected steps that only some pictures take to keep their shape and type. Use per_sample=False."
             )
-        taken = settle([chosen])[0].to(old.device).view(-1, *[1] * (old.ndim - 1)) > 0
+        taken = evaluate([chosen])[0].to(old.device).view(-1, *[1] * (old.ndim - 1)) > 0
         sample.items[place] = like(_where(taken, plain(new), plain(old)), new)
 
 

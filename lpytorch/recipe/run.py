@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from torchvision.transforms import v2
 
-from lpytorch.functional._labels import Masks
-from lpytorch.functional._pictures import Move, Picture
+from lpytorch.image.labels import Masks
+from lpytorch.image.picture import Move, Picture
 from lpytorch.recipe import per_sample as each
 from lpytorch.recipe.coordinates import Points
 from lpytorch.recipe.items import Batch, batch_of, check_masks

@@ -6,10 +6,10 @@ from typing import Any
 import PIL.Image
 import torch
 
-from lpytorch.functional._files import ImageFile, is_file, open_file
-from lpytorch.functional._labels import Masks, open_masks
-from lpytorch.functional._opening import TENSOR_PICTURES, open_colors, plain_picture
-from lpytorch.functional._pictures import Picture
+from lpytorch.image.files import ImageFile, is_file, open_file
+from lpytorch.image.labels import Masks, open_masks
+from lpytorch.image.opening import TENSOR_PICTURES, open_colors, plain_picture
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.coordinates import Points, open_coordinates
 from lpytorch.recipe.items import kind_of, roles_of
 from lpytorch.recipe.nesting import put_together, take_apart

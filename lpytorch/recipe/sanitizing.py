@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torchvision import tv_tensors
 
-from lpytorch.functional._checks import plain
-from lpytorch.functional._labels import Masks
-from lpytorch.functional._pictures import Picture
+from lpytorch.image.checks import plain
+from lpytorch.image.labels import Masks
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.coordinates import Boxes, Points, open_coordinates
 from lpytorch.recipe.items import like
 from lpytorch.recipe.sample import Sample

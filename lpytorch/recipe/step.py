@@ -5,7 +5,7 @@ from typing import Any
 from torch.compiler import is_dynamo_compiling
 
 from lpytorch.backends.torch_state import has_hooks
-from lpytorch.functional._pictures import Picture
+from lpytorch.image.picture import Picture
 
 Params = dict[str, Any]
 # The step that joins each class of member. Our classes are their own steps, as are those of users that change none of

@@ -9,8 +9,8 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from lpytorch.backends.choice import on_host
 from lpytorch.backends.torch_state import CPU
-from lpytorch.functional._pictures import Picture
-from lpytorch.passes.drawn import Drawn, work_out
+from lpytorch.image.picture import Picture
+from lpytorch.passes.lazy import LazyValue, work_out
 from lpytorch.plan.columns import column, columns_of, values_of
 from lpytorch.recipe.containers import InTurn, OneOf, Sometimes
 from lpytorch.recipe.groups import Deferred, Group
@@ -63,18 +63,18 @@ def _parts(values: np.ndarray, counts: Sequence[int]) -> list[Any]:
 
 
 def _fields(params: Params, counts: Sequence[int]) -> list[list[Any]]:
-    """The `_parts` of each parameter, however deep its draws lie. One launch works out all that are `Drawn`."""
+    """The `_parts` of each parameter, however deep its draws lie. One launch works out all that are `LazyValue`."""
     fields = {
-        name: ([value], None) if isinstance(value, Drawn) else tree_flatten(value) for name, value in params.items()
+        name: ([value], None) if isinstance(value, LazyValue) else tree_flatten(value) for name, value in params.items()
     }
-    drawn = [leaf for leaves, _ in fields.values() for leaf in leaves if isinstance(leaf, Drawn)]
+    drawn = [leaf for leaves, _ in fields.values() for leaf in leaves if isinstance(leaf, LazyValue)]
     with on_host():
         rows, found = iter(work_out(drawn)[0].numpy(force=True)[:, 0] if drawn else ()), []
 
     def parts_of(leaf: Any, dtype: type) -> list[Any]:
-        if not isinstance(leaf, (Drawn, torch.Tensor)):
+        if not isinstance(leaf, (LazyValue, torch.Tensor)):
             return [leaf] * len(counts)
-        return _parts((next(rows) if isinstance(leaf, Drawn) else leaf.numpy(force=True)).astype(dtype), counts)
+        return _parts((next(rows) if isinstance(leaf, LazyValue) else leaf.numpy(force=True)).astype(dtype), counts)
 
     for name, (leaves, structure) in fields.items():
         parts = [parts_of(leaf, np.int64 if name in _WHOLE_NUMBERS else np.float64) for leaf in leaves]

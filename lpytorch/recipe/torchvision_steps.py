@@ -7,9 +7,9 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from lpytorch.compiler.storage import TOP_CODES
-from lpytorch.functional._dtypes import add_dtype, add_normalize, add_planar_layout
-from lpytorch.functional._files import is_file
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional.color.dtypes import add_dtype, add_normalize, add_planar_layout
+from lpytorch.image.files import is_file
+from lpytorch.image.picture import Picture
 from lpytorch.recipe import containers, move_steps
 from lpytorch.recipe.iou_crop import IoUCrop
 from lpytorch.recipe.sanitizing import Sanitizing

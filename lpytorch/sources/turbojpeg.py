@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-from lpytorch.backends.torch_state import CPU, abstraction
+from lpytorch.backends.torch_state import CPU, why_unreadable
 from lpytorch.plan.plan import Box
 from lpytorch.sources.headers import Header, damaged
 from lpytorch.sources.jpeg import LOST_DATA
@@ -132,7 +132,7 @@ def _room_for(header: Header, window: Box) -> tuple[Any, _Rows]:
     Its rows overlap in memory, so that those of the window lie close together and stay in the cache.
     """
     channels, height, width = 4 if header.mode == "CMYK" else 3, header.height, header.width
-    if abstraction(()):  # While torch compiles or traces, a tensor may have no memory.
+    if why_unreadable(()):  # While torch compiles or traces, a tensor may have no memory.
         array = np.empty((height, width, channels), np.uint8)
         return array.transpose(2, 0, 1), (array.ctypes.data, width * channels)
     columns = _region(window, header, _WIDEST_BLOCK)[2]

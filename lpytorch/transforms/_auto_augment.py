@@ -7,11 +7,11 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import AutoAugmentPolicy, InterpolationMode, v2
 
-from lpytorch.functional._interpolation import WARP_MODES, Interpolation
-from lpytorch.functional._mix import add_mixture
-from lpytorch.functional._pictures import Picture
 from lpytorch.functional._policies import add_operation
-from lpytorch.functional._sampling import Sampling
+from lpytorch.functional.color.mix import add_mixture
+from lpytorch.functional.geometry.interpolation import WARP_MODES, Interpolation
+from lpytorch.functional.geometry.sampling import Sampling
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.items import blank, size_of
 from lpytorch.recipe.move_steps import fill_for
 from lpytorch.recipe.run import Run

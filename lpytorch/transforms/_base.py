@@ -13,14 +13,14 @@ from lpytorch._warnings import warn
 from lpytorch.backends.peeking import can_peek
 from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
-from lpytorch.functional._checks import check_tensor
-from lpytorch.functional._dispatch import users_kernel
-from lpytorch.functional._files import is_file
-from lpytorch.functional._labels import open_masks
-from lpytorch.functional._opening import TENSOR_PICTURES, plain_picture, run_step
-from lpytorch.functional._pictures import Picture
-from lpytorch.functional._plausible import PALETTE, Expectation, is_worth_checking, problem_with
-from lpytorch.passes.drawn import settle
+from lpytorch.functional.dispatch import users_kernel
+from lpytorch.image.checks import check_tensor
+from lpytorch.image.files import is_file
+from lpytorch.image.labels import open_masks
+from lpytorch.image.opening import TENSOR_PICTURES, plain_picture, run_step
+from lpytorch.image.picture import Picture
+from lpytorch.image.plausible import PALETTE, Expectation, is_worth_checking, problem_with
+from lpytorch.passes.lazy import evaluate
 from lpytorch.recipe.items import batch_of, is_picture, picture_places, refuse_arrays, stand_ins
 from lpytorch.recipe.per_sample import follow
 from lpytorch.recipe.run import Run
@@ -61,7 +61,7 @@ class Transform(Step, v2.Transform):
 
     def make_params(self, flat_inputs: list[Any]) -> Params:
         params = self._draw(flat_inputs)
-        return dict(zip(params, settle(list(params.values())), strict=True))
+        return dict(zip(params, evaluate(list(params.values())), strict=True))
 
     def forward(self, *inputs: Any) -> Any:
         if self._walk is not None:

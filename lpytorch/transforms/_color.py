@@ -8,18 +8,18 @@ import torch
 from torchvision.transforms import v2
 
 from lpytorch._names import choose
-from lpytorch.functional._adjust import (
+from lpytorch.functional.balance.correction import Method, add_balance, check_method, known_light
+from lpytorch.functional.color.adjust import (
     add_adjustments,
     add_gamut_clip,
     add_grayscale,
     add_grayscale_for_some,
     add_temperature,
 )
-from lpytorch.functional._checks import check_number, check_peak
-from lpytorch.functional._moves import add_permutation
-from lpytorch.functional._pictures import Picture
-from lpytorch.functional._plausible import Expectation
-from lpytorch.functional.balance.correction import Method, add_balance, check_method, known_light
+from lpytorch.functional.geometry.moves import add_permutation
+from lpytorch.image.checks import check_number, check_peak
+from lpytorch.image.picture import Picture
+from lpytorch.image.plausible import Expectation
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import coins, uniforms
 from lpytorch.recipe.items import Batch, in_colors

@@ -9,10 +9,10 @@ from torchvision.transforms import v2
 
 from lpytorch.recipe.batches import run_batch
 from lpytorch.recipe.containers import InTurn, Sometimes
-from lpytorch.recipe.explain import explain
+from lpytorch.recipe.inspect.explain import explain
+from lpytorch.recipe.inspect.preview import preview
+from lpytorch.recipe.inspect.record import Recorder
 from lpytorch.recipe.per_sample import mixes_pictures
-from lpytorch.recipe.preview import preview
-from lpytorch.recipe.record import Recorder
 from lpytorch.recipe.run import Run
 from lpytorch.recipe.step import is_plain
 from lpytorch.transforms._draw import Draw

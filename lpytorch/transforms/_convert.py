@@ -3,9 +3,9 @@
 import torch
 
 from lpytorch._names import choose
-from lpytorch.functional._checks import check_dtype
-from lpytorch.functional._convert import HUE_UNITS, add_conversion
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional.color.convert import HUE_UNITS, add_conversion
+from lpytorch.image.checks import check_dtype
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.opponent import is_full_range, ycbcr_name, ycbcr_standard

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from lpytorch.functional._checks import check_number, numbers_in
-from lpytorch.functional._dtypes import add_denormalize
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional.color.dtypes import add_denormalize
+from lpytorch.image.checks import check_number, numbers_in
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.step import Params
 from lpytorch.transforms._base import PictureTransform
 

@@ -7,13 +7,13 @@ import torch
 from torch.utils._pytree import tree_map
 from torchvision.transforms import v2
 
-from lpytorch.functional._pictures import Picture
+from lpytorch.image.picture import Picture
+from lpytorch.recipe.inspect.random_state import random_state_kept
+from lpytorch.recipe.inspect.record import Replay, Taken, is_library_transform, wraps_steps
+from lpytorch.recipe.inspect.undo import Path, undo_item
 from lpytorch.recipe.items import blank
-from lpytorch.recipe.random_state import random_state_kept
-from lpytorch.recipe.record import Replay, Taken, is_library_transform, wraps_steps
 from lpytorch.recipe.run import name_of, step_for
 from lpytorch.recipe.together import shared_out
-from lpytorch.recipe.undo import Path, undo_item
 from lpytorch.sources.source import TensorSource
 from lpytorch.transforms._counterparts import RESAMPLERS, counterpart
 from lpytorch.transforms._video import NV12ToRGB

@@ -7,11 +7,11 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lpytorch.functional._blur import add_blur, add_sharpness
-from lpytorch.functional._checks import numbers_in
-from lpytorch.functional._mix import mix_with_previous
-from lpytorch.functional._opening import open_colors
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional.color.mix import mix_with_previous
+from lpytorch.functional.geometry.blur import add_blur, add_sharpness
+from lpytorch.image.checks import numbers_in
+from lpytorch.image.opening import open_colors
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.batch_draws import coins
 from lpytorch.recipe.items import Batch
 from lpytorch.recipe.step import Params
@@ -50,7 +50,7 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
         return super()._draw_once(inputs)
 
     def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        # Drawn as it is needed, it takes no launch to scale it.
+        # LazyValue as it is needed, it takes no launch to scale it.
         return {"sigma": torch.empty(batch.count, dtype=torch.float32, device=batch.device).uniform_(*self.sigma)}
 
     def _add(self, picture: Picture, params: Params) -> None:

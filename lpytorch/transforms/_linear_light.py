@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from lpytorch.functional._linear_light import add_decode, add_encode
+from lpytorch.functional.color.linear_light import add_decode, add_encode
 from lpytorch.recipe.items import is_picture
 from lpytorch.recipe.run import Run
 from lpytorch.recipe.step import is_plain

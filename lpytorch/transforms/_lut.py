@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from lpytorch._names import choose
-from lpytorch.functional._lut import INTERPOLATIONS, add_lut, add_shaper, check_table
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional.color.lut import INTERPOLATIONS, add_lut, add_shaper, check_table
+from lpytorch.image.picture import Picture
 from lpytorch.recipe.step import Params
 from lpytorch.sources.cube import LARGEST_CUBE, UNIT, Cube, lattice, read_cube, write_cube
 from lpytorch.spaces.catalog import SpaceLike

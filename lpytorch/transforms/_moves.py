@@ -7,7 +7,7 @@ import PIL.Image
 import torch
 from torchvision.transforms import v2
 
-from lpytorch.functional._opening import plain_picture
+from lpytorch.image.opening import plain_picture
 from lpytorch.recipe import move_steps
 from lpytorch.recipe.step import Params
 from lpytorch.transforms._base import Filled, Transform

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from lpytorch.functional._checks import check_number, numbers_in
-from lpytorch.functional._formulas import add_formula
-from lpytorch.functional._pictures import Picture
+from lpytorch.functional.color.formulas import add_formula
+from lpytorch.image.checks import check_number, numbers_in
+from lpytorch.image.picture import Picture
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import uniforms
 from lpytorch.recipe.items import Batch

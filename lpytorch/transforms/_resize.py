@@ -7,10 +7,10 @@ import torch
 from torchvision.transforms import InterpolationMode, v2
 
 from lpytorch._names import RESIZE_MODES
-from lpytorch.functional._checks import numbers_in
-from lpytorch.functional._interpolation import Interpolation
-from lpytorch.functional._pictures import Picture
-from lpytorch.functional._resize import add_resize, add_resized_crop
+from lpytorch.functional.geometry.interpolation import Interpolation
+from lpytorch.functional.geometry.resize import add_resize, add_resized_crop
+from lpytorch.image.checks import numbers_in
+from lpytorch.image.picture import Picture
 from lpytorch.plan.columns import smaller
 from lpytorch.recipe import quick_draws
 from lpytorch.recipe.batch_draws import boxes, boxes_for_list

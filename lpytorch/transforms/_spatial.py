@@ -8,10 +8,10 @@ from typing import Any
 from torchvision.transforms import InterpolationMode
 
 from lpytorch._names import RESIZE_MODES
-from lpytorch.functional._interpolation import NEAREST_MODES, Interpolation, mode_name
-from lpytorch.functional._light import weights_by_alpha
-from lpytorch.functional._pictures import Fill
-from lpytorch.functional._plausible import Expectation
+from lpytorch.functional.geometry.interpolation import NEAREST_MODES, Interpolation, mode_name
+from lpytorch.image.picture import Fill
+from lpytorch.image.plausible import Expectation
+from lpytorch.plan.light import weights_by_alpha
 from lpytorch.spaces.catalog import DATA, SpaceLike
 from lpytorch.transforms._base import PictureTransform
 

@@ -6,11 +6,11 @@ import torch
 from torchvision.transforms import v2
 
 from lpytorch.backends.peeking import can_peek
-from lpytorch.functional._checks import check_dtype, check_number
-from lpytorch.functional._pictures import Picture
-from lpytorch.functional._planes import as_plane, open_planes
-from lpytorch.functional._plausible_planes import check_interleaved_chroma, check_plane_codes
-from lpytorch.functional._tone_map import NITS_RANGE, add_tone_map, check_target
+from lpytorch.functional.video.planes import as_plane, open_planes
+from lpytorch.functional.video.plausible_planes import check_interleaved_chroma, check_plane_codes
+from lpytorch.functional.video.tone_map import NITS_RANGE, add_tone_map, check_target
+from lpytorch.image.checks import check_dtype, check_number
+from lpytorch.image.picture import Picture
 from lpytorch.pixel import Value
 from lpytorch.recipe.items import refuse_arrays
 from lpytorch.recipe.run import Run

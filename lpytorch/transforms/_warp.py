@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torchvision.transforms import InterpolationMode, v2
 
-from lpytorch.functional._blur import gaussian_blur
-from lpytorch.functional._checks import numbers_in
 from lpytorch.functional._choices import restore_unless
-from lpytorch.functional._interpolation import WARP_MODES, Interpolation
-from lpytorch.functional._pictures import Picture
-from lpytorch.functional._sampling import Sampling
-from lpytorch.functional._warp import add_affine, add_elastic, add_perspective, add_rotation
+from lpytorch.functional.geometry.blur import gaussian_blur
+from lpytorch.functional.geometry.interpolation import WARP_MODES, Interpolation
+from lpytorch.functional.geometry.sampling import Sampling
+from lpytorch.functional.geometry.warp import add_affine, add_elastic, add_perspective, add_rotation
+from lpytorch.image.checks import numbers_in
+from lpytorch.image.picture import Picture
 from lpytorch.pixel import rounded
 from lpytorch.recipe.batch_draws import coins, uniforms, whole_numbers_below
 from lpytorch.recipe.items import Batch, blank, is_picture, size_of, stand_ins

@@ -15,7 +15,7 @@ from lpytorch.backends.access import OPERAND_WORDS, Access, Layout
 from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.builder import BYTE, CACHE_LINE, I32, I64, LANES, Array, Function, Number, Variable
 from lpytorch.backends.cpu.emit import Row, RowPrinter, row_function
-from lpytorch.backends.cpu.tiles import Tiling, claimed_tiles, take_seat
+from lpytorch.backends.cpu.tiles import Tiling, claim_thread_index, claimed_tiles
 from lpytorch.compiler.program import Trace
 
 TILE = (128, 1024)
@@ -158,7 +158,7 @@ def copy_tiles(processor: native.Processor) -> str:
     f = Function(1, processor)
     (job,) = f.arguments
     tiling, rest = f.record(Tiling, job), Array(job + 8 * len(Tiling._fields), I64)
-    scratch = tiling.scratch + take_seat(f, job, tiling) * SCRATCH_BYTES
+    scratch = tiling.scratch + claim_thread_index(f, job, tiling) * SCRATCH_BYTES
     with claimed_tiles(f, job, tiling) as tile:
         place = tile.image, tile.top, tile.left, tile.right - tile.left
         sums = tiling.partial_sums + 8 * tile.number * tiling.sums

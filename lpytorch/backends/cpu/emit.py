@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from llvmlite import ir
 
-from lpytorch.backends.access import OPERAND_WORDS, Access
-from lpytorch.backends.access import Operand as Place
+from lpytorch.backends.access import OPERAND_WORDS, Access, Operand
 from lpytorch.backends.choice import CannotRun
 from lpytorch.backends.cpu import fetches, native
 from lpytorch.backends.cpu.builder import (
@@ -24,7 +23,7 @@ from lpytorch.backends.cpu.builder import (
     vector_of,
 )
 from lpytorch.backends.cpu.instructions import INSTRUCTIONS, pick
-from lpytorch.backends.cpu.operands import Operand
+from lpytorch.backends.cpu.operands import VectorAccess
 from lpytorch.backends.cpu.schedule import RUN, Stage, by_depth, stages_of, widths_of
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Trace
@@ -57,10 +56,10 @@ class RowPrinter:
         # A constant that is read at each use would keep LLVM from taking the other nodes out of the loop.
         self.per_pixel = self.varying | trace.following(lambda node: node.op == "fetch")
         self.stages = stages_of(trace, self.per_pixel)
-        self.images: list[Operand] = []
+        self.images: list[VectorAccess] = []
         self.sides: dict[tuple[int, int], Number] = {}
         self._reads_halves = False
-        self.streamed: list[Operand] = []
+        self.streamed: list[VectorAccess] = []
         # A filter reads a window, so what follows a row in memory is not its next row. On Zen 5, asking for the row
         # after the next one halved the time of decoding a crop.
         self._ahead = (0, 2) if access.layouts[-1].endswith("line") else ()
@@ -72,12 +71,12 @@ class RowPrinter:
                 layout = "flat" if self.counterparts else "planar" if layout == "line" else "interleaved"
             if is_line:
                 line = row.line_in if i < len(trace.inputs) else row.line_out
-                self.images.append(Operand(f, *form, layout, line, row.pitch, 0, 1))
+                self.images.append(VectorAccess(f, *form, layout, line, row.pitch, 0, 1))
                 continue
-            steps: Any = f.record(Place, row.operands + 8 * OPERAND_WORDS * next(numbers))
+            steps: Any = f.record(Operand, row.operands + 8 * OPERAND_WORDS * next(numbers))
             moved = row.image * steps.image + (0 if i in anywhere else row.y * steps.row + row.x * steps.pixel)
             start = steps.address + moved * form.dtype.itemsize
-            self.images.append(Operand(f, *form, layout, start, steps.channel, steps.row, steps.pixel))
+            self.images.append(VectorAccess(f, *form, layout, start, steps.channel, steps.row, steps.pixel))
             if i in anywhere:
                 self.sides |= {(i, 0): steps.height, (i, 1): steps.width}
             else:

@@ -8,7 +8,7 @@ import torch
 from llvmlite import ir
 
 from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable, vector_of
-from lpytorch.backends.cpu.operands import Operand, from_words, item_at, widen
+from lpytorch.backends.cpu.operands import VectorAccess, from_words, item_at, widen
 from lpytorch.compiler.program import Fetched
 
 # A lane's pixel, counted from the first lane's: in a plain row, and in chroma of half the width, in either phase.
@@ -26,7 +26,7 @@ class _Word(NamedTuple):
         return F64 if self.width == 8 else ir.IntType(8 * self.width)
 
 
-def offsets_of(image: Operand, row: Any, column: Any, wide: bool) -> Any:
+def offsets_of(image: VectorAccess, row: Any, column: Any, wide: bool) -> Any:
     """The offset of each lane's pixel, in elements."""
     f, lanes, kind = image.f, row.type.count, I64 if wide else I32
     if wide:
@@ -44,7 +44,7 @@ def each_lane(f: Function, offsets: Any) -> list[Number]:
     return [f.number(f.zext(Array(address, kind)[lane].value, I64)) for lane in range(lanes)]
 
 
-def _one_by_one(image: Operand, words: Sequence[_Word], offsets: Any) -> list[Any]:
+def _one_by_one(image: VectorAccess, words: Sequence[_Word], offsets: Any) -> list[Any]:
     """AVX2's gather instruction took 1.5 to 2 times as long on Zen 3."""
     f, size = image.f, image.dtype.itemsize
     found = [[f.read(word.start + place * size, word.kind) for word in words] for place in each_lane(f, offsets)]
@@ -60,7 +60,7 @@ def _in_one_piece(f: Function, word: _Word, first: Number, moves: Sequence[int])
     return f.bitcast(picked, ir.VectorType(word.kind, len(moves)))
 
 
-def _along_row(image: Operand, words: Sequence[_Word], offsets: Any) -> list[Any]:
+def _along_row(image: VectorAccess, words: Sequence[_Word], offsets: Any) -> list[Any]:
     """Vector loads where the offsets turn out to be regular, as they are away from the picture's edges."""
     f, lanes, size = image.f, offsets.type.count, image.dtype.itemsize
     first = f.extract_element(offsets, I32(0))
@@ -81,7 +81,7 @@ def _along_row(image: Operand, words: Sequence[_Word], offsets: Any) -> list[Any
     return [result.get().value for result in results]
 
 
-def _item(image: Operand, words: Any, byte: int) -> Any:
+def _item(image: VectorAccess, words: Any, byte: int) -> Any:
     f = image.f
     if words.type.element != F64:
         return widen(f, item_at(f, words, byte, image.dtype), image.dtype)
@@ -89,7 +89,9 @@ def _item(image: Operand, words: Any, byte: int) -> Any:
     return f.shuffle(floats, floats, range(byte // 4, floats.type.count, 2))
 
 
-def fetch(image: Operand, row: Any, column: Any, count: int, wide: bool, one_row: bool) -> dict[tuple[int, int], Any]:
+def fetch(
+    image: VectorAccess, row: Any, column: Any, count: int, wide: bool, one_row: bool
+) -> dict[tuple[int, int], Any]:
     """`count` pixels from each place on, by (channel, shift). With `one_row`, all lanes read the same row."""
     size = image.dtype.itemsize
     items = [(channel, shift) for shift in range(count) for channel in range(image.channels)]
@@ -110,16 +112,16 @@ def fetch(image: Operand, row: Any, column: Any, count: int, wide: bool, one_row
     return {item: _item(image, vectors[key], byte) for item, (key, byte) in homes.items()}
 
 
-def block_pixels(image: Operand) -> int:
+def block_pixels(image: VectorAccess) -> int:
     """How many pixels `halves` reads at once: the four that four lanes can need, and at least a register's 16 bytes."""
     return max(4, 16 // (image.step * image.dtype.itemsize))
 
 
-def can_read_halves(image: Operand) -> bool:
+def can_read_halves(image: VectorAccess) -> bool:
     return image.layout in ("planar", "interleaved") and image.step in (1, 2) and image.dtype != torch.float16
 
 
-def halves(image: Operand, row: Number, x: Number, lanes: int, fetched: Fetched) -> Any:
+def halves(image: VectorAccess, row: Number, x: Number, lanes: int, fetched: Fetched) -> Any:
     """A fetch from the columns that are `half_of` the `lanes` pixels from an even `x` on, far enough from the edges.
 
     Each four lanes get a block of their own, since shuffles within 16 bytes are the cheapest.
@@ -145,7 +147,7 @@ def halves(image: Operand, row: Number, x: Number, lanes: int, fetched: Fetched)
     )
 
 
-def add_at(image: Operand, places: Sequence[Number], channel: int, shift: int, values: Any) -> None:
+def add_at(image: VectorAccess, places: Sequence[Number], channel: int, shift: int, values: Any) -> None:
     plane = Array(image.at(0, channel, shift), F32)
     for lane, place in enumerate(places):
         plane[place] += image.f.extract_element(values, I32(lane))

@@ -17,9 +17,9 @@ from lpytorch.backends.cpu.tiles import Tiling
 from lpytorch.backends.torch_state import CPU
 from lpytorch.plan.columns import PLAIN_NUMBERS, table_of
 
-_TABLE, _STEP, _SEATS, _PARTIAL_SUMS, _TOTALS, _SCRATCH, _SUMS, _PARTS, _IMAGES = map(
+_TABLE, _STEP, _THREADS, _PARTIAL_SUMS, _TOTALS, _SCRATCH, _SUMS, _PARTS, _IMAGES = map(
     Tiling._fields.index,
-    ("table", "table_step", "seats", "partial_sums", "totals", "scratch", "sums", "parts", "images"),
+    ("table", "table_step", "threads", "partial_sums", "totals", "scratch", "sums", "parts", "images"),
 )
 
 
@@ -41,7 +41,7 @@ def _table_for_each(numbers: Sequence[Any], images: int) -> "array[float]":
 Start: TypeAlias = tuple[int, "array[int]", int, int]
 
 
-class Job:
+class LoopJob:
     """A loop and the words that it reads. It keeps alive what they point to."""
 
     __slots__ = ("_partial_sums", "_table", "start", "totals", "words")
@@ -63,14 +63,14 @@ class Job:
 
     def run(self) -> None:
         (loop, _, threads, scratch_bytes), words = self.start, self.words
-        words[_SEATS], (words[_SCRATCH], _memory) = threads, scratch(threads * scratch_bytes)
+        words[_THREADS], (words[_SCRATCH], _memory) = threads, scratch(threads * scratch_bytes)
         run_loop(loop, words.buffer_info()[0], threads)
 
     def addresses(self) -> list[int]:
         return [self.words.buffer_info()[0]]
 
 
-class GroupJobs:
+class GroupLoopJobs:
     """A job for each picture of a group, as the rows of a table. Operands and numbers may be columns."""
 
     totals = None
@@ -89,7 +89,7 @@ def _row_addresses(table: np.ndarray) -> list[int]:
     return [first + row * step for row in range(len(table))]
 
 
-def run_all(jobs: Sequence[Job | GroupJobs], threads: int) -> None:
+def run_all(jobs: Sequence[LoopJob | GroupLoopJobs], threads: int) -> None:
     """Share jobs of one thread each among the threads."""
     most = max([job.start[3] for job in jobs])
     address, _memory = scratch(threads * most)

@@ -8,12 +8,13 @@ from typing import cast
 
 import torch
 
-from lpytorch.backends.access import Launch, Lineup, Request, Target, for_like_parts, pictures_in
+from lpytorch.backends.access import Launch, LaunchSpec, Request, Target, for_like_parts, pictures_in
 from lpytorch.backends.choice import CannotRun, Written
-from lpytorch.backends.cpu import copies, native, permutes
+from lpytorch.backends.cpu import copies, native
 from lpytorch.backends.cpu.emit import row_function
-from lpytorch.backends.cpu.filters import filter_start, spread
-from lpytorch.backends.cpu.jobs import GroupJobs, Job, Start, loop_address, run_all
+from lpytorch.backends.cpu.filter import permutes
+from lpytorch.backends.cpu.filter.launch import filter_start, spread
+from lpytorch.backends.cpu.jobs import GroupLoopJobs, LoopJob, Start, loop_address, run_all
 from lpytorch.backends.cpu.map_loop import map_tiles
 from lpytorch.backends.cpu.memory import allocate
 from lpytorch.backends.cpu.threads import thread_count, threads
@@ -21,7 +22,7 @@ from lpytorch.backends.cpu.tiles import Tiling
 from lpytorch.compiler.gathers import split_gather
 from lpytorch.compiler.graph import Tables
 from lpytorch.pixel import Value
-from lpytorch.plan.columns import Unlike
+from lpytorch.plan.columns import SplitGroup
 from lpytorch.plan.work import Work
 
 __all__ = ["adds_in_order", "launch", "launch_all", "spread", "start"]
@@ -49,9 +50,9 @@ def _tables() -> Tables:
 
 
 @functools.lru_cache(maxsize=1024)
-def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
-    trace, images = lineup.traces.main, lineup.images
-    rows, width = (1, lineup.rows * lineup.width) if is_flat else (lineup.rows, lineup.width)
+def _map_start(spec: LaunchSpec, is_flat: bool, most_threads: int) -> Start:
+    trace, images = spec.traces.main, spec.images
+    rows, width = (1, spec.rows * spec.width) if is_flat else (spec.rows, spec.width)
     parts = split_gather(trace)
     if parts:
         tile_rows, tile_width = copies.TILE
@@ -64,7 +65,7 @@ def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
     tiles = -(-rows // tile_rows) * -(-width // tile_width)
     # Long runs of tiles keep each thread on its own pages, and short ones even out the load.
     tiling = Tiling(images, rows, width, tile_rows, tile_width, images * tiles // 16 or 1, len(trace.sums), tiles)
-    access = lineup.access if lineup.traces.placed else lineup.access._replace(transposed=False)
+    access = spec.access if spec.traces.placed else spec.access._replace(transposed=False)
     cost = len(trace.nodes) if parts is None else _COPY_COST + (len(parts[1].nodes) if parts[1] else 0)
     count = thread_count(images * rows * width * cost, most_threads)
     if parts:
@@ -74,8 +75,8 @@ def _map_start(lineup: Lineup, is_flat: bool, most_threads: int) -> Start:
 
 
 def _start(one: Launch, most_threads: int) -> Start:
-    if one.lineup.traces.before is None:
-        return _map_start(one.lineup, one.is_flat, most_threads)
+    if one.spec.traces.before is None:
+        return _map_start(one.spec, one.is_flat, most_threads)
     return filter_start(one, most_threads)
 
 
@@ -87,7 +88,7 @@ def launch(
     out: torch.Tensor | None = None,
 ) -> Written:
     one = Launch(work, images, numbers, target, out, allocate, _tables())
-    job = Job(_start(one, threads()), one.words, one.numbers, one.lineup.images)
+    job = LoopJob(_start(one, threads()), one.words, one.numbers, one.spec.images)
     job.run()
     return one.outputs, job.totals
 
@@ -97,23 +98,23 @@ def launch_all(requests: Sequence[Request]) -> list[Written]:
     most, count = threads(), sum(map(pictures_in, requests))
     takes_turns = count < 2 * most
 
-    def prepare(request: Request) -> tuple[Launch, Job | GroupJobs]:
+    def prepare(request: Request) -> tuple[Launch, LoopJob | GroupLoopJobs]:
         pictures = pictures_in(request)
         if pictures > 1 and takes_turns:
-            raise Unlike
+            raise SplitGroup
         one = Launch(*request, allocate, _tables())
         start = _start(one, most if takes_turns else 1)
         if pictures > 1:
-            return one, GroupJobs(start, one.words, one.numbers, pictures)
-        return one, Job(start, one.words, one.numbers, one.lineup.images)
+            return one, GroupLoopJobs(start, one.words, one.numbers, pictures)
+        return one, LoopJob(start, one.words, one.numbers, one.spec.images)
 
     found = [for_like_parts(prepare, request) for request in requests]
     jobs = [job for parts in found for _, job in parts]
     if takes_turns:
         for job in jobs:
-            cast(Job, job).run()
+            cast(LoopJob, job).run()
     else:
-        sizes = [one.lineup.images * one.lineup.rows * one.lineup.width for (one, _), *_ in found]
+        sizes = [one.spec.images * one.spec.rows * one.spec.width for (one, _), *_ in found]
         pixels = sum(map(operator.mul, sizes, map(pictures_in, requests)))
         run_all(jobs, thread_count(100 * pixels, most))
     return [

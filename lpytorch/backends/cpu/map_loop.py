@@ -3,7 +3,7 @@
 from lpytorch.backends.cpu.builder import I64, Array, Function
 from lpytorch.backends.cpu.emit import Row
 from lpytorch.backends.cpu.native import Processor
-from lpytorch.backends.cpu.tiles import Tiling, claimed_tiles, field, take_seat
+from lpytorch.backends.cpu.tiles import Tiling, claim_thread_index, claimed_tiles, field
 
 
 def map_tiles(processor: Processor) -> str:
@@ -11,7 +11,7 @@ def map_tiles(processor: Processor) -> str:
     f = Function(1, processor)
     (job,) = f.arguments
     tiling, rest = f.record(Tiling, job), Array(job + 8 * len(Tiling._fields), I64)
-    take_seat(f, job, tiling)
+    claim_thread_index(f, job, tiling)
     with claimed_tiles(f, job, tiling) as tile, f.loop(tile.top, tile.bottom) as y:
         sums = tiling.partial_sums + 8 * tile.number * tiling.sums
         f.invoke_at(
@@ -22,15 +22,15 @@ def map_tiles(processor: Processor) -> str:
 
 
 def each_job(processor: Processor) -> str:
-    """It takes (next seat, next job, seats, jobs, scratch, scratch a thread), then each job's loop and address."""
+    """It takes (next thread, next job, threads, jobs, scratch, scratch a thread), then each job's loop and address."""
     f = Function(1, processor)
     words = Array(f.arguments[0], I64)
-    seat = f.take(words.at(0))
-    f.leave_if(seat >= words[2])
+    thread = f.take(words.at(0))
+    f.leave_if(thread >= words[2])
     with f.loop(words[3]):
         number = f.take(words.at(1))
         f.leave_if(number >= words[3])
         job = words[7 + 2 * number]
-        Array(field(job, "scratch"), I64)[0] = words[4] + seat * words[5]
+        Array(field(job, "scratch"), I64)[0] = words[4] + thread * words[5]
         f.invoke_at(words[6 + 2 * number], job)
     return f.source()

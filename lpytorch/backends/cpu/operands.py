@@ -58,7 +58,7 @@ def _narrow(f: Function, value: Any, dtype: torch.dtype) -> Any:
     return f.trunc(f.codes[value] if value in f.codes else f.fptosi(value, whole), stored)
 
 
-class Operand(NamedTuple):
+class VectorAccess(NamedTuple):
     """Loads and stores for one operand. Strides are in elements. A fetched one starts at its image's first pixel."""
 
     f: Function

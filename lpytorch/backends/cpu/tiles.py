@@ -25,11 +25,11 @@ class Tiling(NamedTuple):
     # The rest is filled in for each call.
     table: Any = 0  # The numbers, as float32.
     table_step: Any = 0  # Bytes from one image's numbers to the next one's; 0 if all share them.
-    seats: Any = 1  # Threads beyond this number return at once.
+    threads: Any = 1  # Threads beyond this number return at once.
     partial_sums: Any = 0  # Zeroed float64, as [images, parts, sums].
     totals: Any = 0  # float32, as [images, sums].
     scratch: Any = 0
-    next_seat: Any = 0
+    next_thread: Any = 0
     next_tile: Any = 0
     finished: Any = 0
 
@@ -50,10 +50,10 @@ def field(job: Number, name: str) -> Number:
     return job + 8 * Tiling._fields.index(name)
 
 
-def take_seat(f: Function, job: Number, tiling: Tiling) -> Number:
-    seat = f.take(field(job, "next_seat"))
-    f.leave_if(seat >= tiling.seats)
-    return seat
+def claim_thread_index(f: Function, job: Number, tiling: Tiling) -> Number:
+    thread = f.take(field(job, "next_thread"))
+    f.leave_if(thread >= tiling.threads)
+    return thread
 
 
 @contextlib.contextmanager

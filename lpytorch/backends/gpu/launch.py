@@ -31,7 +31,7 @@ from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.graph import Tables
 from lpytorch.pixel import Value
-from lpytorch.plan.columns import PLAIN_NUMBERS, Column, Unlike
+from lpytorch.plan.columns import PLAIN_NUMBERS, Column, SplitGroup
 from lpytorch.plan.taps import Axis, swells
 from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbind
 
@@ -114,14 +114,14 @@ def _planar(tensor: torch.Tensor) -> list[Any]:
 
 
 def _map_rows(one: Launch, operands: list[Any], device: torch.device, is_alone: bool) -> list[tuple[Kernel, list[Any]]]:
-    lineup, is_flat = one.lineup, one.is_flat
-    trace, access = lineup.traces.main, lineup.access
-    access = access if lineup.traces.placed else access._replace(transposed=False)
+    spec, is_flat = one.spec, one.is_flat
+    trace, access = spec.traces.main, spec.access
+    access = access if spec.traces.placed else access._replace(transposed=False)
     per_image, values = _values(one.numbers, device)
     if is_flat:
-        tiling = _tiles(1, lineup.rows * lineup.width, (1, kernels.flat_block(trace)))[::3]
+        tiling = _tiles(1, spec.rows * spec.width, (1, kernels.flat_block(trace)))[::3]
     else:
-        tiling = _tiles(lineup.rows, lineup.width, kernels.map_tile(trace))
+        tiling = _tiles(spec.rows, spec.width, kernels.map_tile(trace))
     arguments, aligned = [*tiling, *operands, *values], False
     if is_alone and is_flat and set(access.layouts) == {"planar"}:
         places = [Operand(*one.words[i : i + OPERAND_WORDS]) for i in range(0, len(operands), OPERAND_WORDS)]
@@ -135,8 +135,8 @@ def _map_rows(one: Launch, operands: list[Any], device: torch.device, is_alone: 
 
 
 def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list[tuple[Kernel, list[Any]]]:
-    lineup, numbers = one.lineup, one.numbers
-    filtering, (after, before, _), (layouts, transposed, wide) = lineup.work.filter, lineup.traces, lineup.access
+    spec, numbers = one.spec, one.numbers
+    filtering, (after, before, _), (layouts, transposed, wide) = spec.work.filter, spec.traces, spec.access
     assert filtering is not None
     assert before is not None
     (height, width), split = one.words[HEIGHT_WORD : HEIGHT_WORD + 2], filtering.down.numbers
@@ -146,25 +146,25 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
     few_taps = numbers[split + TAPS] <= _FEW_TAPS >= numbers[TAPS]
     if len(before.nodes) <= _SHORT_DECODE and few_taps and not filtering.across.mirrored:
         per_image, values = _values(numbers[end:], device)
-        kernel = kernels.filter_kernel(before, after, lineup.access, per_image, down, across)
-        tiling = _tiles(lineup.rows, lineup.width, kernels.filter_tile(before, after))
+        kernel = kernels.filter_kernel(before, after, spec.access, per_image, down, across)
+        tiling = _tiles(spec.rows, spec.width, kernels.filter_tile(before, after))
         return [(kernel, [*tiling, *operands, *down_values, *across_values, *values])]
 
     if isinstance(one.tensors[0], TensorList):  # Each picture needs one of its own between the two launches.
-        raise Unlike
+        raise SplitGroup
     length, count, parameters = numbers[split + LENGTH], filtering.images, end + filtering.parameters
-    shape = lineup.images, before.outputs[0].channels, lineup.rows, length if type(length) is int else width
+    shape = spec.images, before.outputs[0].channels, spec.rows, length if type(length) is int else width
     middle, found = _planar(torch.empty(shape, dtype=torch.float32, device=device)), []
     wide = wide or shape[1] * shape[2] * shape[3] >= MOST_NARROW
     per_image, values = _values(numbers[end:parameters], device)
     kernel = kernels.down_kernel(
         before, Access((*layouts[:count], "planar"), transposed, wide), per_image, down, across
     )
-    tiling, sources = _tiles(lineup.rows, shape[3], kernels.DOWN_TILE), operands[: OPERAND_WORDS * count]
+    tiling, sources = _tiles(spec.rows, shape[3], kernels.DOWN_TILE), operands[: OPERAND_WORDS * count]
     found.append((kernel, [*tiling, *sources, *middle, *values, *down_values, *across_values]))
     per_image, values = _values(numbers[parameters:], device)
     kernel = kernels.across_kernel(after, Access(("planar", *layouts[count:]), transposed, wide), per_image, across)
-    tiling, others = _tiles(lineup.rows, lineup.width, kernels.TILE), operands[OPERAND_WORDS * count :]
+    tiling, others = _tiles(spec.rows, spec.width, kernels.TILE), operands[OPERAND_WORDS * count :]
     return [*found, (kernel, [*tiling, *middle, *others, *values, *across_values])]
 
 
@@ -175,11 +175,11 @@ def _rows(request: Request, device: torch.device, is_alone: bool) -> tuple[list[
     operands[::OPERAND_WORDS] = one.tensors
     steps = (
         _map_rows(one, operands, device, is_alone)
-        if one.lineup.work.filter is None
+        if one.spec.work.filter is None
         else _filter_rows(one, operands, device)
     )
-    count, totals, adding_up = len(one.lineup.traces.main.sums), None, []
-    images = one.lineup.images
+    count, totals, adding_up = len(one.spec.traces.main.sums), None, []
+    images = one.spec.images
     if count:
         tiles = steps[-1][1][0]
         partial = torch.empty(images * tiles * count, dtype=torch.float32, device=device)

@@ -12,7 +12,7 @@ import pyvips
 import torch
 
 from lpytorch.cli.errors import FileProblem
-from lpytorch.cli.profiles import PROFILE, Coding, coding_of, to_tensor, to_vips
+from lpytorch.cli.profiles import PROFILE, StoredColors, coding_of, to_tensor, to_vips
 from lpytorch.sources.exif import Exif
 from lpytorch.sources.headers import MAX_PIXELS
 from lpytorch.sources.pil import color_mode, from_pil
@@ -76,7 +76,7 @@ class PictureFile:
     def untagged_space(self) -> SpaceLike:
         return "linear_srgb" if self.dtype.is_floating_point else "adobe_rgb" if self.exif.is_adobe_rgb else "srgb"
 
-    def coding(self, is_linear: bool = False) -> Coding:
+    def coding(self, is_linear: bool = False) -> StoredColors:
         """With `is_linear`, values without a profile are linear light, as in a raw frame."""
         untagged = (lambda: "linear_srgb") if is_linear else self.untagged_space
         return coding_of(self.profile, self.bands, self.dtype, untagged)

@@ -5,7 +5,8 @@ It works in linear sRGB on warmth, log(R / B), and tint, the log excess of G ove
 1. The edges vote, without pixels that are nearly clipped, so a sky or a wall has little say. An edge counts by its
    strength, and by how much its colour is like that of a real light. A small cast cannot be told from a colourful
    scene, so this estimate fades in with its size.
-2. The highlights overrule it. Clipped ones do so only as far as they show a cast, since a camera clips after its gains.
+2. The highlights overrule it. A camera clips after its white balance, so a pure white highlight says nothing about the
+   light. A clipped highlight counts only if it is tinted.
 3. The result is kept among the colours of real lights, and shrinks if the picture has only one colour.
 
 The constants are round values near a fit; docs/gray-balance.md says to what.
@@ -16,9 +17,9 @@ from collections.abc import Sequence
 
 import torch
 
-from lpytorch.functional._light import to_linear
 from lpytorch.functional.balance.estimators import Scene, white_patch
 from lpytorch.pixel import Channel, Color, clamp, exp, log, maximum, ratio, sqrt, where
+from lpytorch.plan.light import to_linear
 from lpytorch.spaces.rgb import LINEAR_SRGB, working_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.tree import route

@@ -2,9 +2,9 @@
 
 import torch
 
-from lpytorch.functional._light import to_linear
 from lpytorch.functional.balance.estimators import Scene, gray_edge, gray_pixel, shades_of_gray
 from lpytorch.pixel import Channel, Color, exp, log, maximum, ratio
+from lpytorch.plan.light import to_linear
 
 _NEAR = 0.15  # A pixel this far from the first estimate in log chromaticity, about 4°, has a quarter of a vote.
 

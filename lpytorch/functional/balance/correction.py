@@ -13,19 +13,19 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula
-from lpytorch.functional._checks import check_mask, check_peak, per_image
-from lpytorch.functional._dispatch import takes_samples
-from lpytorch.functional._light import in_linear_light, plan_in_light, space_now, to_linear
-from lpytorch.functional._opening import open_colors, run_step
-from lpytorch.functional._pictures import Picture
-from lpytorch.functional._plausible import Expectation, check_function_input
-from lpytorch.functional._statistics import Weighing, split_sums, summer
 from lpytorch.functional.balance import estimators
 from lpytorch.functional.balance.auto import auto
 from lpytorch.functional.balance.camera import camera
 from lpytorch.functional.balance.estimators import Scene, at_unit_luminance, unit_light
 from lpytorch.functional.balance.light_model import LightModel
+from lpytorch.functional.dispatch import takes_samples
+from lpytorch.functional.measure.statistics import Weighing, split_sums, weighted_sum_formula
+from lpytorch.image.checks import check_mask, check_peak, per_image
+from lpytorch.image.opening import open_colors, run_step
+from lpytorch.image.picture import Picture
+from lpytorch.image.plausible import Expectation, check_function_input
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
+from lpytorch.plan.light import in_linear_light, plan_in_light, space_now, to_linear
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import SpaceLike
@@ -173,7 +173,7 @@ def _plan_balance(
         pixels, options = planner.current(_WHOLE_PICTURE), (now, is_clip, peak, planner.finite)
         light = planner.call(_estimated, count, pixels, method, options, *masks, shown=True)
     else:
-        sums = planner.sums(summer(features, Weighing(now, not planner.finite, math.inf)), _WHOLE_PICTURE)
+        sums = planner.sums(weighted_sum_formula(features, Weighing(now, not planner.finite, math.inf)), _WHOLE_PICTURE)
         light = planner.call(split_sums, count, sums, is_clip, count)
     correct = _corrector(_SHIFTS.get(name, _scale_channels), working_space(space), peak)
     plan_in_light(planner, space, correct, strength, *light)

@@ -9,13 +9,13 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch.compiler.program import Formula
 from lpytorch.compiler.storage import working_dtype
-from lpytorch.functional._blur import gaussian_of_values
-from lpytorch.functional._light import to_linear
-from lpytorch.functional._statistics import CLIPPED, Features, Weighing, summer
+from lpytorch.functional.geometry.blur import gaussian_of_values
+from lpytorch.functional.measure.statistics import CLIPPED, Features, Weighing, weighted_sum_formula
 from lpytorch.passes.bands import ALL_ROWS, bands
 from lpytorch.passes.pixelwise import map_pixels, sum_pixels
 from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sqrt, where
 from lpytorch.plan.layout import larger_size
+from lpytorch.plan.light import to_linear
 from lpytorch.spaces.rgb import LinearRGBSpace, working_space
 from lpytorch.spaces.space import ColorSpace
 from lpytorch.spaces.steps import dot
@@ -57,7 +57,7 @@ class Scene(NamedTuple):
 
     def sums(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
         """[..., features + 1]: the weighted sums, then the total weight."""
-        return self.pool(sum_pixels(summer(features, self._weighing(skip_clipped)), self.images))
+        return self.pool(sum_pixels(weighted_sum_formula(features, self._weighing(skip_clipped)), self.images))
 
     def means(self, features: Features, skip_clipped: bool = False) -> torch.Tensor:
         return _means(self.sums(features, skip_clipped))

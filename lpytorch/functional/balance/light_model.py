@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lpytorch.functional._opening import open_colors, run_step
-from lpytorch.functional._resize import add_resize
 from lpytorch.functional.balance.camera import camera, unsaturated
 from lpytorch.functional.balance.estimators import Scene, at_unit_luminance
+from lpytorch.functional.geometry.resize import add_resize
+from lpytorch.image.opening import open_colors, run_step
 from lpytorch.pixel import Channel, Color, ratio
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import LINEAR_SRGB, working_space

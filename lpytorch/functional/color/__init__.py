@@ -1,0 +1,1 @@
+"""Functions that change each pixel by itself."""

@@ -1,0 +1,77 @@
+"""Blending pictures in linear light."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from lpytorch._memo import memoize
+from lpytorch.compiler.program import Formula
+from lpytorch.image.checks import check_tensor, wrap_like
+from lpytorch.image.picture import Picture
+from lpytorch.passes.bands import in_bands
+from lpytorch.passes.pixelwise import map_pixels
+from lpytorch.pixel import Channel, Color, Value
+from lpytorch.plan.light import decoder, encoder, weights_by_alpha
+from lpytorch.plan.ops import Op
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.slots import Slot
+from lpytorch.sources.source import TensorSource
+from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.spaces.space import ColorSpace
+
+
+@memoize
+def _mixer(space: ColorSpace, weighted: bool) -> Formula:
+    decode, encode = decoder(space, weighted), encoder(space, weighted)
+
+    def formula(own: Color, other: Color, share: Channel) -> Color:
+        return encode(tuple([b + (a - b) * share for a, b in zip(decode(own), decode(other), strict=True)]))
+
+    return formula
+
+
+def mix_with_previous(batch: torch.Tensor, share: float, space: SpaceLike, alpha: str) -> torch.Tensor:
+    """`share` of each item's light, and the rest from the item before it."""
+    pixels = check_tensor(batch)
+    formula = _mixer(Picture(TensorSource(pixels), torch.Tensor).space_or_data(space), weights_by_alpha(alpha))
+
+    def band(rows: slice) -> torch.Tensor:
+        own = pixels[..., rows, :]
+        return map_pixels(formula, [own, torch.cat([own[-1:], own[:-1]])], [share], own.dtype)
+
+    return wrap_like(in_bands(band, pixels, pixels.shape[-2:]), batch)
+
+
+@memoize
+def _summed(space: ColorSpace, weighted: bool, count: int) -> Formula:
+    decode, encode = decoder(space, weighted), encoder(space, weighted)
+
+    def formula(*given: Any) -> Color:
+        parts = [
+            [value * share for value in decode(pixel)]
+            for pixel, share in zip(given[:count], given[count:], strict=True)
+        ]
+        return encode(tuple([sum(values[1:], values[0]) for values in zip(*parts, strict=True)]))
+
+    return formula
+
+
+def _branch(pixels: torch.Tensor, ops: Sequence[Op]) -> list[torch.Tensor]:
+    """Each branch has a plan of its own. One plan for all would hardly ever be met twice."""
+    picture = Picture(TensorSource(pixels), torch.Tensor)
+    picture.ops += ops
+    return [picture.result()]
+
+
+def _plan_mixture(planner: Planner, space: ColorSpace, weighted: bool, *numbers: Slot) -> None:
+    count, start = len(numbers) // 2, planner.stored("each branch of the mixture starts from this picture")
+    others = [planner.call(_branch, 1, start, ops, shown=True)[0] for ops in numbers[:count]]
+    planner.apply(_summed(space, weighted, count + 1), numbers[count:], images=others)
+
+
+def add_mixture(
+    picture: Picture, branches: Sequence[Sequence[Op]], shares: Sequence[Value], space: SpaceLike, alpha: str
+) -> None:
+    """Mix the picture with what each branch of ops makes of it. `shares` of the light start with the picture's own."""
+    picture.add(_plan_mixture, (picture.space_or_data(space), weights_by_alpha(alpha)), (*branches, *shares))

@@ -1,0 +1,1 @@
+"""Functions that move or average pixels."""

@@ -1,0 +1,156 @@
+"""Blurring and sharpening in linear light."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torchvision.transforms.v2 import functional as tv_functional
+
+from lpytorch._memo import memoize
+from lpytorch.compiler.program import Formula
+from lpytorch.functional.dispatch import takes_samples
+from lpytorch.functional.geometry.resize import whole_numbers
+from lpytorch.image.checks import check_peak, numbers_in, per_image
+from lpytorch.image.opening import run_step
+from lpytorch.image.picture import Picture, check_size
+from lpytorch.pixel import Channel, Color, Value, clamp, where
+from lpytorch.plan.light import (
+    begin_blend,
+    defer_encode,
+    encoder,
+    end_blend,
+    has_weights,
+    prepare_blend,
+    rings,
+    without_rings,
+)
+from lpytorch.plan.planner import Planner
+from lpytorch.plan.slots import Slot
+from lpytorch.plan.taps import blur, blur_radius
+from lpytorch.sources.source import TensorSource
+from lpytorch.spaces.catalog import DATA, SpaceLike
+from lpytorch.spaces.rgb import working_space
+from lpytorch.spaces.space import ColorSpace
+
+
+def _filter_by_gaussian(planner: Planner, radii: Sequence[Any], sigmas: Sequence[Any]) -> None:
+    """Of the values as they stand. The pairs are (down, across)."""
+    dtype = planner.stored_dtype
+    planner.filter(
+        lambda span, dim: blur(radii[dim], sigmas[dim], span.low, span.size, dtype), planner.height, planner.width
+    )
+
+
+def _plan_blur(planner: Planner, space: ColorSpace, weighted: bool, *numbers: Slot) -> None:
+    planner.make_room(for_filter=True)
+    begin_blend(planner, prepare_blend(planner, space, weighted, False))
+    _filter_by_gaussian(planner, numbers[:2], numbers[2:])
+    end_blend(planner, space, weighted, False, False)
+
+
+def gaussian_of_values(planes: torch.Tensor, width: int, sigma: float) -> torch.Tensor:
+    """For the library's own float pictures. An infinite sigma gives a box."""
+    picture, radius = Picture(TensorSource(planes), torch.Tensor), blur_radius(width, sigma, planes.dtype)
+    if picture.height and picture.width:
+        picture.add(_plan_blur, (DATA, False), (radius, radius, sigma, sigma))
+    return picture.result()
+
+
+def add_blur(picture: Picture, kernel_size: Any, sigma: Any, space: SpaceLike, alpha: str) -> None:
+    space, counts = picture.space_or_data(space), whole_numbers(kernel_size, "kernel_size")
+    weighted = has_weights(picture.channels, space, alpha)
+    if counts[0] % 2 == 0 or counts[-1] % 2 == 0:
+        raise ValueError(f"Expected odd kernel sizes, so that the kernel has a centre; got {kernel_size}.")
+    if sigma is None:
+        sigma = [count * 0.15 + 0.35 for count in counts]
+        check_size(counts[0], counts[-1])
+    sigmas = [sigma] if isinstance(sigma, torch.Tensor) else numbers_in(sigma)
+    if not 1 <= len(sigmas) <= 2:
+        raise ValueError(f"Expected one sigma or an (x, y) pair, got {len(sigmas)}. For one an image, pass a tensor.")
+    sigmas = [per_image(value, "sigma", picture) for value in (sigmas[-1], sigmas[0])]
+    for value in sigmas:
+        if isinstance(value, float) and value <= 0:
+            raise ValueError(f"Expected a positive sigma, got {value}.")
+    if picture.height and picture.width:
+        check_size(picture.height, picture.width)
+        radii = [blur_radius(counts[i], sigmas[j], picture.form.dtype) for i, j in ((-1, 0), (0, 1))]
+        picture.add(_plan_blur, (space, weighted), (*radii, *sigmas))
+
+
+@takes_samples(tv_functional.gaussian_blur)
+def gaussian_blur(
+    image: torch.Tensor,
+    kernel_size: int | Sequence[int],
+    sigma: Value | Sequence[Value] | None = None,
+    *,
+    space: SpaceLike = "srgb",
+    alpha: str = "straight",
+) -> torch.Tensor:
+    """Gaussian blur in linear light, with torchvision's arguments: pairs are (x, y), and the edges are mirrored.
+
+    `sigma` is in pixels, and is ``0.15 * kernel_size + 0.35`` by default. A tensor holds one value an image and gets a
+    gradient. Time is linear in the kernel size.
+
+    >>> stripes = torch.tensor([0, 255], dtype=torch.uint8).repeat(1, 1, 3)
+    >>> LF.gaussian_blur(stripes, 13, sigma=1.5)
+    tensor([[[188, 188, 188, 188, 188, 188]]], dtype=torch.uint8)
+    """
+    return run_step(image, add_blur, kernel_size, sigma, space, alpha)
+
+
+@memoize
+def _sharpener(decode: Formula, space: ColorSpace, weighted: bool, peak: float) -> Formula:
+    """It gives the colours without their weights, since alpha stays as it was."""
+
+    def formula(box: Color, pixel: Color, place: Color, factor: Channel, width: Channel, height: Channel) -> Color:
+        (x, y), own = place, decode(pixel)
+        # torchvision's kernel, eight ones around a five over 13, is 9/13 of a box and 4/13 of the pixel.
+        amount = where((x > 0) & (y > 0) & (x < width - 1) & (y < height - 1), (1 - factor) * (9 / 13), 0.0)
+        mixed = tuple([value + (around - value) * amount for value, around in zip(own, box, strict=True)])
+        if rings(space):
+            mixed = without_rings(space, weighted)(mixed)
+        if weighted:
+            mixed = encoder(working_space(space), True)(mixed)
+        colors = len(pixel) - (space is not DATA and len(pixel) % 2 == 0)
+        return (*[clamp(channel, 0.0, peak) for channel in mixed[:colors]], *pixel[colors:])
+
+    return formula
+
+
+def _plan_sharpness(planner: Planner, space: ColorSpace, weighted: bool, peak: float, factor: Slot) -> None:
+    decode = prepare_blend(planner, space, weighted, rings(space))
+    own = planner.current("sharpening reads each pixel beside the mean of its neighbours")
+    begin_blend(planner, decode)
+    _filter_by_gaussian(planner, (1, 1), (math.inf, math.inf))
+    settings = [factor, planner.width, planner.height]
+    planner.apply(_sharpener(decode, space, weighted, peak), settings, images=[own], grid=True)
+    defer_encode(planner, space, False)
+
+
+def add_sharpness(picture: Picture, factor: Value, space: SpaceLike, alpha: str, peak: float) -> None:
+    space, factor = picture.space_or_data(space), per_image(factor, "sharpness_factor", picture, low=0)
+    weighted, peak = has_weights(picture.channels, space, alpha), check_peak(peak, space)
+    if picture.height <= 2 or picture.width <= 2 or (isinstance(factor, float) and factor == 1):
+        return
+    picture.add(_plan_sharpness, (space, weighted, peak), (factor,))
+
+
+@takes_samples(tv_functional.adjust_sharpness)
+def adjust_sharpness(
+    image: torch.Tensor,
+    sharpness_factor: Value,
+    *,
+    space: SpaceLike = "srgb",
+    alpha: str = "straight",
+    peak: float = 1.0,
+) -> torch.Tensor:
+    """torchvision's sharpening in linear light: 0 blurs, 1 changes nothing and 2 sharpens.
+
+    The result is clipped to 0..`peak`. The outermost pixels and alpha stay as they are.
+
+    >>> spot = torch.nn.functional.pad(torch.ones(1, 1, 1), (1, 1, 1, 1))
+    >>> LF.adjust_sharpness(spot, 0.0, space="linear_srgb")[0, 1]
+    tensor([0.0000, 0.3846, 0.0000])
+    """
+    return run_step(image, add_sharpness, sharpness_factor, space, alpha, peak)

@@ -1,0 +1,248 @@
+"""Geometric warps in linear light."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torchvision.transforms import InterpolationMode
+from torchvision.transforms.v2 import functional as tv_functional
+
+from lpytorch.functional.dispatch import takes_samples
+from lpytorch.functional.geometry.interpolation import Interpolation
+from lpytorch.functional.geometry.mappings import (
+    affine_mapping,
+    elastic_mapping,
+    homography,
+    perspective_mapping,
+    quarter_turn_mapping,
+    radial_mapping,
+)
+from lpytorch.functional.geometry.sampling import Sampling, add_warp
+from lpytorch.image.checks import numbers_in, per_image
+from lpytorch.image.opening import run_step
+from lpytorch.image.picture import Fill, Picture
+from lpytorch.pixel import Traced, Value
+from lpytorch.plan.planner import Planner
+from lpytorch.spaces.catalog import SpaceLike
+
+
+def _pair(values: Any, name: str, image: Picture) -> list[Value]:
+    """An (x, y) pair of settings, from a sequence or from the last dimension of a tensor."""
+    parts = values.unbind(-1) if isinstance(values, torch.Tensor) and values.ndim else numbers_in(values)
+    if len(parts) != 2:
+        raise ValueError(f"Expected {name} as an (x, y) pair or a tensor of shape [..., 2], got {values!r}.")
+    return [per_image(part, name, image) for part in parts]
+
+
+def _is(value: Value, number: float) -> bool:
+    return not isinstance(value, (torch.Tensor, Traced)) and value == number
+
+
+def add_affine(
+    picture: Picture, angle: Any, translate: Any, scale: Any, shear: Any, center: Any, options: Sampling
+) -> None:
+    options.check(picture)
+    if isinstance(shear, torch.Tensor):
+        shear = shear if shear.ndim > len(picture.shape) - 3 and shear.shape[-1] == 2 else (shear, 0.0)
+    elif isinstance(shear, numbers.Real):
+        shear = (shear, 0.0)
+    elif len(shear := numbers_in(shear)) == 1:
+        shear = (shear[0], shear[0])
+    angle, scale = per_image(angle, "angle", picture), per_image(scale, "scale", picture, low=1e-9)
+    translate, shear = _pair(translate, "translate", picture), _pair(shear, "shear", picture)
+    center = None if center is None else _pair(center, "center", picture)
+    mapping = affine_mapping(picture, angle, translate, scale, shear, center)
+    picture.note_move("affine", mapping.settings, picture.height, picture.width)
+    if not (_is(scale, 1) and all(_is(value, 0) for value in (angle, *translate, *shear))):
+        add_warp(picture, mapping, options)
+
+
+@takes_samples(tv_functional.affine, moves=True)
+def affine(
+    image: torch.Tensor,
+    angle: Value,
+    translate: Sequence[Value] | torch.Tensor,
+    scale: Value,
+    shear: Value | Sequence[Value],
+    interpolation: Interpolation = InterpolationMode.BILINEAR,
+    fill: Fill = None,
+    center: Sequence[Value] | torch.Tensor | None = None,
+    *,
+    space: SpaceLike = "srgb",
+    alpha: str = "straight",
+) -> torch.Tensor:
+    """torchvision's affine warp in linear light: clockwise degrees, pixels, a factor, and degrees of shear.
+
+    Every setting may be a tensor with one value an image, and then has a gradient. `interpolation` is nearest, bilinear
+    or bicubic. `fill` is in the picture's own units, so white is 255 for uint8.
+
+    >>> LF.affine(torch.tensor([[[255, 0, 0]]], dtype=torch.uint8), 0, (0.5, 0), 1, 0)
+    tensor([[[188, 188,   0]]], dtype=torch.uint8)
+    """
+    return run_step(
+        image, add_affine, angle, translate, scale, shear, center, Sampling(interpolation, fill, space, alpha)
+    )
+
+
+def add_rotation(picture: Picture, angle: Any, expand: bool, center: Any, options: Sampling) -> None:
+    options.check(picture)
+    angle = per_image(angle, "angle", picture)
+    center = None if center is None else _pair(center, "center", picture)
+    is_square_turn = center is None and isinstance(angle, float) and angle % 90 == 0
+    quarters = int(angle // 90) % 4 if is_square_turn else None
+    size = None
+    if expand and quarters is not None:
+        size = (picture.width, picture.height) if quarters % 2 else (picture.height, picture.width)
+    elif expand:
+        if any(isinstance(value, (torch.Tensor, Traced)) for value in (angle, *(center or ()))):
+            raise ValueError(
+                "Expected numbers for angle and center with expand=True, since they set the output's size."
+            )
+        # Asking torchvision keeps the size equal to the canvas of the boxes which it rotates.
+        device = picture.device if picture.device.type == "meta" else "cpu"
+        nothing = torch.empty(0, 1, picture.height, picture.width, device=device, dtype=torch.float32)
+        size = tv_functional.rotate(nothing, angle, expand=True, center=center).shape[-2:]
+    mapping = affine_mapping(picture, -angle, center=center, size=size)
+    picture.note_move("expand" if expand else "affine", mapping.settings, *(size or (picture.height, picture.width)))
+    if quarters == 2:
+        picture.add(Planner.flip, (-2,))
+        picture.add(Planner.flip, (-1,))
+    elif quarters and (expand or picture.height == picture.width):
+        add_warp(picture, quarter_turn_mapping(picture, 2.0 - quarters), options._replace(interpolation="nearest"))
+    elif quarters != 0:
+        add_warp(picture, mapping, options)
+
+
+@takes_samples(tv_functional.rotate, moves=True)
+def rotate(
+    image: torch.Tensor,
+    angle: Value,
+    interpolation: Interpolation = InterpolationMode.BILINEAR,
+    expand: bool = False,
+    center: Sequence[Value] | torch.Tensor | None = None,
+    fill: Fill = None,
+    *,
+    space: SpaceLike = "srgb",
+    alpha: str = "straight",
+) -> torch.Tensor:
+    """Rotate counter-clockwise by `angle` degrees in linear light. See `affine` for the other arguments.
+
+    >>> LF.rotate(torch.rand(3, 20, 40), 30, expand=True).shape
+    torch.Size([3, 38, 46])
+    """
+    return run_step(image, add_rotation, angle, expand, center, Sampling(interpolation, fill, space, alpha))
+
+
+def _corners(points: Any, name: str, image: Picture) -> list[list[Value]]:
+    corners = points.unbind(-2) if isinstance(points, torch.Tensor) and points.ndim > 1 else numbers_in(points)
+    if len(corners) != 4:
+        raise ValueError(f"Expected {name} as four (x, y) corners or a tensor of shape [..., 4, 2], got {points!r}.")
+    return [_pair(corner, name, image) for corner in corners]
+
+
+def add_perspective(picture: Picture, start: Any, end: Any, coefficients: Any, options: Sampling) -> None:
+    if coefficients is None:
+        matrix = homography(_corners(start, "startpoints", picture), _corners(end, "endpoints", picture))
+    else:
+        parts = coefficients.unbind(-1) if isinstance(coefficients, torch.Tensor) else coefficients
+        if len(parts) != 8 or start is not None or end is not None:
+            raise ValueError("Expected either startpoints and endpoints, or eight coefficients with both set to None.")
+        matrix = [*[per_image(part, "coefficients", picture) for part in parts], 1.0]
+    picture.note_move("perspective", matrix, picture.height, picture.width)
+    add_warp(picture, perspective_mapping(picture, matrix), options)
+
+
+@takes_samples(tv_functional.perspective, moves=True)
+def perspective(
+    image: torch.Tensor,
+    startpoints: Sequence[Sequence[float]] | torch.Tensor | None,
+    endpoints: Sequence[Sequence[float]] | torch.Tensor | None,
+    interpolation: Interpolation = InterpolationMode.BILINEAR,
+    fill: Fill = None,
+    coefficients: Sequence[float] | torch.Tensor | None = None,
+    *,
+    space: SpaceLike = "srgb",
+    alpha: str = "straight",
+) -> torch.Tensor:
+    """Move four (x, y) start points to four end points in linear light, or apply torchvision's eight `coefficients`.
+
+    Tensors of shape [..., 4, 2] or [..., 8] give each image its own, with gradients. See `affine` for the rest.
+
+    >>> square, mirrored = [(0, 0), (2, 0), (2, 1), (0, 1)], [(2, 0), (0, 0), (0, 1), (2, 1)]
+    >>> LF.perspective(torch.tensor([[[10, 200]]], dtype=torch.uint8), square, mirrored)
+    tensor([[[200,  10]]], dtype=torch.uint8)
+    """
+    options = Sampling(interpolation, fill, space, alpha)
+    return run_step(image, add_perspective, startpoints, endpoints, coefficients, options)
+
+
+def add_elastic(picture: Picture, displacement: Any, options: Sampling) -> None:
+    options.check(picture)
+    count = picture.shape[0] if len(picture.shape) > 3 else 1
+    shape = list(displacement.shape) if isinstance(displacement, torch.Tensor) else None
+    if shape is None or shape[1:] != [picture.height, picture.width, 2] or (shape[0] != 1 and shape[0] != count):
+        expected = f"[1 or {count}, {picture.height}, {picture.width}, 2]"
+        raise ValueError(
+            f"Expected displacement as a tensor of shape {expected}, got {shape or type(displacement).__name__}."
+        )
+    picture.note_move("elastic", (displacement,), picture.height, picture.width)
+    add_warp(picture, elastic_mapping(picture, displacement.squeeze(0)), options)
+
+
+@takes_samples(tv_functional.elastic, moves=True)
+def elastic(
+    image: torch.Tensor,
+    displacement: torch.Tensor,
+    interpolation: Interpolation = InterpolationMode.BILINEAR,
+    fill: Fill = None,
+    *,
+    space: SpaceLike = "srgb",
+    alpha: str = "straight",
+) -> torch.Tensor:
+    """Read each pixel from a displaced position, in linear light. See `affine` for the other arguments.
+
+    `displacement` is [1, H, W, 2], or [N, H, W, 2] for a batch, as (x, y) in half widths and half heights.
+
+    >>> one_pixel_right = torch.tensor([0.5, 0.0]).expand(1, 1, 4, 2)
+    >>> LF.elastic(torch.tensor([[[10, 20, 30, 40]]], dtype=torch.uint8), one_pixel_right)
+    tensor([[[20, 30, 40,  0]]], dtype=torch.uint8)
+    """
+    return run_step(image, add_elastic, displacement, Sampling(interpolation, fill, space, alpha))
+
+
+def _add_undistortion(picture: Picture, ks: Sequence[Value], center: Any, focal_length: Any, options: Sampling) -> None:
+    options.check(picture)
+    coefficients = [per_image(k, f"k{order}", picture) for order, k in enumerate(ks, 1)]
+    if not all(_is(k, 0) for k in coefficients):
+        half_diagonal = (picture.height**2 + picture.width**2) ** 0.5 / 2
+        focal = half_diagonal if focal_length is None else per_image(focal_length, "focal_length", picture, low=1e-9)
+        center = None if center is None else _pair(center, "center", picture)
+        add_warp(picture, radial_mapping(picture, coefficients, center, focal), options)
+
+
+@takes_samples(moves=True)
+def undistort(
+    image: torch.Tensor,
+    k1: Value,
+    k2: Value = 0.0,
+    k3: Value = 0.0,
+    *,
+    center: Sequence[Value] | torch.Tensor | None = None,
+    focal_length: Value | None = None,
+    interpolation: Interpolation = InterpolationMode.BILINEAR,
+    fill: Fill = None,
+    space: SpaceLike = "srgb",
+    alpha: str = "straight",
+) -> torch.Tensor:
+    """Remove radial lens distortion in linear light: radius r is read from ``r (1 + k1 r² + k2 r⁴ + k3 r⁶)``.
+
+    r is measured from `center` in units of `focal_length` pixels, by default half the diagonal. A negative `k1` undoes
+    barrel distortion. The coefficients are OpenCV's; its principal point is `center` minus half a pixel.
+
+    >>> ramp = torch.linspace(0, 1, 5).expand(1, 1, 5)
+    >>> LF.undistort(ramp, -0.25, focal_length=2, space="linear_srgb")
+    tensor([[[0.1250, 0.2656, 0.5000, 0.7344, 0.8750]]])
+    """
+    options = Sampling(interpolation, fill, space, alpha)
+    return run_step(image, _add_undistortion, (k1, k2, k3), center, focal_length, options)

@@ -1,0 +1,178 @@
+"""A picture on its way through a call: its source, and the ops that wait to be applied to it."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import PIL.Image
+import torch
+from torch.compiler import is_dynamo_compiling
+from torchvision import tv_tensors
+
+from lpytorch.backends.torch_state import adopt
+from lpytorch.compiler.storage import TOP_CODES
+from lpytorch.image.checks import check_dtype, check_fill, check_shape
+from lpytorch.passes.run import run_plan
+from lpytorch.plan.columns import largest, pick
+from lpytorch.plan.ops import Op
+from lpytorch.plan.plan import SOURCE, Plan
+from lpytorch.plan.planner import plan_for
+from lpytorch.sources.pil import to_pil
+from lpytorch.sources.source import Source, TensorSource
+from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
+from lpytorch.spaces.rgb import RGBSpace
+from lpytorch.spaces.space import ColorSpace
+
+Fill = float | Sequence[float] | None
+_MOST_PIXELS = 2**32
+
+
+class Move(NamedTuple):
+    """A change of geometry as boxes and keypoints see it, and the (height, width) that it leaves."""
+
+    name: str
+    numbers: Sequence[Any]
+    size: tuple[int, int]
+    corner: Sequence[int] | None = None  # The top and left of the picture's crop, if `numbers` differ from them.
+
+
+def check_size(height: int, width: int) -> None:
+    pixels = largest(height) * largest(width)
+    if is_dynamo_compiling() or isinstance(pixels, torch.SymInt) or pixels <= 2**20:
+        return
+    given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_PIXELS)
+    try:
+        limit = float(given)
+    except ValueError:
+        raise ValueError(f"Expected a number of pixels in LPYTORCH_MAX_PIXELS, got {given!r}.") from None
+    if int(height) * int(width) > limit:  # The pictures of a group part here.
+        raise ValueError(
+            f"Expected a result of at most {limit:.0f} pixels, got a size of {height}x{width}. "
+            "If that is meant, set LPYTORCH_MAX_PIXELS higher."
+        )
+
+
+class Picture:
+    """`dtype`, `channels`, `height` and `width` are those that it would have if each op had run already.
+
+    `kind` is the type that comes out at the end: a tensor, an `Image`, a `Video` or a PIL image.
+    """
+
+    is_mask = False
+
+    def __init__(self, source: Source, kind: type) -> None:
+        self.source, self.kind, self.form, self.device = source, kind, source.form, source.device
+        shape = source.shape
+        self.leading, self.source_size = shape[:-3], shape[-2:]
+        self.channels, self.height, self.width = shape[-3:]
+        self.dtype = self.form.dtype
+        self.in_range = not self.dtype.is_floating_point  # Whether its values are known to be those of integer codes.
+        self.is_rgb = True  # A PIL image can hold nothing else.
+        self.like: Any = None  # The `TVTensor` that the result is wrapped like.
+        self.given: Any = None  # What a recipe opened it from, and gives back if no step changes it.
+        self.ops: list[Op] = []
+        self.opening_ops = 0  # How many ops only turn the stored values into the picture.
+        self.optional_step = 0  # See `Kind`.
+        self.moves: list[Move] | None = None  # Kept only if someone follows them.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.leading, self.channels, self.height, self.width)
+
+    @property
+    def is_pil(self) -> bool:
+        return issubclass(self.kind, PIL.Image.Image)
+
+    @property
+    def is_clip(self) -> bool:
+        """Whether the last leading dimension holds the frames of a video."""
+        return issubclass(self.kind, tv_tensors.Video) and len(self.leading) > 0
+
+    @property
+    def picks_as_pillow(self) -> bool:
+        """Whether nearest sampling follows Pillow's rule, and not torch's."""
+        return self.is_pil
+
+    def add(self, rule: Callable[..., None], options: tuple[Any, ...], numbers: tuple[Any, ...] = ()) -> None:
+        """Append an op. The planner will call ``rule(planner, *options, *slots)``, with a slot for each number."""
+        self.ops.append(((rule, options, len(numbers), self.optional_step), numbers))
+
+    def note_move(self, name: str, numbers: Sequence[Any], height: int, width: int) -> None:
+        if self.moves is not None:
+            self.moves.append(Move(name, numbers, (height, width)))
+
+    def copy(self) -> "Picture":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), ops=list(self.ops))
+        return other
+
+    def pick(self, rows: Sequence[int]) -> "Picture":
+        """Some pictures of a group, whose source is a `TensorList` and whose numbers may be columns."""
+        other, source = self.copy(), TensorSource(pick(self.source.pixels, rows))  # type: ignore[attr-defined]
+        other.source, other.source_size = source, source.shape[-2:]
+        other.height, other.width = pick(self.height, rows), pick(self.width, rows)
+        other.ops = [(kind, tuple([pick(number, rows) for number in numbers])) for kind, numbers in self.ops]
+        return other
+
+    # Checks
+
+    def color_space(self, space: SpaceLike) -> ColorSpace:
+        """Check that the picture can hold colours of this space."""
+        found = color_space(space)
+        check_shape(self.shape, found)
+        self._check_blending(found)
+        return found
+
+    def space_or_data(self, space: SpaceLike, blends: bool = True) -> ColorSpace:
+        """As `color_space`, for a step that also takes data. Five or more channels are data without being asked."""
+        found = space_or_data(space)
+        if self.is_mask or (self.channels > 4 and self.width > 4 and isinstance(found, RGBSpace)):
+            found = DATA
+        if found is not DATA and self.channels != 3:
+            check_shape(self.shape, found)
+        if blends:
+            self._check_blending(found)
+        return found
+
+    def _check_blending(self, space: ColorSpace) -> None:
+        check_dtype(self.dtype, space)
+        self.is_rgb = self.is_rgb and (space is DATA or isinstance(space, RGBSpace))
+
+    def fill_values(self, fill: Fill, as_stored: bool = False) -> list[float]:
+        """One value, or one a channel, from the picture's own units. `as_stored` drops what an integer cannot hold."""
+        top = TOP_CODES.get(self.dtype)
+        values = check_fill(fill, self.channels, may_be_nan=as_stored and top is None)
+        return values if top is None else [(int(value) if as_stored else value) / top for value in values]
+
+    # Running
+
+    def look_up(self) -> tuple[Plan, list[Any]]:
+        """The plan, and its values but for the source."""
+        kinds, numbers = zip(*self.ops) if self.ops else ((), ())  # noqa: B905
+        plan = plan_for(kinds, self.form)
+        return plan, plan.bind(self.source_size, numbers)
+
+    def bind(self) -> tuple[Plan, list[Any]]:
+        """Look the plan up, bind this call's numbers, and read the part of the source that it needs."""
+        plan, values = self.look_up()
+        values[SOURCE] = self.source.read(lambda: plan.window(values))
+        return plan, values
+
+    def result(self) -> torch.Tensor:
+        """The pixels after all ops, in new memory that is laid out like the source."""
+        return run_plan(*self.bind())
+
+    def pixels(self) -> torch.Tensor:
+        """As `result`, but without a copy if there is nothing to do."""
+        return self.result() if self.ops else self.source.read(lambda: (0, 0, self.height, self.width))
+
+    def wrap(self, pixels: torch.Tensor) -> Any:
+        """A `result` as the picture's kind. Nobody else may hold that tensor."""
+        if self.kind is torch.Tensor:
+            return pixels
+        if self.is_pil:
+            return to_pil(pixels) if self.is_rgb else tv_tensors.Image(pixels)
+        return adopt(pixels, self.kind) if self.like is None else tv_tensors.wrap(pixels, like=self.like)
+
+    def finish(self) -> Any:
+        return self.wrap(self.result())

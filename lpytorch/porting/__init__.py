@@ -1,0 +1,1 @@
+"""Turning other libraries' pipelines into ours."""

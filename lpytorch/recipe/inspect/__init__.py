@@ -1,0 +1,1 @@
+"""Explaining, recording, undoing and previewing a call."""
