@@ -8,7 +8,6 @@ from benchmarks.samples import mixed_photographs
 from benchmarks.speed import photographs
 from benchmarks.timing import medians, print_table
 from lpytorch import functional as LF
-from lpytorch.plan.light import plan_in_light
 from lpytorch.spaces.rgb import LINEAR_SRGB, SRGB
 from lpytorch.spaces.tree import route
 from lpytorch.transforms._base import PictureTransform
@@ -26,8 +25,7 @@ def _built_in_fade(pixel, amount):
 
 
 def _plan_fade(planner, amount):
-    plan_in_light(planner, SRGB, _built_in_fade, amount)
-    planner.may_overshoot()
+    planner.apply(_built_in_fade, [amount], takes=SRGB, finite=True)
 
 
 class BuiltInFade(PictureTransform):

@@ -140,6 +140,18 @@ def with_gradient(value: Channel, surrogate: Channel, /) -> Channel:
 
 
 @_primitive
+def is_set(flag: Channel, /) -> Channel:
+    """Whether a picture takes an optional step. A kernel skips what only the chosen side of its `where` needs."""
+    return flag > 0
+
+
+@_primitive
+def only_if(condition: Channel, x: Channel, /) -> Channel:
+    """`x`, which gets a gradient only where the condition holds. So a NaN in a step that is not taken does no harm."""
+    return torch.where(condition, x, x.detach()) if x.requires_grad else x
+
+
+@_primitive
 def through_curve(function: Callable[[Channel], Channel], x: Channel, /) -> Channel:
     """``function(x)``. A kernel may use a fit at an 8-bit code, after `moderate`, and before `in_range`."""
     return function(x)
@@ -219,7 +231,7 @@ def minimum(a: Channel, b: Value) -> Channel:
 
 
 def clamp(x: Channel, low: Value, high: Value) -> Channel:
-    """Limit to a range. SplitGroup `torch.clamp`, values on the bounds keep their gradient."""
+    """Limit to a range. Unlike `torch.clamp`, values on the bounds keep their gradient."""
     return minimum(maximum(x, low), high)
 
 

@@ -16,11 +16,12 @@ from torchvision.transforms import v2
 import lpytorch as lp
 from examples import train_on_device
 from lpytorch.backends import transfer
-from lpytorch.backends.tensor_lists import TensorList
+from lpytorch.backends.tensor_lists import BatchPlaces
 from lpytorch.cli import check
 from lpytorch.cli.main import main
+from lpytorch.plan.columns import column_of
 from lpytorch.plan.planner import Planner
-from lpytorch.recipe.run import Run
+from lpytorch.recipe.dice.stream import Stream
 from tests.helpers import interleaved, picture, reference
 
 ENDING = [lp.ToDtype(torch.float32, scale=True), lp.Normalize([0.5], [0.25])]
@@ -127,31 +128,39 @@ def test_gradients_reach_the_pictures_that_need_them(copies, device):
 
 @pytest.mark.parametrize("name", ["Posterize", "Solarize", "AutoContrast", "Equalize", "Invert"])
 def test_a_policys_operations_on_codes_equal_torchvisions(name, fused, device):
-    from lpytorch.functional._policies import _ON_CODES, _all_on_codes
+    from lpytorch.functional.policies import _NAMES, _ON_CODES, _on_codes
 
     flat = torch.full((3, 5, 4), 77, dtype=torch.uint8)
     images = [picture(3, 37, 41, dtype=torch.uint8) // 3 + 20, picture(2, 1, 30, 29, dtype=torch.uint8), flat]
     magnitudes = [4, 6, 8] if name == "Posterize" else [0.2, 0.7, 0.0]
-    calls = [(image.to(device), name, image.shape[-3], m) for image, m in zip(images, magnitudes, strict=True)]
-    for found, image, magnitude in zip(_all_on_codes(calls), images, magnitudes, strict=True):
+    group = BatchPlaces(torch.stack([images[0], 255 - images[0], images[0] // 2]).to(device), [0, 1, 2])
+    results = [
+        _on_codes(x.to(device), x.shape[-3], _NAMES.index(name), m)[0] for x, m in zip(images, magnitudes, strict=True)
+    ]
+    results += _on_codes(group, 3, _NAMES.index(name), column_of(magnitudes))[0].tensors
+    for found, image, magnitude in zip(results, [*images, *group.batch.cpu()], magnitudes * 2, strict=True):
         assert torch.equal(found.cpu(), _ON_CODES[name](image, magnitude))
 
 
 def drawn(members, together, monkeypatch, count=1200):
     """For each picture, the numbers of its ops. Pictures have three shapes, one of them too thin for any crop."""
     found, sizes = [], [(40, 60), (64, 48), (12, 400)] * (count // 3)
-    monkeypatch.setattr("lpytorch.recipe.batches._stack", lambda items, *_: found.extend(items))
+    monkeypatch.setattr("lpytorch.recipe.batch.stacking._stack", lambda items, *_: found.extend(items))
     lp.Compose(members).batch((torch.empty(3, *size, dtype=torch.uint8) for size in sizes), together=together)
     rows = collections.defaultdict(itertools.count)  # A group's picture stands in each of its samples.
-    found = [
-        item.pick([next(rows[item])]) if hasattr(item, "ops") and isinstance(item.source.pixels, TensorList) else item
-        for item in found
-    ]
+    found = [item.pick([next(rows[item])]) if hasattr(item, "ops") and item.count > 1 else item for item in found]
     # It also gives a flip a sign, where a lone picture has a flip or none.
     flips = {(1,): (), (-1,): (1,), (): (1,)}
+
+    def numbers_of(size, kind, own):
+        if kind[0] is Planner.crop and own == (0, 0, *size):  # Only a group keeps a crop of the whole picture.
+            return ()
+        if kind[0] is Planner.optional:  # The numbers of a step that is skipped mean nothing.
+            return own if own[0] else ()
+        return flips[own] if kind[0] is Planner.flip else (1, *own)
+
     numbers = [
-        [flips[own] if kind[0] is Planner.flip else (1, *own) for kind, own in getattr(item, "ops", ())]
-        for item in found
+        [numbers_of(size, *op) for op in getattr(item, "ops", ())] for item, size in zip(found, sizes, strict=True)
     ]
     return [[float(number) for op in row for number in op] for row in numbers]
 
@@ -184,8 +193,7 @@ def test_together_draws_from_the_same_distributions(member, monkeypatch):
 
 
 def test_together_takes_no_draw_for_one_picture(monkeypatch):
-    for name in ("coin", "draw"):
-        monkeypatch.setattr(Run, name, None)
+    monkeypatch.setattr(Stream, "__init__", None)
     members = [*RECIPES["train"][:2], lp.RandomApply([lp.ColorJitter(0.3, 0.3)]), lp.GaussianBlur(3)]
     assert lp.Compose(members).batch(pictures(), together=True).shape == (4, 3, 6, 6)
 

@@ -17,8 +17,8 @@ from lpytorch.backends import access
 from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.image.picture import Picture
 from lpytorch.plan.columns import Column, SplitGroup, column, pick
-from lpytorch.recipe import batches
-from lpytorch.recipe.nesting import all_with_leaf, leaves_of_all, put_together, take_apart
+from lpytorch.recipe.batch import stacking
+from lpytorch.recipe.nesting import put_together, take_apart
 from tests.helpers import interleaved, picture
 
 ENDING = [lp.ToDtype(torch.float32, scale=True), lp.Normalize([0.5], [0.25])]
@@ -57,27 +57,6 @@ def test_samples_come_apart_as_pytrees_do(sample):
     again = put_together(take_apart(sample, leaves), iter(leaves))
     assert list(map(id, leaves)) == list(map(id, tree_leaves(sample)))
     assert tree_flatten(again)[1] == tree_flatten(tree_map(lambda leaf: leaf, sample))[1]
-
-
-def test_like_samples_come_apart_side_by_side():
-    image, label = torch.zeros(1), np.int64(3)
-    for make in (
-        lambda x, n: x,
-        lambda x, n: (n, x),
-        lambda x, n: [n, {"a": x, f"key {n}": None}],
-        lambda x, n: (label, access.Target(x, n)),
-    ):
-        samples = [make(image + number, number) for number in range(5)]
-        rows = [tree_leaves(sample) for sample in samples]
-        assert [list(map(id, row)) for row in zip(*leaves_of_all(samples), strict=True)] == [
-            list(map(id, row)) for row in rows
-        ]
-        place = [type(leaf) for leaf in rows[0]].index(torch.Tensor)
-        assert all_with_leaf(samples, place, "new") == [make("new", number) for number in range(5)]
-        for odd in ((image, 1), [1, {"a": image}], (label, access.Target(image, 1.5))):
-            with pytest.raises(SplitGroup) as raised:
-                leaves_of_all([*samples, odd])
-            assert raised.value.parts(6) == [[0, 1, 2, 3, 4], [5]]
 
 
 @pytest.mark.parametrize("together", [False, True])
@@ -158,16 +137,16 @@ def test_random_batches_equal_one_call_for_each(backend, device):
 
 
 def test_together_each_picture_gets_its_own_ops_and_labels(monkeypatch):
-    draw, stack, alone = random.Random(1), batches._stack, []
+    draw, stack, alone = random.Random(1), stacking._stack, []
 
     def noting(pictures, *rest):
         for number, item in enumerate(pictures):
-            if isinstance(item, Picture) and isinstance(item.source.pixels, TensorList):
+            if isinstance(item, Picture) and item.count > 1:
                 item = item.pick([sum(other is item for other in pictures[:number])])
             alone.append(item.pixels() if isinstance(item, Picture) else item)
         return stack(pictures, *rest)
 
-    monkeypatch.setattr(batches, "_stack", noting)
+    monkeypatch.setattr(stacking, "_stack", noting)
     for _ in range(60):
         alone.clear()
         recipe = lp.Compose(random_members(draw))

@@ -24,7 +24,9 @@ from lpytorch.functional.geometry.resize import add_resize
 from lpytorch.image.opening import open_picture
 from lpytorch.passes import run as running
 from lpytorch.plan import planner
-from lpytorch.recipe.run import step_for
+from lpytorch.recipe.dice.stream import Stream
+from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.step import step_for
 from lpytorch.sources.pil import PilSource
 from tests.helpers import annotations, picture, random_alpha, reference, refuse, seeded, type_name
 from tests.test_recipes import TO_FLOAT, in_turn, random_chain, random_step
@@ -380,7 +382,7 @@ def test_plans_keep_no_recipe_or_member_alive():
 
 def _draws_and_the_next(step, member, samples):
     """What a recipe draws for each sample, and a number that shows where it has left the generator."""
-    draw = (lambda sample: step._draw_once(member, sample)) if step else member.make_params
+    draw = (lambda sample: step._draw(member, Stream(Sample([sample])))) if step else member.make_params
     found = seeded(lambda: ([draw(list(sample)) for sample in samples], torch.rand(1)))()
     return tree_map(lambda value: value.tolist() if isinstance(value, torch.Tensor) else value, found)
 

@@ -14,7 +14,7 @@ from lpytorch.backends.addresses import Located, locate
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.graph import Tables
 from lpytorch.compiler.program import Format, Program, Trace, trace
-from lpytorch.plan.columns import OneForEach, SplitGroup, pick
+from lpytorch.plan.columns import OneForEach, in_parts, pick
 from lpytorch.plan.layout import Order, dense_strides, dim_order, is_transposed
 from lpytorch.plan.taps import swells
 from lpytorch.plan.work import LENGTH, SIZE, AxisKind, Work
@@ -33,9 +33,9 @@ class Target(NamedTuple):
     order: Order | None = None
 
 
-# The arguments of one launch: the work, the images, the numbers, the target, and where to write if anywhere. For a
-# group of pictures, the one image is a `TensorList`, numbers may be columns, and it writes to `BatchPlaces`.
-Request: TypeAlias = tuple[Work, Sequence[Any], Sequence[Any], Target, Any]
+# The arguments of one launch: the work, the images, the numbers, the target, and where to write the picture and its
+# sums, if anywhere. For a group, images and places are lists of tensors, and numbers may be columns.
+Request: TypeAlias = tuple[Work, Sequence[Any], Sequence[Any], Target, Any, Any]
 
 
 class Operand(NamedTuple):
@@ -235,18 +235,22 @@ class Launch:
         return spec.rows == 1 or (spec.width > 1 and words[_ROW_WORD::OPERAND_WORDS] == following)
 
 
-def pictures_in(request: Request) -> int:
-    """How many rows of a table it takes."""
-    return request[4].count if isinstance(request[4], OneForEach) else 1
+def pictures_in(request: Request) -> int | None:
+    """How many pictures a group has. None for one tensor."""
+    return request[1][0].count if isinstance(request[1][0], OneForEach) else None
 
 
 def for_like_parts(prepare: Callable[[Request], _Result], request: Request) -> list[_Result]:
     """``prepare(request)``, or the same for each part of a group whose pictures need different kernels."""
-    try:
+    (work, images, numbers, target, *places), count = request, pictures_in(request)
+    if count is None:
         return [prepare(request)]
-    except SplitGroup as split:
-        (work, (image,), numbers, target, out), found = request, []
-        for rows in split.parts(out.count):
-            picked = [pick(number, rows) for number in numbers]
-            found += for_like_parts(prepare, (work, [image.pick(rows)], picked, target, out.pick(rows)))
-        return found
+
+    def prepare_some(rows: list[int]) -> _Result:
+        if len(rows) == count:
+            return prepare(request)
+        own, settings, (out, sums) = [[pick(value, rows) for value in each] for each in (images, numbers, places)]
+        settings = [value[None] if isinstance(value, torch.Tensor) and not value.ndim else value for value in settings]
+        return prepare((work, own, settings, target, out, sums))
+
+    return [found for _, found in in_parts(prepare_some, [*range(count)])]

@@ -21,7 +21,7 @@ from typing import Any, TypeAlias
 import torch
 
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.plan.columns import SplitGroup, column_of
+from lpytorch.plan.columns import OneForEach, SplitGroup, column_of
 
 # A tensor that can be read through its address; that address; its dtype, shape and strides; and its last offset.
 Located: TypeAlias = tuple[Any, Any, torch.dtype, tuple[Any, ...], tuple[Any, ...], Any]
@@ -33,8 +33,9 @@ def locate(tensor: Any, device: torch.device) -> Located:
         raise RuntimeError(f"Expected all tensors on {device}, got one on {tensor.device}. Move it with .to().")
     address, dtype, shape, strides = tensor.data_ptr(), tensor.dtype, (*tensor.shape,), tensor.stride()
     last = sum(map(operator.mul, shape, strides)) - sum(strides)
-    if type(tensor) is TensorList:
-        _check_all(tensor.tensors, address, last)
+    if isinstance(tensor, OneForEach):
+        if type(tensor) is TensorList:  # The other kind is memory of our own.
+            _check_all(tensor.tensors, address, last)
         return tensor, address, dtype, shape, strides, last
     size = dtype.itemsize
     needed = (tensor.storage_offset() + last + 1) * size

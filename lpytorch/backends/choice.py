@@ -14,7 +14,7 @@ import torch
 from lpytorch._names import choose
 from lpytorch.backends.access import Request, Target
 from lpytorch.backends.reference import LONGEST_SIDE
-from lpytorch.backends.torch_state import CPU, UNKNOWN_TORCH, why_unreadable
+from lpytorch.backends.torch_state import UNKNOWN_TORCH, why_unreadable
 from lpytorch.compiler.program import Program, Untraceable
 from lpytorch.pixel import Value
 from lpytorch.plan.taps import Axis
@@ -60,7 +60,7 @@ class Kernels(Protocol):
         """Run a program over every pixel, or over every pixel of a filter's result."""
 
     def launch_all(self, requests: Sequence[Request]) -> list[Written]:
-        """Many launches that need nothing from each other, as the rows of one table. A group's output is its batch."""
+        """Many launches that need nothing from each other, as the rows of one table."""
 
     def spread(self, gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
         """The transpose of a filter, from planar float32 to planar float32 of the source's size."""
@@ -190,8 +190,8 @@ def is_on_host(tensor: torch.Tensor) -> bool:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """For arithmetic on CPU tensors that is not the caller's work, whichever back end was chosen for that."""
-    previous, _choice.name = _choice.name, "reference" if isinstance(_load("cpu", False, CPU), str) else "cpu"
+    """For arithmetic on CPU tensors that is not the caller's work, for which Triton may have been chosen."""
+    previous, _choice.name = _choice.name, "cpu" if _chosen() == "triton" else _choice.name
     try:
         yield
     finally:

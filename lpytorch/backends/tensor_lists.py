@@ -40,7 +40,12 @@ class BatchPlaces(OneForEach):
 
     def __init__(self, batch: torch.Tensor, places: Sequence[int]) -> None:
         self.batch, self.places, self.count = batch, places, len(places)
+        self.shape, self.dtype, self.device = tuple(batch.shape[1:]), batch.dtype, batch.device
         self._addresses = column(np.array(places) * (batch.stride(0) * batch.itemsize) + batch.data_ptr())
+
+    @property
+    def tensors(self) -> list[torch.Tensor]:
+        return [*map(self.batch.unbind().__getitem__, self.places)]
 
     def stride(self) -> tuple[int, ...]:
         return self.batch.stride()[1:]
@@ -48,6 +53,16 @@ class BatchPlaces(OneForEach):
     def data_ptr(self) -> Any:
         return self._addresses
 
+    def narrow(self, dim: int, start: Any, length: Any) -> TensorList:
+        return TensorList(self.tensors).narrow(dim, start, length)
+
     def pick(self, rows: Sequence[int]) -> Any:
         places = [self.places[row] for row in rows]
         return self.batch[places[0]] if len(rows) == 1 else BatchPlaces(self.batch, places)
+
+
+def empty_for(count: int | None, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Any:
+    """A contiguous tensor, or one for each of `count` pictures."""
+    if count is None:
+        return torch.empty(shape, dtype=dtype, device=device)
+    return BatchPlaces(torch.empty((count, *shape), dtype=dtype, device=device), [*range(count)])

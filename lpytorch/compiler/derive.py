@@ -33,6 +33,7 @@ _RULES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "rounded": lambda g, r, x: (None,),
     "single": lambda g, r, x: (g,),
     "fetch": lambda g, r, row, column: (None, None),
+    "only_if": lambda g, r, condition, x: (None, where(condition, g, 0.0)),
     "with_gradient": lambda g, r, value, surrogate: (None, g),
 }
 

@@ -30,8 +30,8 @@ class Node(NamedTuple):
 class Graph:
     """Nodes in the order they were made. An operation that is asked for twice is recorded once."""
 
-    def __init__(self, tables: Tables = Tables.NONE) -> None:
-        self.tables = tables
+    def __init__(self, tables: Tables = Tables.NONE, branches: bool = True) -> None:
+        self.tables, self.branches = tables, branches
         self.nodes: list[Node] = []
         self._indices: dict[Node, int] = {}
         # For nodes that hold the value of an 8-bit code: that code.
@@ -89,6 +89,14 @@ class Symbol(Traced):
             curve = graph.curves.get(self.index)
             fitted = curve and graph.fitted(pieces.to_range, shortcuts.to_range, *curve)
             return with_gradient(clamp(args[0], 0.0, 1.0) if fitted is None else fitted, args[0])
+        if op == "only_if":
+            same = graph.add(op, *args)
+            for read in (graph.codes, graph.words):
+                if args[1].index in read:
+                    read[same.index] = read[args[1].index]
+            return same
+        if op == "is_set" and not graph.branches:
+            return self > 0
         if op == "moderate":
             graph.moderate.add(self.index)
             return self

@@ -187,6 +187,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "truediv": _divide,
     "mul": lambda a, b: a if b.constant == 1 else b if a.constant == 1 else None,
     "copysign": lambda size, sign: _from_bits(_on_bits("or_", _bits(size), _on_bits("and_", _bits(sign), -(2**31)))),
+    "only_if": lambda condition, x: x,
     "with_gradient": lambda value, surrogate: value,
 }
 

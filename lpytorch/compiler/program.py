@@ -142,7 +142,7 @@ class _Source:
 @functools.lru_cache(maxsize=1024)
 def trace(program: Program, inputs: tuple[Format, ...], parameter_count: int, tables: Tables = Tables.NONE) -> Trace:
     """Trace and lower a program."""
-    graph = Graph(tables)
+    graph = Graph(tables, branches=program.wanted is None)  # A gradient needs a step's values again, after later steps.
     pixels: list[Any] = [
         _Source(graph, operand, form)
         if operand in program.fetched

@@ -11,6 +11,7 @@ from torchvision import tv_tensors
 
 from lpytorch.compiler.storage import IMAGE_DTYPES, working_dtype
 from lpytorch.pixel import Traced, Value
+from lpytorch.plan.columns import Column, largest, smallest
 from lpytorch.spaces.rgb import RGBSpace, peak_of
 from lpytorch.spaces.space import ColorSpace
 
@@ -146,6 +147,10 @@ def per_image(value: Any, name: str, image: Shaped, low: float = -math.inf, high
     """
     if type(value) is float and low <= value <= high and -math.inf < value < math.inf:
         return value
+    if type(value) is Column:
+        for bound in (smallest(value), largest(value)):
+            check_number(bound, name, low, high)
+        return value * 1.0  # type: ignore[no-any-return]
     if not isinstance(value, torch.Tensor):
         return value if isinstance(value, Traced) else check_number(value, name, low, high)  # type: ignore[return-value]
     if value.layout != torch.strided or value.is_complex():

@@ -10,10 +10,9 @@ from torch.utils import _pytree
 from torchvision import tv_tensors
 
 from lpytorch.compiler.program import Fetch
-from lpytorch.functional.geometry.moves import add_flip
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, clamp, rounded
-from lpytorch.plan.light import decoder, defer_encode
+from lpytorch.plan.light import decoder
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.sources.files import FileSource
@@ -101,18 +100,17 @@ def _to_srgb_light(pixel: Color, *matrix: Channel) -> Color:
 def _plan_profile(planner: Planner, space: ColorSpace | None, *numbers: Slot) -> None:
     """The matrix comes first. Without a space to take the curves from, their table follows."""
     if space is None:
-        planner.apply(_looked_up, images=numbers[9:], fetched=True)
+        planner.apply(_looked_up, images=numbers[9:], fetched=True, bounded=True)
     else:
-        planner.apply(decoder(space, False))
-    planner.apply(_to_srgb_light, numbers[:9])
-    defer_encode(planner, SRGB, False)
+        planner.apply(decoder(space, False), bounded=True)
+    planner.apply(_to_srgb_light, numbers[:9], gives=SRGB, bounded=True)
 
 
 def open_file(file: ImageFile) -> Picture:
     source = file._source
     picture = Picture(source, tv_tensors.Image)
     for dim in _FLIPS[source.orientation]:
-        add_flip(picture, dim)
+        picture.add(Planner.flip, (dim,))
     if isinstance(source.conversion, CurvesAndMatrix):
         curves, matrix = source.conversion
         space = curves if isinstance(curves, ColorSpace) else None

@@ -63,9 +63,10 @@ class Labels(Picture):
     def _joined(self, words: torch.Tensor) -> torch.Tensor:
         if self.values.dtype == self.dtype:
             return words
+        shape = (*self.values.shape[:-2], *words.shape[-2:])
         if self.split:  # `view` wants the words of a value side by side, and even strides where a size is 1.
             words = words.movedim(-3, -1).contiguous().view(-1)
-        return words.view(self.values.dtype).view(self.shape)
+        return words.view(self.values.dtype).view(shape)
 
     def wrap(self, pixels: torch.Tensor) -> Any:
         values = self._joined(pixels)

@@ -25,10 +25,6 @@ def _first_three(pixel: Color) -> Color:
     return pixel[:3]
 
 
-def _plan_unpadding(planner: Planner) -> None:
-    planner.apply(_first_three, channels=3, moves_only=True)
-
-
 def can_open(pixels: torch.Tensor) -> bool:
     fits = pixels.dtype in IMAGE_DTYPES and pixels.layout == torch.strided and not pixels.is_nested
     return fits and pixels.ndim >= 3 and pixels.numel() > 0
@@ -48,7 +44,7 @@ def plain_picture(item: Any) -> Picture | None:
         return None
     picture = Picture(PilSource(item), kind)
     if item.mode == "RGB":
-        picture.add(_plan_unpadding, ())
+        picture.add(Planner.move_channels, (_first_three, 3))
         picture.channels, picture.opening_ops = 3, 1
     return picture
 

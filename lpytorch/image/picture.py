@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import PIL.Image
 import torch
 from torch.compiler import is_dynamo_compiling
@@ -13,12 +15,12 @@ from lpytorch.backends.torch_state import adopt
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.image.checks import check_dtype, check_fill, check_shape
 from lpytorch.passes.run import run_plan
-from lpytorch.plan.columns import largest, pick
-from lpytorch.plan.ops import Op
+from lpytorch.plan.columns import largest, pick, pick_all
+from lpytorch.plan.ops import FIXED, Op
 from lpytorch.plan.plan import SOURCE, Plan
 from lpytorch.plan.planner import plan_for
 from lpytorch.sources.pil import to_pil
-from lpytorch.sources.source import Source, TensorSource
+from lpytorch.sources.source import Source, SourceList, TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
 from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.spaces.space import ColorSpace
@@ -27,13 +29,38 @@ Fill = float | Sequence[float] | None
 _MOST_PIXELS = 2**32
 
 
-class Move(NamedTuple):
-    """A change of geometry as boxes and keypoints see it, and the (height, width) that it leaves."""
+@dataclass(frozen=True)
+class Move:
+    """A change of geometry, as boxes and keypoints see it. Each kind stands beside the op that makes it."""
 
-    name: str
-    numbers: Sequence[Any]
+    before: tuple[int, int]  # (height, width)
     size: tuple[int, int]
-    corner: Sequence[int] | None = None  # The top and left of the picture's crop, if `numbers` differ from them.
+
+    @property
+    def moves_points(self) -> bool:
+        """If not, torchvision moves them."""
+        return True
+
+    def points(self, points: Any) -> Any:
+        """The values of `Points` or `Boxes` after the move."""
+        raise NotImplementedError
+
+    def matrix(self, names_pixels: bool) -> np.ndarray:
+        """From (x, y, 1) before the move to the same after it. A keypoint names a pixel, and a box's corner an edge."""
+        raise NotImplementedError
+
+    def inverse(self, picture: "Picture", sampling: Any) -> None:
+        """Append the ops that bring a picture back."""
+        raise NotImplementedError
+
+    def pick(self, row: int) -> "Move":
+        return type(self)(*pick_all([*vars(self).values()], [row]))
+
+
+@dataclass(frozen=True)
+class Irreversible(Move):
+    reason: str
+    moves_points = False
 
 
 def check_size(height: int, width: int) -> None:
@@ -72,8 +99,21 @@ class Picture:
         self.given: Any = None  # What a recipe opened it from, and gives back if no step changes it.
         self.ops: list[Op] = []
         self.opening_ops = 0  # How many ops only turn the stored values into the picture.
-        self.optional_step = 0  # See `Kind`.
+        self.idle_ops = 0  # How many belong to optional steps that were not drawn.
         self.moves: list[Move] | None = None  # Kept only if someone follows them.
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
+    def count(self) -> int:
+        """How many samples it stands for. In a group, sizes and the ops' numbers may be columns."""
+        return self.source.count if isinstance(self.source, (TensorSource, SourceList)) else 1
+
+    @property
+    def is_unchanged(self) -> bool:
+        return len(self.ops) == self.opening_ops + self.idle_ops
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,13 +133,16 @@ class Picture:
         """Whether nearest sampling follows Pillow's rule, and not torch's."""
         return self.is_pil
 
-    def add(self, rule: Callable[..., None], options: tuple[Any, ...], numbers: tuple[Any, ...] = ()) -> None:
+    def add(
+        self, rule: Callable[..., None], options: tuple[Any, ...], numbers: tuple[Any, ...] = (), skips: int = FIXED
+    ) -> None:
         """Append an op. The planner will call ``rule(planner, *options, *slots)``, with a slot for each number."""
-        self.ops.append(((rule, options, len(numbers), self.optional_step), numbers))
+        self.ops.append(((rule, options, len(numbers), skips), numbers))
 
-    def note_move(self, name: str, numbers: Sequence[Any], height: int, width: int) -> None:
+    def note_move(self, kind: type[Move], size: tuple[int, int], *numbers: Any) -> None:
+        """Call it before the picture has its new `size`."""
         if self.moves is not None:
-            self.moves.append(Move(name, numbers, (height, width)))
+            self.moves.append(kind(self.size, size, *numbers))
 
     def copy(self) -> "Picture":
         other = object.__new__(type(self))
@@ -107,8 +150,8 @@ class Picture:
         return other
 
     def pick(self, rows: Sequence[int]) -> "Picture":
-        """Some pictures of a group, whose source is a `TensorList` and whose numbers may be columns."""
-        other, source = self.copy(), TensorSource(pick(self.source.pixels, rows))  # type: ignore[attr-defined]
+        """Some pictures of a group."""
+        other, source = self.copy(), self.source.pick(rows)  # type: ignore[attr-defined]
         other.source, other.source_size = source, source.shape[-2:]
         other.height, other.width = pick(self.height, rows), pick(self.width, rows)
         other.ops = [(kind, tuple([pick(number, rows) for number in numbers])) for kind, numbers in self.ops]

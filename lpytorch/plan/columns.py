@@ -6,11 +6,13 @@ pictures disagree, as in an ``if`` or a cache's key, the column raises `SplitGro
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
+import torch
 
 LEAST_ROWS = 4  # Fewer pictures are quicker one by one.
+_Result = TypeVar("_Result")
 
 
 class SplitGroup(Exception):
@@ -46,6 +48,17 @@ def among(items: list[Any], rows: Sequence[int]) -> list[Any]:
     return items if len(rows) == len(items) else [items[row] for row in rows]
 
 
+def in_parts(function: Callable[[list[int]], _Result], rows: list[int]) -> list[tuple[list[int], _Result]]:
+    """``function(rows)``, or the same for each part of the rows that it can take together. Each comes with its rows."""
+    try:
+        return [(rows, function(rows))]
+    except SplitGroup as split:
+        if len(rows) == 1:
+            raise
+        parts = split.parts(len(rows))
+    return [found for part in parts for found in in_parts(function, among(rows, part))]
+
+
 def _operator(function: Callable[[Any, Any], Any], swap: bool = False, idle: int | None = None) -> Callable[..., Any]:
     """With the number `idle` on the right, the operator changes nothing."""
 
@@ -78,11 +91,15 @@ class Column:
     __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
     __floordiv__, __rfloordiv__ = _operator(operator.floordiv), _operator(operator.floordiv, swap=True)
     __mod__, __rmod__ = _operator(operator.mod), _operator(operator.mod, swap=True)
+    __pow__, __rpow__ = _operator(operator.pow), _operator(operator.pow, swap=True)
     __lt__, __le__, __eq__ = _operator(operator.lt), _operator(operator.le), _operator(operator.eq)
     __gt__, __ge__, __ne__ = _operator(operator.gt), _operator(operator.ge), _operator(operator.ne)
 
     def __neg__(self) -> "Column":
         return Column(-self.values)
+
+    def __abs__(self) -> Any:
+        return column(abs(self.values))
 
     def __round__(self) -> Any:
         return column(np.rint(self.values).astype(np.int64))
@@ -99,6 +116,19 @@ class Column:
 
 
 PLAIN_NUMBERS = frozenset((int, float, Column))  # The types of numbers that are on the host, unlike a tensor's.
+
+
+def each_of(function: Callable[..., Any], *values: Any) -> Any:
+    """A function of plain numbers, for each picture."""
+    for value in values:
+        if type(value) is Column:
+            return column_of([*map(function, *[values_of(one, len(value.values)).tolist() for one in values])])
+    return function(*values)
+
+
+def for_any(condition: Any) -> bool:
+    """Whether it holds for any picture."""
+    return type(condition) is Column or bool(condition)
 
 
 def is_whole(value: Any) -> bool:
@@ -138,6 +168,37 @@ class OneForEach:
         raise NotImplementedError
 
 
+def pick_all(value: Any, rows: Sequence[int]) -> Any:
+    """`pick`, through lists, tuples and dictionaries."""
+    kind = type(value)
+    if kind is tuple or kind is list:
+        return kind([pick_all(part, rows) for part in value])
+    return {name: pick_all(part, rows) for name, part in value.items()} if kind is dict else pick(value, rows)
+
+
+def merged(values: Sequence[Any]) -> Any:
+    """From one value for each picture, of any depth, to one for the group. Numbers that differ become columns."""
+    first, kinds = values[0], {*map(type, values)}
+    if kinds <= {int, float} or kinds == {bool} or kinds == {str}:
+        return column_of(values)
+    if all([value is first for value in values]):  # noqa: C419
+        return first
+    kind = the_same([*map(type, values)])
+    if kind is dict:
+        the_same([*map(tuple, values)])
+        return {name: merged([value[name] for value in values]) for name in first}
+    if kind is tuple or kind is list:
+        the_same([*map(len, values)])
+        return kind(map(merged, zip(*values, strict=True)))
+    if kind is torch.Tensor and all([x.is_cpu and x.numel() <= 4 and not x.requires_grad for x in values]):  # noqa: C419
+        numbers = [value.tolist() for value in values]  # torchvision draws an order or a colour as a tensor.
+        if first.dtype == torch.int64 and first.ndim == 1:
+            return merged(numbers)
+        if numbers.count(numbers[0]) == len(numbers):
+            return first
+    raise SplitGroup
+
+
 def values_of(value: Any, count: int) -> np.ndarray:
     return value.values if type(value) is Column else np.full(count, value)
 
@@ -156,6 +217,10 @@ def larger(a: Any, b: Any) -> Any:
 
 def largest(value: Any) -> Any:
     return max(value.values.tolist()) if type(value) is Column else value
+
+
+def smallest(value: Any) -> Any:
+    return min(value.values.tolist()) if type(value) is Column else value
 
 
 def table_of(values: Sequence[Any], count: int, dtype: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch.compiler.program import Formula, Program, unchanged
-from lpytorch.pixel import Color
+from lpytorch.pixel import Color, is_set, only_if, where
 from lpytorch.plan.slots import Slot
 
 # A formula of the pixel so far; how many other images it takes; whether it takes (x, y); how many parameters it takes.
@@ -35,6 +35,19 @@ def joined(links: tuple[Link, ...]) -> Formula:
     return formula
 
 
+@memoize
+def _optional(link: Link) -> Formula:
+    """The link's formula with one more parameter. Where that is 0, the pixel stays as it is."""
+    step, others = link[0], link[1] + link[2]
+
+    def formula(pixel: Color, *rest: Any) -> Color:
+        taken = is_set(rest[-1])
+        given, settings = [tuple([only_if(taken, x) for x in values]) for values in (pixel, rest[others:-1])]
+        return tuple([where(taken, *pair) for pair in zip(step(given, *rest[:others], *settings), pixel, strict=True)])
+
+    return formula
+
+
 class Formulas:
     """The formulas on one side of a pass's resampling, with their arguments."""
 
@@ -50,6 +63,14 @@ class Formulas:
         self.images += images
         self.parameters += parameters
         self.grid = self.grid or grid
+
+    def make_optional(self, first: int, flag: Slot) -> None:
+        """Join the links from `first` on into one that only the pictures whose flag is set take."""
+        links = tuple(self.links[first:])
+        _, images, placed, counts = zip(*links, strict=True)
+        step = joined(links), sum(images), any(placed), sum(counts)
+        self.links[first:] = [(_optional(step), step[1], step[2], step[3] + 1)]
+        self.parameters.append(flag)
 
     def then(self, later: "Formulas") -> "Formulas":
         """These and those, as a new list."""

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula, unchanged
 from lpytorch.pixel import Channel, Color, maximum, minimum, where
-from lpytorch.plan.planner import PendingEncode, Planner
-from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import DATA
 from lpytorch.spaces.rgb import SRGB, LinearRGBSpace, RGBSpace, peak_of, working_space
 from lpytorch.spaces.space import ColorSpace
@@ -91,47 +90,25 @@ def _divided(color: Color, alpha: Color) -> Color:
     return tuple([channel / coverage for channel in color])
 
 
-def _is_decoded(planner: Planner, space: ColorSpace, weighted: bool) -> bool:
-    """Whether the picture is in this linear form already. If it is in another, it is encoded."""
-    planner.clip()
-    if planner.pending_encode is not None and (
-        planner.pending_encode.space is not space or planner.pending_encode.weighted != weighted
-    ):
-        planner.encode()
-    return planner.pending_encode is not None
+class Light(NamedTuple):
+    """Pixels as `decoder` gives them."""
+
+    space: ColorSpace
+    weighted: bool
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether its range is 0..1, encoded or not."""
+        return isinstance(self.space, RGBSpace) and not self.weighted and peak_of(self.space, 1.0) == 1
 
 
-def _needs_no_decoding(space: ColorSpace, weighted: bool) -> bool:
-    return space is DATA or (isinstance(space, LinearRGBSpace) and not weighted)
-
-
-def defer_encode(planner: Planner, space: ColorSpace, weighted: bool) -> None:
-    """Note that the picture's pixels are now as `decoder` gives them."""
-    plain = _needs_no_decoding(space, weighted)
-    bounded = isinstance(space, RGBSpace) and not weighted and peak_of(space, 1.0) == 1
-    planner.pending_encode = None if plain else PendingEncode(space, weighted, encoder(space, weighted), bounded)
-
-
-def space_now(planner: Planner, space: ColorSpace) -> ColorSpace:
-    """The space of the pixels as they stand: `space`, or its working space if the step before left them there."""
-    return working_space(space) if _is_decoded(planner, space, False) else space
+def light_of(space: ColorSpace, weighted: bool) -> Light | None:
+    """None if the stored values are that already."""
+    return None if space is DATA or (isinstance(space, LinearRGBSpace) and not weighted) else Light(space, weighted)
 
 
 def has_weights(channels: int, space: ColorSpace, alpha: str) -> bool:
     return weights_by_alpha(alpha) and space is not DATA and (channels == 2 or channels == 4)
-
-
-def into_light(planner: Planner, space: ColorSpace, weighted: bool = False) -> None:
-    """Decode, unless the step before has left the picture decoded."""
-    if not _is_decoded(planner, space, weighted) and not _needs_no_decoding(space, weighted):
-        planner.apply(decoder(space, weighted))
-        defer_encode(planner, space, weighted)
-
-
-def plan_in_light(planner: Planner, space: ColorSpace, formula: Formula, *parameters: Slot) -> None:
-    """`formula` takes and gives pixels of the working space."""
-    into_light(planner, space)
-    planner.apply(formula, parameters)
 
 
 # A filter with negative taps undershoots beside an edge. In linear light that is enough to reach black, which in codes
@@ -181,23 +158,19 @@ def without_rings(space: ColorSpace, weighted: bool) -> Formula:
     return formula
 
 
-def prepare_blend(planner: Planner, space: ColorSpace, weighted: bool, guarded: bool) -> Formula:
-    """The formula from the pixels as they stand to values that can be averaged, for `begin_blend`."""
-    is_decoded = _is_decoded(planner, space, weighted)
-    if guarded:
-        return with_codes(space, weighted, is_decoded)
-    return unchanged if is_decoded or _needs_no_decoding(space, weighted) else decoder(space, weighted)
+class Blend(NamedTuple):
+    """How a resampling averages the pixels of a space."""
 
+    space: ColorSpace
+    weighted: bool
+    has_negative_taps: bool = False
 
-def begin_blend(planner: Planner, decode: Formula) -> None:
-    if decode is not unchanged:
-        planner.apply(decode)
-    planner.pending_encode = None
+    @property
+    def guards_rings(self) -> bool:
+        return self.has_negative_taps and rings(self.space)
 
-
-def end_blend(planner: Planner, space: ColorSpace, weighted: bool, guarded: bool, overshoots: bool) -> None:
-    if guarded:
-        planner.apply(without_rings(space, weighted))
-    defer_encode(planner, space, weighted)
-    if overshoots:
-        planner.may_overshoot()
+    def prepare(self, is_decoded: bool) -> Formula:
+        """The formula from stored or decoded pixels to the values that are averaged."""
+        if self.guards_rings:
+            return with_codes(self.space, self.weighted, is_decoded)
+        return unchanged if is_decoded or light_of(*self[:2]) is None else decoder(self.space, self.weighted)

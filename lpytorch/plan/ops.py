@@ -19,11 +19,14 @@ class Form(NamedTuple):
     order: Order
 
 
+# Whether a kernel can skip an op for the pictures that do not take it. One that is `COSTLY` does work for those too,
+# such as summing them, so it is left out if no picture takes it.
+FIXED, SKIPPABLE, COSTLY = range(3)
+
 # Ops are made for every picture, and a named tuple takes five times as long to make as a plain one.
 
-# The part of an op that decides the passes: (rule, options, how many numbers it has, optional step). The planner calls
-# ``rule(planner, *options, *slots)``. The optional step is the one that it belongs to, such as a member of
-# `RandomApply`, or 0 for none.
+# The part of an op that decides the passes: (rule, options, how many numbers it has, whether it can be skipped). The
+# planner calls ``rule(planner, *options, *slots)``.
 Kind: TypeAlias = tuple[Callable[..., None], tuple[Any, ...], int, int]
 # One step as a value: (kind, numbers). The numbers may differ on every call: sizes, boxes and factors, or tensors.
 Op: TypeAlias = tuple[Kind, tuple[Any, ...]]

@@ -29,7 +29,7 @@ class Arithmetic(NamedTuple):
 class Call(NamedTuple):
     """Work between passes that torch does: ``results = function(*arguments)``.
 
-    A function with one result may have an attribute `for_all`, which takes the arguments of many calls at once.
+    A function that has the attribute `takes_groups` is called once for a whole group.
     """
 
     function: Callable[..., Sequence[Any]]
@@ -56,6 +56,7 @@ class Pass(NamedTuple):
     order: Order
     result: int
     sums: int
+    sum_count: int
     # These three are for `explain`.
     channels: int
     ops: tuple[int, ...]

@@ -1,9 +1,8 @@
-"""The planner. Each op's rule describes itself to a `Planner`, which joins the ops into as few passes as it can:
+"""The planner. Each op's rule says what it computes, and on which values. The planner does the rest.
 
-    pass = read a window -> formulas -> [filter or sampler] -> formulas -> write a window, and perhaps its sums
-
-It sees no number and no pixel, only `Slot`s that stand for them. Between passes a picture stays in float, and in linear
-light if it was there.
+It decodes only when a rule needs linear light and encodes only when one needs stored values, so between steps and
+between passes a picture stays in float, and in linear light if it was there. It clips an integer picture wherever a
+lone step would have, and it ends a pass when the next step does not fit. Rules use only its public methods.
 """
 
 import functools
@@ -12,45 +11,27 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lpytorch.compiler.program import Formula
+from lpytorch.compiler.program import Formula, unchanged
 from lpytorch.compiler.storage import working_dtype
-from lpytorch.pixel import Color, clamp, in_range
-from lpytorch.plan.formulas import Formulas
-from lpytorch.plan.layout import Order
+from lpytorch.pixel import Channel, Color, clamp, in_range, where
+from lpytorch.plan.builder import Output, PassBuilder
+from lpytorch.plan.light import Blend, Light, decoder, encoder, light_of, without_rings
 from lpytorch.plan.ops import Form, Kind
-from lpytorch.plan.plan import HEIGHT, SOURCE, WIDTH, Call, Pass, Plan
-from lpytorch.plan.samplers import Sampler, copied, windowed
-from lpytorch.plan.slots import Slot, SlotTable
+from lpytorch.plan.plan import WIDTH, Plan
+from lpytorch.plan.samplers import Sampler
+from lpytorch.plan.slots import Slot
 from lpytorch.plan.taps import Axis
-from lpytorch.plan.windows import Span, Window, whole
-from lpytorch.plan.work import OFFSET, AxisKind, Filter, Work, unbind
-
-# A kernel's code grows with the channels. Beyond this many, a resampling takes each channel as a picture of its own.
-_MOST_CHANNELS = 8
+from lpytorch.plan.windows import Span
+from lpytorch.spaces.rgb import working_space
+from lpytorch.spaces.space import ColorSpace
 
 
-class PendingEncode(NamedTuple):
-    """The picture is in linear light, and `encode` turns it back. If it is `bounded`, its range is 0..1 either way."""
+class Meaning(NamedTuple):
+    """What the floats between two passes stand for."""
 
-    space: Any
-    weighted: bool
-    encode: Formula
-    bounded: bool
-
-
-class _Filtering(NamedTuple):
-    before: Formulas
-    down: Axis
-    across: Axis
-
-
-class _Sampling(NamedTuple):
-    before: Formulas
-    window: Window
-    sampler: Sampler
-    fields: Sequence[Slot] = ()
-    settings: Sequence[Any] = ()
-    alike: bool = True  # Whether it treats all channels alike.
+    light: Light | None
+    dtype: torch.dtype
+    finite: bool
 
 
 def _clipped(pixel: Color) -> Color:
@@ -61,61 +42,84 @@ def _in_range(pixel: Color) -> Color:
     return tuple([in_range(channel) for channel in pixel])
 
 
-def _is_flipped(window: Window) -> bool:
-    return any([type(span.step) is not int or span.step < 0 for span in window])  # noqa: C419
+def _select(new: Color, old: Color, flag: Channel) -> Color:
+    return tuple([where(flag > 0, a, b) for a, b in zip(new, old, strict=True)])
 
 
-def _outputs(axis: Axis, span: Span) -> tuple[AxisKind, list[Any]]:
-    return unbind(axis._replace(size=span.size, low=span.low, step=span.step))
-
-
-class Planner:
-    """The passes so far, and the one that is being put together.
-
-    `dtype`, `channels`, `height` and `width` are those that the picture would have if each step had run by itself.
-    """
-
+class Planner(PassBuilder):
     def __init__(self, form: Form, numbers: int) -> None:
-        self.slots = SlotTable(WIDTH + 1 + numbers)
-        self.source, self.height, self.width = [Slot(self.slots, index) for index in (SOURCE, HEIGHT, WIDTH)]
-        self.dtype, self.channels, self.order = form
-        self.stored_dtype = form.dtype  # That of `source`.
+        super().__init__(form, numbers)
         self.finite = not form.dtype.is_floating_point
-        self.pending_encode: PendingEncode | None = None
-        self.saved: list[tuple[Slot, PendingEncode | None]] = []  # Earlier pictures that a later op will read.
-        self.tasks: list[Pass | Call] = []
-        self._op = self._optional_step = 0
-        self._overshoots = False
-        self.is_in_range = False  # Whether the floats are known to lie in 0..1, as an integer picture's do.
-        self._begin_pass()
-
-    def _begin_pass(self) -> None:
-        self._formulas, self._moves_only, self._optional_step_taken = Formulas(), True, 0
-        self._window: Window | None = None
-        self._is_view = True  # Whether all pictures of a batch have the same window.
-        self._resampling: _Filtering | _Sampling | None = None
-        self._ops: list[int] = []
+        self._light: Light | None = None  # None while the pixels are in the picture's own space.
+        self._overshoots = False  # Whether an integer picture has to be clipped before the next step.
+        self._is_in_range = False  # Whether the floats are known to lie in 0..1, as an integer picture's do.
+        self._saved: list[tuple[Slot, Light | None]] = []
+        self._is_optional = False
+        self._branch: tuple[int, Light | None] | None = None  # The first link of an optional step, and what it gets.
 
     def take(self, place: int, kind: Kind, first_slot: int) -> int:
         """Plan one op, and give the slot that follows its numbers."""
-        self._op, (rule, options, count, self._optional_step) = place, kind
-        rule(self, *options, *[Slot(self.slots, first_slot + i) for i in range(count)])
-        if self.pending_encode is not None and not self.pending_encode.bounded:
-            self.may_overshoot()
+        self._op, (rule, options, count, _) = place, kind
+        rule(self, *options, *[Slot(self._slots, first_slot + i) for i in range(count)])
+        if self._light is not None and not self._light.is_bounded:
+            self._may_overshoot()
         return first_slot + count
 
-    def _note(self) -> None:
-        if self._op not in self._ops:
-            self._ops.append(self._op)
+    def finish(self) -> Plan:
+        self._encode()
+        self._add_pass("the recipe ends", self.dtype, self.order)
+        return Plan.of(self._slots.constants, self._slots.arithmetic, self._tasks)
+
+    # Clipping, decoding and encoding
+
+    def _may_overshoot(self, may: bool = True) -> None:
+        self._overshoots = self._overshoots or (may and not self.dtype.is_floating_point)
+
+    def _clip(self) -> None:
+        if self._overshoots:
+            if self._light is not None and not self._light.is_bounded:
+                self._encode()
+            self._formulas.add(_clipped, (), (), False)
+            self._overshoots = self._moves_only = False
+
+    def _encode(self) -> None:
+        if self._light is not None:
+            self._formulas.add(encoder(*self._light), (), (), False)
+            if self._is_in_range and self._light.is_bounded:  # A curve is cheaper within 0..1.
+                self._formulas.add(_in_range, (), (), False)
+            self._light, self._moves_only = None, False
+
+    def _is_decoded(self, space: ColorSpace, weighted: bool) -> bool:
+        """Whether the picture is in this linear form already. If it is in another, it is encoded."""
+        self._clip()
+        if self._light is not None and (self._light.space is not space or self._light.weighted != weighted):
+            self._encode()
+        return self._light is not None
+
+    def _apply(self, formula: Formula, *arguments: Any, **options: Any) -> None:
+        self._append(formula, *arguments, **options)
+        self._is_in_range = False
+        if self._is_optional and self._branch is None:
+            self._branch = len(self._formulas.links) - 1, self._light
+
+    def decode(self, space: ColorSpace, weighted: bool = False) -> None:
+        """Bring the picture into linear light now. No rule has to, but it may want the work done in this pass."""
+        if not self._is_decoded(space, weighted) and light_of(space, weighted) is not None:
+            self._apply(decoder(space, weighted))
+            self._light = Light(space, weighted)
+
+    def space_now(self, space: ColorSpace) -> ColorSpace:
+        """The space of the pixels as they stand: `space`, or its working space if the step before left them there."""
+        return working_space(space) if self._is_decoded(space, False) else space
 
     @property
-    def computes(self) -> bool:
-        """Whether the open pass does more than take a window."""
-        return len(self._formulas.links) > 0 or self._resampling is not None
+    def is_decoded(self) -> bool:
+        return self._light is not None
 
     @property
-    def is_open(self) -> bool:
-        return self.computes or self._window is not None
+    def is_integer_light(self) -> bool:
+        """Whether the pixels are the linear light of an integer picture, and so lie in 0..1."""
+        return self._light is not None and self._light.is_bounded and not self.dtype.is_floating_point
 
     # Formulas
 
@@ -124,238 +128,233 @@ class Planner:
         formula: Formula,
         parameters: Sequence[Any] = (),
         *,
-        channels: int | None = None,
-        images: Sequence[Slot] = (),
-        grid: bool = False,
-        fetched: bool = False,
-        moves_only: bool = False,
+        takes: ColorSpace | None = None,
+        gives: ColorSpace | None = None,
+        dtype: torch.dtype | None = None,
+        bounded: bool = False,
+        finite: bool = False,
+        in_range: bool = False,
+        **reading: Any,
     ) -> None:
-        """``formula(pixel, *images, *parameters)``; with `grid`, it gets (x, y) before the parameters."""
-        self.clip()
-        self._take_optional_step()
-        if self.channels > _MOST_CHANNELS and self._resampling is not None and not images:
-            self.end_pass("it filters each of many channels by itself")
-        if fetched:
-            first = len(self._formulas.images) + 1
-            self._formulas.fetched += tuple(range(first, first + len(images)))
-        self._formulas.add(formula, parameters, images, grid)
-        self._moves_only, self.channels = self._moves_only and moves_only, channels or self.channels
-        self.is_in_range = False
-        self._note()
+        """``formula(pixel, *images, *parameters)``; with ``grid=True``, it gets (x, y) before the parameters.
 
-    def _take_optional_step(self) -> None:
-        """A pass holds at most one optional step. Otherwise k optional steps would need 2^k kernels."""
-        if self._optional_step:
-            if self._optional_step_taken not in (0, self._optional_step):
-                self.end_pass("a pass holds at most one optional step, so that few kernels are ever compiled")
-            self._optional_step_taken = self._optional_step
+        It takes stored values, or the linear light of the space `takes`. It gives the same, or the light of `gives`. It
+        may promise to be `bounded` by an integer picture's range, to keep `finite` values so, or to end `in_range` of
+        0..1. `reading` holds `images`, whether those are `fetched`, `grid`, and the result's `channels`.
+        """
+        if takes is None:
+            self._clip()
+            self._encode()
+        else:
+            self.decode(takes)
+        self._apply(formula, parameters, **reading)
+        self._light = self._light if gives is None else light_of(gives, False)
+        self.dtype, self._is_in_range = dtype or self.dtype, in_range
+        self.finite = self.finite and (finite or not self.dtype.is_floating_point)
+        self._may_overshoot(not bounded)
 
-    def encode(self) -> None:
-        """Append the deferred encode, so that the pixels are in the picture's own space again."""
-        if self.pending_encode is not None:
-            self._formulas.add(self.pending_encode.encode, (), (), False)
-            if self.is_in_range and self.pending_encode.bounded:  # A curve is cheaper within 0..1.
-                self._formulas.add(_in_range, (), (), False)
-            self.pending_encode, self._moves_only = None, False
+    def in_light(self, space: ColorSpace, formula: Formula, *parameters: Slot) -> None:
+        """The rule for a formula in linear light that stays in gamut."""
+        self.apply(formula, parameters, takes=space, bounded=True, finite=True)
 
-    def may_overshoot(self) -> None:
-        """Integers would be clipped here. That is done once another step follows."""
-        self._overshoots = not self.dtype.is_floating_point
+    def skip_encoding(self, space: ColorSpace) -> ColorSpace:
+        """For a rule that can start from either: the next formula on "stored" values gets pixels of the space given."""
+        if self._is_optional:  # The pictures that skip the formula need their encode.
+            return space
+        space, self._light = self.space_now(space), None
+        return space
 
-    def clip(self) -> None:
-        if self._overshoots:
-            if self.pending_encode is not None and not self.pending_encode.bounded:
-                self.encode()
-            self._formulas.add(_clipped, (), (), False)
-            self._overshoots = self._moves_only = False
+    def move_channels(self, formula: Formula, channels: int | None, *parameters: Slot) -> None:
+        """The rule for a formula that only drops or reorders channels, which commutes with a curve."""
+        self._clip()
+        if self._light is not None and not self._light.is_bounded:
+            self._encode()
+        moves_only = self._moves_only
+        self._apply(formula, parameters, channels)
+        self._moves_only = moves_only
+
+    def keep(self) -> None:
+        """The rule for a step that changes no value, and whose result must not share the input's memory."""
 
     def set_dtype(self, dtype: torch.dtype) -> None:
-        self.clip()
-        self.dtype, self.is_in_range = dtype, dtype.is_floating_point and not self.dtype.is_floating_point
+        self._clip()
+        self.dtype, self._is_in_range = dtype, dtype.is_floating_point and not self.dtype.is_floating_point
         self._note()
 
-    # Windows
+    def treat_as_data(self, space: ColorSpace, weighted: bool) -> None:
+        """Later steps see linear light as the picture's own values, until `treat_as_light`."""
+        self.decode(space, weighted)
+        self._light = None
+        self.set_dtype(working_dtype(self.dtype))
 
-    def _movable_window(self) -> Window:
-        formulas = self._formulas
-        if formulas.pinned and formulas.portable and self._resampling is None and self._window is None:
-            self._resampling, self._formulas = _Sampling(formulas, whole(self.height, self.width), copied), Formulas()
-        elif formulas.pinned or (isinstance(self._resampling, _Sampling) and len(self._resampling.fields) > 0):
-            self.end_pass("a step that depends on where a pixel is comes before a crop or a flip")
-        self._note()
-        return self._window or whole(self.height, self.width)
+    def treat_as_light(self, space: ColorSpace, weighted: bool, dtype: torch.dtype) -> None:
+        self._clip()
+        self._encode()
+        self._light = light_of(space, weighted)
+        self.set_dtype(dtype)
+        self._may_overshoot()
 
-    def crop(self, is_shared: bool, top: Any, left: Any, height: Slot, width: Slot) -> None:
-        """The box must lie inside the picture. Unless it `is_shared`, each picture of a batch has its own corner."""
-        down, across = self._movable_window()
-        self._window, self.height, self.width = (down.crop(top, height), across.crop(left, width)), height, width
-        self._is_view = self._is_view and is_shared
+    # Steps that only some pictures take
 
-    def flip(self, dim: int, sign: Any = -1) -> None:
-        """Along dimension -2 or -1, where `sign` is -1 and not 1."""
-        down, across = self._movable_window()
-        self._window = (down.flip(sign), across) if dim == -2 else (down, across.flip(sign))
+    def optional(self, kind: Kind, flag: Slot, *numbers: Slot) -> None:
+        """The rule for an op that kernels skip where `flag` is 0. Those pictures keep their bits."""
+        self._is_optional = True
+        kind[0](self, *kind[1], *numbers)
+        assert self._branch is not None
+        first, light = self._branch
+        self._is_in_range = self.is_integer_light and not self._overshoots
+        self._return_to(light)
+        self._formulas.make_optional(first, flag)
+        self._is_optional, self._branch, self._is_in_range = False, None, False
+
+    def _return_to(self, light: Light | None) -> None:
+        if light is None:
+            self._encode()
+        else:
+            self.decode(*light)
+
+    def save(self) -> None:
+        """Keep the picture as it stands, for `restore`."""
+        pixels = self.current("only some pictures take the next step, and the others are kept as they are")
+        self._saved.append((pixels, self._light))
+
+    def restore(self, flag: Slot, *given: Slot) -> None:
+        """Where `flag` is 0, go back to what was saved, or to the stored pixels that are `given`."""
+        pixels, light = (given[0], None) if given else self._saved.pop()
+        self._clip()
+        self._return_to(light)
+        self._apply(_select, [flag], images=[pixels])
+
+    def hand_over(self, space: ColorSpace) -> tuple[Slot, Meaning]:
+        """The picture in linear light, for plans of their own that start with `resume` and end with `hand_back`."""
+        self.decode(space)
+        if self._working_dtype() != working_dtype(self.dtype):  # What comes back is in floats.
+            self._apply(unchanged)
+        return self.current("the pictures take different operations"), Meaning(self._light, self.dtype, self.finite)
+
+    def resume(self, meaning: Meaning) -> None:
+        self._light, self.dtype, self.finite = meaning
+
+    def hand_back(self, meaning: Meaning) -> None:
+        self._clip()
+        self._return_to(meaning.light)
+        self._light, self.dtype = None, working_dtype(self.dtype)
 
     # Resampling
 
-    def make_room(self, *, for_filter: bool = False, for_formulas: bool = True, for_flips: bool = True) -> None:
-        """End the pass unless it can take a resampling. Call it before decoding, so that the new pass decodes."""
-        # A sampler that only copies is there for a window, which a filter can take itself.
-        gives_way = for_filter and isinstance(self._resampling, _Sampling) and self._resampling.sampler is copied
-        if self._resampling is not None and not gives_way:
-            self.end_pass("each resampling stays a resampling, since merging two would change the picture")
-        elif self._formulas.pinned and (self._window is not None or not for_filter):
-            self.end_pass("a step that depends on where a pixel is comes before one that moves pixels")
-        elif (self._window is not None and _is_flipped(self._window) and not for_flips) or (
-            self._formulas.links and (not for_formulas or self.channels > _MOST_CHANNELS)
-        ):
-            self.end_pass("the next step reads each pixel several times, or in an order of its own")
+    def _begin_blend(self, blend: Blend) -> None:
+        prepare = blend.prepare(self._is_decoded(blend.space, blend.weighted))
+        if prepare is not unchanged:
+            self._apply(prepare)
 
-    def _take_input(self, box: Sequence[Slot], height: Slot, width: Slot) -> tuple[Formulas, Window]:
-        down, across = self._window or whole(self.height, self.width)
-        if box:
-            down, across = down.crop(box[0], box[2]), across.crop(box[1], box[3])
-        before = self._formulas if self._resampling is None else self._resampling.before.then(self._formulas)
-        self._formulas, self._window, self.height, self.width = Formulas(), None, height, width
-        self.is_in_range = False
-        self._note()
-        return before, (down, across)
+    def _end_blend(self, blend: Blend) -> None:
+        if blend.guards_rings:
+            self._apply(without_rings(blend.space, blend.weighted))
+        self._light, self._is_in_range, self._moves_only = light_of(blend.space, blend.weighted), False, False
+        self._may_overshoot(blend.has_negative_taps)
 
-    def filter(self, make: Callable[[Span, int], Axis], height: Slot, width: Slot, box: Sequence[Slot] = ()) -> None:
-        """``make(span, dim)`` gives the filter for each axis of the (top, left, height, width) `box`."""
-        self.clip()
-        self.make_room(for_filter=True)
-        before, (down, across) = self._take_input(box, height, width)
-        self._resampling = _Filtering(before, make(down, -2), make(across, -1))
-        if _is_flipped((down, across)):  # Filters are symmetric, so the flip can come after.
-            self._window = Span(0, down.step, height), Span(0, across.step, width)
-        self._optional_step_taken, self._moves_only = 0, False
+    def filter(self, axis: Callable[[Span, int], Axis], output: Output, blend: Blend, is_even: bool = True) -> None:
+        """``axis(span, dim)`` gives the filter along each axis. Unless it `is_even`, a flip cannot be put after it."""
+        self._make_room(for_filter=True, for_flips=is_even)  # First, so that the new pass decodes.
+        self._begin_blend(blend)
+        self._filter(axis, *output[:3])
+        self._end_blend(blend)
 
-    def sample(
+    def filter_beside(
+        self, axis: Callable[[Span, int], Axis], blend: Blend, mix: Callable[[Formula], Formula], *settings: Any
+    ) -> None:
+        """``mix(prepare)`` gives a formula of the filtered pixel, the unfiltered one, (x, y) and the settings.
+
+        It calls `prepare` on the unfiltered pixel, and gives linear light that is not weighted.
+        """
+        prepare = blend.prepare(self._is_decoded(blend.space, blend.weighted))
+        own = self.current("sharpening reads each pixel beside the mean of its neighbours")
+        self._begin_blend(blend)
+        self._filter(axis, self.height, self.width)
+        self._apply(mix(prepare), settings, images=[own], grid=True)
+        self._light = light_of(blend.space, False)
+
+    def copy_pixels(
         self,
         sampler: Sampler,
         settings: Sequence[Any],
-        height: Slot,
-        width: Slot,
-        box: Sequence[Slot] = (),
-        fields: Sequence[Slot] = (),
-        blends: bool = False,
+        output: Output,
         fill: Sequence[Slot] = (),
+        is_wide: bool = False,
     ) -> None:
-        self.clip()
-        self.make_room()
-        self._take_optional_step()
-        before, window = self._take_input(box, height, width)
-        self._resampling = _Sampling(before, window, sampler, fields, [*settings, *fill], len(fill) < 2)
-        # A fill of the picture's present dtype may not fit the dtype that its pixels are stored in.
-        self._moves_only = self._moves_only and not blends and not (fill and self.dtype != self.stored_dtype)
+        """A sampler that copies pixels, or a stored `fill`. It `is_wide` if that is often most of the result."""
+        self._clip()
+        if is_wide and self._computes:
+            self._encode()
+            self._end_pass("the steps so far would also be computed for a wide margin")
+        self._make_room()
+        if fill:
+            self._encode()
+        self._sample(sampler, settings, output, fill)
+        self._is_in_range = False
+        self.finite = self.finite and not (fill and self.dtype.is_floating_point)  # A float fill may be NaN.
+
+    def warp(
+        self,
+        make: Callable[[int, Formula], Sampler],
+        settings: Sequence[Any],
+        output: Output,
+        fill: Sequence[Slot],
+        blend: Blend | None,
+        fill_overshoots: bool,
+    ) -> None:
+        """``make(fills, decode)`` gives a sampler that passes so many values of the fill through `decode`.
+
+        Without a `blend` it picks the nearest pixel. That commutes with a curve, so the picture may stay decoded.
+        """
+        if blend is None:
+            self._clip()
+            if self._light is not None and self._light.is_bounded:
+                decode, fill = decoder(*self._light), list(fill) * (self.channels // len(fill))
+            else:
+                decode = unchanged
+                self._encode()
+            self._sample(make(len(fill), decode), settings, output, fill)
+            self.finite, self._is_in_range = self.finite and not self.dtype.is_floating_point, False
+        else:
+            # Decoding each tap of a code is as fast as decoding a copy. Other values took up to 2.7 times as long.
+            reads_codes = self.stored_dtype == torch.uint8 and not self._computes
+            self._begin_blend(blend)
+            self._make_room(for_formulas=reads_codes)
+            self._sample(make(len(fill), blend.prepare(False)), settings, output, fill)
+            self._end_blend(blend)
+        self._may_overshoot(fill_overshoots)
 
     # Ending passes
 
-    def call(
-        self, function: Callable[..., Sequence[Any]], count: int, *arguments: Any, shown: bool = False
-    ) -> list[Slot]:
-        """Let torch compute `count` values before the open pass runs. `explain` lists the call if it is `shown`."""
-        results = [self.slots.new() for _ in range(count)]
-        ops = (self._op,) if shown else ()
-        self.tasks.append(Call(function, self.slots.indices(arguments), self.slots.indices(results), ops))
-        return results
-
-    def sums(self, formula: Formula, reason: str) -> Slot:
-        """The sums of a formula over each picture, as [..., sums]. The open pass finds them as it writes."""
-        self.clip()
-        writes = self.is_open
+    def sums(self, formula: Formula, count: int, reason: str) -> Slot:
+        """The `count` sums of a formula over each picture, as [..., count]. The open pass finds them as it writes."""
+        self._clip()
+        writes = self._is_open
         self._ops = [*[op for op in self._ops if op != self._op], self._op]
         if writes:
-            return self._add_pass(reason, self._working_dtype(), self._planar(), formula)
+            return self._add_pass(reason, self._working_dtype(), self._planar(), formula, count)
         self._formulas.add(formula, (), (), False)
-        return self._add_pass(reason, None, self._planar())
-
-    def end_pass(self, reason: str) -> None:
-        if self.is_open:
-            self._add_pass(reason, self._working_dtype(), self._planar())
+        return self._add_pass(reason, None, self._planar(), None, count)
 
     def current(self, reason: str) -> Slot:
         """The picture as it stands, in linear light or not, for a step that reads it beside the pixel so far."""
-        self.clip()
-        self.end_pass(reason)
+        self._clip()
+        self._end_pass(reason)
         return self.source
+
+    def end_formulas(self, reason: str) -> None:
+        """End the pass if it has any formula after its resampling."""
+        if self._formulas.links:
+            self._end_pass(reason)
 
     def stored(self, reason: str) -> Slot:
         """The picture as a lone step would return it: encoded, and rounded to its dtype."""
-        self.encode()
-        if self.is_open or self.stored_dtype != self.dtype:
+        self._encode()
+        if self._is_open or self.stored_dtype != self.dtype:
             self._add_pass(reason, self.dtype, self._planar())
         self._overshoots, self.finite = False, not self.dtype.is_floating_point
         return self.source
-
-    def finish(self) -> Plan:
-        self.encode()
-        self._add_pass("the recipe ends", self.dtype, self.order)
-        return Plan.of(self.slots.constants, self.slots.arithmetic, self.tasks)
-
-    def _working_dtype(self) -> torch.dtype:
-        return self.stored_dtype if self._moves_only else working_dtype(self.stored_dtype, self.dtype)
-
-    def _planar(self) -> Order:
-        return tuple(range(len(self.order)))
-
-    def _add_pass(self, reason: str, dtype: torch.dtype | None, order: Order, sums: Formula | None = None) -> Slot:
-        """Close the open pass, and give the slot of its sums. Without a `dtype` it writes only those."""
-        resampling, after, (down, across) = (
-            self._resampling,
-            self._formulas,
-            self._window or whole(self.height, self.width),
-        )
-        if resampling is None and (_is_flipped((down, across)) or not self._is_view):
-            resampling, (down, across) = _Sampling(Formulas(), (down, across), copied), whole(self.height, self.width)
-        by_plane = self.channels > _MOST_CHANNELS and resampling is not None and sums is None
-        by_plane = by_plane and resampling is not None and not (after.links or resampling.before.links)
-
-        filtering, reads, images, numbers, is_placed = None, (down, across), [self.source], [], False
-        if isinstance(resampling, _Filtering):
-            (vertical, first), (horizontal, second) = (
-                _outputs(resampling.down, down),
-                _outputs(resampling.across, across),
-            )
-            before, is_placed = resampling.before, resampling.before.grid
-            images, numbers = [*images, *before.images], [*first, *second, *before.parameters]
-            filtering = Filter(vertical, horizontal, before.program(torch.float32), len(images), len(before.parameters))
-        elif resampling is not None:
-            before, reads, sampler, fields, settings, alike = resampling
-            reading, values = Formulas(), [*down, *across, *reads[0], *reads[1], *before.parameters, *settings]
-            reading.add(windowed(sampler, len(fields), before.as_link()), values, [*before.images, *fields], True)
-            reading.fetched = (0, *before.fetched)
-            after, by_plane, is_placed = reading.then(after), by_plane and alike, before.grid
-        copies = resampling is None and not after.links and dtype == self.stored_dtype and sums is None
-
-        result, totals = self.slots.new(), self.slots.new()
-        height, width = self.slots.indices([self.height, self.width])
-        slots = self.slots.indices([*numbers, *after.parameters])
-        box = () if filtering else self.slots.indices([reads[0].low, reads[1].low, reads[0].size, reads[1].size])
-        corner = (slots[OFFSET], slots[filtering.down.numbers + OFFSET]) if filtering else box[:2]
-        self.tasks.append(
-            Pass(
-                work=None if copies else Work(after.program(dtype, sums), filtering),
-                images=self.slots.indices([*images, *after.images]),
-                numbers=slots,
-                reads=box,
-                corner=() if is_placed else corner,
-                is_crop=resampling is None and self._window is not None,
-                by_plane=by_plane,
-                size=(height, width),
-                order=order,
-                result=result.index,
-                sums=totals.index,
-                channels=self.channels,
-                ops=tuple(self._ops),
-                reason=reason,
-            )
-        )
-        if dtype is not None:
-            self.source, self.stored_dtype = result, dtype
-        self._begin_pass()
-        return totals
 
 
 def _plan(kinds: tuple[Kind, ...], form: Form) -> Plan:

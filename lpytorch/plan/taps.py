@@ -9,6 +9,7 @@ import torch
 from lpytorch._memo import memoize
 from lpytorch.compiler.program import Formula
 from lpytorch.pixel import Channel, Color, Value, cos, cross, exp, floor, maximum, sin, where
+from lpytorch.plan.columns import Column, each_of, smaller
 from lpytorch.plan.layout import larger_size
 
 
@@ -101,10 +102,10 @@ def _least_weight(dtype: torch.dtype) -> float:
     return 1e-20 if dtype == torch.float64 else 2.0**-24
 
 
-def blur_radius(width: int, sigma: Value, dtype: torch.dtype) -> int:
+def blur_radius(width: int, sigma: Value, dtype: torch.dtype) -> Any:
     """Half of a Gaussian of `width` taps, without those that are too small to show in `dtype`."""
-    if isinstance(sigma, float) and not torch.compiler.is_compiling():
-        return int(min(width // 2, sigma * math.sqrt(-2 * math.log(_least_weight(dtype)))))
+    if isinstance(sigma, (float, Column)) and not torch.compiler.is_compiling():
+        return each_of(int, smaller(width // 2, sigma * math.sqrt(-2 * math.log(_least_weight(dtype)))))
     return width // 2
 
 

@@ -14,23 +14,10 @@ from torchvision import tv_tensors
 
 from lpytorch.backends.torch_state import adopt, why_unreadable
 from lpytorch.image.picture import Move
-from lpytorch.spaces.steps import cofactors
 
 _FORMATS = tv_tensors.BoundingBoxFormat
 _FLOATS = (torch.float32, torch.float64)
 AROUND = [0, 1, 2, 1, 2, 3, 0, 3]  # Picks the x and y of all four corners out of an XYXY box.
-_FOLLOWED = frozenset(("crop", "pad", "flip", "resize", "affine", "perspective"))
-
-
-def forward_matrix(move: Move, size: Sequence[int]) -> list[list[float]]:
-    """From a point of the source, which has this size, to its place after a warp. Both count from the corner."""
-    numbers = list(move.numbers)
-    if move.name != "perspective":  # Its numbers count from the middle.
-        for first, side in ((0, size[1]), (3, size[0])):
-            numbers[first + 2] += (side - numbers[first] * move.size[1] - numbers[first + 1] * move.size[0]) / 2
-        numbers += [0.0, 0.0, 1.0]
-    minors = cofactors([numbers[:3], numbers[3:6], numbers[6:]])
-    return [[row[column] / minors[2][2] for row in minors] for column in range(3)]
 
 
 def _repeated(numbers: Sequence[Any], like: np.ndarray, dtype: Any = None) -> np.ndarray:
@@ -45,22 +32,9 @@ class Points:
     def __init__(self, given: Any, values: np.ndarray) -> None:
         self.given, self.values, self.size, self.changed = given, values, tuple(given.canvas_size), False
 
-    def follow(self, moves: Sequence[Move]) -> bool:
-        """Take all the moves, or none if one is left to torchvision."""
+    def follow(self, moves: Sequence[Move]) -> None:
         for move in moves:
-            if move.name not in _FOLLOWED:
-                return False
-        for move in moves:
-            if move.name == "flip":
-                self.values = self._flipped(-1 - move.numbers[0])
-            elif move.name == "resize":
-                self.values = self._resized(move.size)
-            elif move.name in ("crop", "pad"):
-                self.values = self._shifted(move)
-            else:
-                self.values = self._warped(move).astype(self.values.dtype)
-            self.size, self.changed = move.size, True
-        return True
+            self.values, self.size, self.changed = move.points(self), move.size, True
 
     @staticmethod
     def _pairs(values: np.ndarray) -> np.ndarray:
@@ -69,31 +43,33 @@ class Points:
     def _as_floats(self) -> np.ndarray:
         return self.values if self.values.dtype.kind == "f" else self.values.astype(np.float32)
 
-    def _flipped(self, axis: int) -> np.ndarray:
+    def flipped(self, axis: int) -> np.ndarray:
         """`axis` is 0 for x. A keypoint names a pixel, so the last one takes the place of the first."""
         values = self.values.copy()
         values[..., axis] = self.size[1 - axis] - 1 - values[..., axis]
         return values
 
-    def _resized(self, size: tuple[int, int]) -> np.ndarray:
+    def resized(self, size: tuple[int, int]) -> np.ndarray:
         real = np.float64 if torch.get_default_dtype() is torch.float64 else np.float32
         ratios = _repeated((size[1] / self.size[1], size[0] / self.size[0]), self.values, real)
         resized: np.ndarray = (self._as_floats() * ratios).astype(self.values.dtype, copy=False)
         return resized
 
-    def _shifted(self, move: Move) -> np.ndarray:
-        shifted: np.ndarray = self.values - _repeated(move.numbers[::-1], self.values)
+    def shifted(self, origin: Sequence[int], size: tuple[int, int]) -> np.ndarray:
+        shifted: np.ndarray = self.values - _repeated(origin[::-1], self.values)
         return shifted
 
-    def _projected(self, points: np.ndarray, move: Move) -> np.ndarray:
+    @staticmethod
+    def _projected(points: np.ndarray, matrix: np.ndarray, divides: bool) -> np.ndarray:
         """The product is torch's, whose rounding depends on the processor."""
-        matrix = torch.from_numpy(np.array(forward_matrix(move, self.size), points.dtype))
+        factors = torch.from_numpy(matrix.astype(points.dtype))
         rows = torch.from_numpy(np.concatenate([points, np.ones((len(points), 1), points.dtype)], 1))
-        placed = rows @ matrix[:2].T
-        return (placed / (rows @ matrix[[2, 2]].T) if move.name == "perspective" else placed).numpy()
+        placed = rows @ factors[:2].T
+        return (placed / (rows @ factors[[2, 2]].T) if divides else placed).numpy()
 
-    def _warped(self, move: Move) -> np.ndarray:
-        return self._projected(self._pairs(self._as_floats()), move).reshape(self.values.shape)
+    def warped(self, matrix: np.ndarray, size: tuple[int, int], divides: bool) -> np.ndarray:
+        placed = self._projected(self._pairs(self._as_floats()), matrix, divides)
+        return placed.reshape(self.values.shape).astype(self.values.dtype)
 
     def finish(self) -> Any:
         if not self.changed:
@@ -126,7 +102,7 @@ class Boxes(Points):
         clamped: np.ndarray = np.minimum(np.maximum(corners, 0), _repeated(size[::-1], corners))
         return clamped
 
-    def _flipped(self, axis: int) -> np.ndarray:
+    def flipped(self, axis: int) -> np.ndarray:
         given, values, side = self.values, self.values.copy(), self.size[1 - axis]
         if self.given.format is _FORMATS.XYXY:
             values[:, axis], values[:, axis + 2] = side - given[:, axis + 2], side - given[:, axis]
@@ -136,20 +112,21 @@ class Boxes(Points):
             )
         return values
 
-    def _shifted(self, move: Move) -> np.ndarray:
-        top, left = move.numbers
+    def shifted(self, origin: Sequence[int], size: tuple[int, int]) -> np.ndarray:
+        top, left = origin
         shift = (left, top, left, top) if self.given.format is _FORMATS.XYXY else (left, top, 0, 0)
         values = self.values - _repeated(shift, self.values)
         return (
             values
             if self.given.clamping_mode is None
-            else self._from_corners(self._clamped(self.corners(values), move.size))
+            else self._from_corners(self._clamped(self.corners(values), size))
         )
 
-    def _warped(self, move: Move) -> np.ndarray:
+    def warped(self, matrix: np.ndarray, size: tuple[int, int], divides: bool) -> np.ndarray:
         around = self._pairs(self.corners(self._as_floats())[:, AROUND])
-        points = self._projected(around, move).reshape(-1, 4, 2)
-        return self._from_corners(self._clamped(np.concatenate([points.min(1), points.max(1)], 1), move.size))
+        points = self._projected(around, matrix, divides).reshape(-1, 4, 2)
+        corners = self._clamped(np.concatenate([points.min(1), points.max(1)], 1), size)
+        return self._from_corners(corners).astype(self.values.dtype)
 
     def sane_rows(self, least_side: float, least_area: float) -> np.ndarray:
         """The boxes that `SanitizeBoundingBoxes` keeps: those that lie on the canvas and are large enough."""

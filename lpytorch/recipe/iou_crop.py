@@ -11,10 +11,10 @@ from torchvision.transforms import v2
 
 from lpytorch.functional.geometry.moves import add_crop
 from lpytorch.image.picture import Picture
-from lpytorch.recipe import quick_draws
 from lpytorch.recipe.coordinates import Boxes, open_coordinates
-from lpytorch.recipe.items import size_of, stand_ins
-from lpytorch.recipe.step import Params, Step
+from lpytorch.recipe.dice.stream import Stream
+from lpytorch.recipe.items import stand_ins
+from lpytorch.recipe.step import Params, Size, Step
 
 _CLOSE_CALL = 1e-4  # Nearer to the least overlap than this, torch's rounding decides.
 _Corners = tuple[int, int, int, int]
@@ -29,18 +29,18 @@ def _plain_corners(inputs: list[Any]) -> np.ndarray | None:
     return corners if (corners[:, 2:] >= corners[:, :2]).all() and (abs(corners) < 2**15).all() else None
 
 
-def _attempt(crop: Any, rows: int, columns: int) -> _Corners | None:
+def _attempt(crop: Any, dice: Stream, rows: int, columns: int) -> _Corners | None:
     """Left, top, right and bottom, or None for a shape that is not allowed. The products are float32, as in torch."""
     least, spread = np.float32(crop.min_scale), np.float32(crop.max_scale - crop.min_scale)
-    width, height = [int(np.float32(side) * (least + spread * _share())) for side in (columns, rows)]
+    width, height = [int(np.float32(side) * (least + spread * _share(dice))) for side in (columns, rows)]
     if not crop.min_aspect_ratio <= width / height <= crop.max_aspect_ratio:
         return None
-    left, top = [int(np.float32(room) * _share()) for room in (columns - width, rows - height)]
+    left, top = [int(np.float32(room) * _share(dice)) for room in (columns - width, rows - height)]
     return (left, top, left + width, top + height) if width else None
 
 
-def _share() -> np.float32:
-    return np.float32(quick_draws.uniform(0.0, 1.0))
+def _share(dice: Stream) -> np.float32:
+    return np.float32(dice.uniform(0.0, 1.0))
 
 
 def _overlap(box: list[float], window: _Corners) -> float:
@@ -49,10 +49,11 @@ def _overlap(box: list[float], window: _Corners) -> float:
     return shared / (sum([(one[2] - one[0]) * (one[3] - one[1]) for one in (box, window)]) - shared)
 
 
-def _draw(crop: Any, corners: np.ndarray, rows: int, columns: int) -> Params:
+def _window(crop: Any, dice: Stream, corners: np.ndarray) -> Params:
+    rows, columns = dice.size()
     boxes, middles = corners.tolist(), (0.5 * (corners[:, :2] + corners[:, 2:])).tolist()
-    while (least := crop.options[quick_draws.below(len(crop.options))]) < 1:
-        for window in filter(None, (_attempt(crop, rows, columns) for _ in range(crop.trials))):
+    while (least := crop.options[dice.below(len(crop.options))]) < 1:
+        for window in filter(None, (_attempt(crop, dice, rows, columns) for _ in range(crop.trials))):
             left, top, right, bottom = window
             inside = [left < x < right and top < y < bottom for x, y in middles]
             if not any(inside):
@@ -70,16 +71,20 @@ def _draw(crop: Any, corners: np.ndarray, rows: int, columns: int) -> Params:
 
 
 class IoUCrop(Step):
-    _moves = _draws = _draw_sees_annotations = True
+    _moves = True
 
-    def _draw_once(self: Any, inputs: list[Any]) -> Params:
-        corners = (
-            _plain_corners(inputs) if quick_draws.is_possible() and 0 <= self.min_scale <= self.max_scale else None
-        )
-        if corners is not None:
-            return _draw(self, corners, *size_of(inputs))
-        self.check_inputs(inputs := stand_ins(inputs))
+    def _draw(self: Any, dice: Stream) -> Params:
+        items, is_quick = dice.items(), not dice.leaves_to_torchvision and 0 <= self.min_scale <= self.max_scale
+        if is_quick and (corners := _plain_corners(items)) is not None:
+            return _window(self, dice, corners)
+        self.check_inputs(inputs := stand_ins(items))
         return v2.RandomIoUCrop.make_params(self, inputs)  # type: ignore[no-any-return]
+
+    def _size_after(self, size: Size, params: Params) -> Size:
+        return (params["height"], params["width"]) if params else size
+
+    def _edits_annotations(self) -> bool:
+        return True  # It clears the boxes that lie outside.
 
     def _describe(self, picture: Picture, params: Params) -> None:
         if params:

@@ -7,7 +7,6 @@ import numpy as np
 import PIL.Image
 import torch
 from torchvision import tv_tensors
-from torchvision.transforms import v2
 
 from lpytorch._memo import memoize
 from lpytorch.image.checks import not_a_tensor
@@ -22,7 +21,6 @@ _ANNOTATIONS = (tv_tensors.TVTensor, Points)
 class Batch(NamedTuple):
     count: int  # type: ignore[assignment]
     device: torch.device
-    is_list: bool = False  # Whether the items are pictures of their own, whose sizes may be columns.
 
 
 def blank(shape: Sequence[int]) -> torch.Tensor:
@@ -32,13 +30,6 @@ def blank(shape: Sequence[int]) -> torch.Tensor:
 def stand_ins(inputs: list[Any]) -> list[Any]:
     """For torchvision's draws, which look only at a picture's size and channels."""
     return [blank(item.shape) if isinstance(item, Picture) else item for item in inputs]
-
-
-def size_of(inputs: list[Any]) -> Sequence[int]:
-    if len(inputs) == 1 and isinstance(inputs[0], Picture):
-        return inputs[0].height, inputs[0].width
-    size: Sequence[int] = v2.query_size(stand_ins(inputs))
-    return size
 
 
 def in_colors(item: Any) -> Any:

@@ -9,9 +9,9 @@ from lpytorch.image.checks import plain
 from lpytorch.image.labels import Masks
 from lpytorch.image.picture import Picture
 from lpytorch.recipe.coordinates import Boxes, Points, open_coordinates
-from lpytorch.recipe.items import like
+from lpytorch.recipe.describe import EditStep
+from lpytorch.recipe.items import blank, like
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import Step
 
 _REASON = "SanitizeBoundingBoxes drops some masks"
 
@@ -60,17 +60,16 @@ def _first_side(masks: Any) -> int:
     return int(masks.height if isinstance(masks, Masks) and len(masks.shape) == 3 else masks.shape[0])
 
 
-class Sanitizing(Step):
-    def _walk(self: Any, run: Any, per_sample: bool) -> None:
-        if _on_upright_boxes(self, run):
+class Sanitizing(EditStep):
+    def _edit(self: Any, sample: Any) -> None:
+        if _on_upright_boxes(self, sample):
             return
         # torchvision gets the sample with a stand-in for each open picture.
-        pictures = {place: run.items[place] for place in run.roles()[0] if isinstance(run.items[place], Picture)}
+        items = sample.items
+        pictures = {place: items[place] for place in sample.roles()[0] if isinstance(items[place], Picture)}
+        for place in pictures:
+            items[place] = blank((1, 1, 1)).as_subclass(tv_tensors.Image)
+        whole = sample.whole(_REASON)
+        sample.keep(self(*whole) if sample.many else self(whole))
         for place, picture in pictures.items():
-            run.items[place] = torch.empty(picture.shape, dtype=picture.dtype, device="meta").as_subclass(
-                tv_tensors.Image
-            )
-        sample = run.whole(_REASON)
-        run.keep(self(*sample) if run.many else self(sample))
-        for place, picture in pictures.items():
-            run.items[place] = picture
+            sample.items[place] = picture

@@ -1,15 +1,28 @@
-"""What a recipe asks of a member that it knows."""
+"""What a recipe asks of a member that it knows, and the path of steps that a sample takes."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torch.compiler import is_dynamo_compiling
 
 from lpytorch.backends.torch_state import has_hooks
+from lpytorch.image.optional import make_optional
 from lpytorch.image.picture import Picture
 
-Params = dict[str, Any]
-# The step that joins each class of member. Our classes are their own steps, as are those of users that change none of
-# their hooks. `run` adds torchvision's.
+if TYPE_CHECKING:
+    from lpytorch.recipe.dice import Dice
+
+Params: TypeAlias = dict[str, Any]
+Size: TypeAlias = Sequence[Any]  # (height, width). Those of a group may be columns.
+# Whether an optional step applies: a bool, a `Column` for a group, or a number for each item of a batch. It is None for
+# a step that always does.
+When: TypeAlias = Any
+# A step, its member, what it drew (None if it does not apply), and whether it applies.
+Drawn: TypeAlias = tuple[type["Step"], Any, Any, When]
+Path: TypeAlias = list[Drawn]
+
+# The step for each class of member. Our classes are their own steps, as are those of users that change none of their
+# hooks. `walk` adds torchvision's.
 STEPS: dict[type, type["Step"]] = {}
 _HOOKS = ("forward", "check_inputs", "make_params", "transform")
 
@@ -21,23 +34,16 @@ class Step:
     """
 
     per_sample = False
-    _flips_coin = False  # Whether it applies with probability `p`.
-    _draws = False
+    _has_coin = False  # Whether it applies with probability `p`.
     _moves = False  # Whether masks, boxes and keypoints follow the picture.
+    _skips = False  # Whether a kernel can skip it. Then it is on the path, with a flag, whether or not it applies.
     _changes_types = False  # Whether the rule for what counts as a picture may give another answer afterwards.
-    _draw_sees_annotations = False
     _as_written = True  # False for a user's subclass that overrides one of torchvision's hooks.
 
-    # A member that is more than a draw and some ops, such as a container, has a method (run, per_sample) here.
+    # A random step has a method (dice) here, which gives what it draws. It touches no picture.
+    _draw: Any = None
+    # A member that is more than a draw and some ops, such as a container, has a method (walk, when, per_sample) here.
     _walk: Any = None
-    # One that can draw for each item of a batch has a method (inputs, batch) here. Such draws are made on the batch's
-    # device, so nothing is copied there, and a CUDA graph draws anew on each replay.
-    _draw_each: Any = None
-    # Whether a row of those draws serves as one picture's draw, in a list of "any sizes" or "for each size" in it.
-    _draws_together: str | None = None
-    _takes_columns = False  # Whether `_describe` can take a group of pictures, whose sizes and draws are columns.
-    # One whose draw is as large as the picture has a method (inputs) here that gives `explain` a cheap stand-in.
-    _draw_stand_in: Any = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -49,20 +55,63 @@ class Step:
         if cls._as_written:
             STEPS[cls] = cls
 
+    def _size_after(self, size: Size, params: Params) -> Size | None:
+        """Only a later step's draw asks. None means that the sample has to be looked at."""
+        return size
+
+    def _channels_after(self, channels: int) -> int:
+        return channels
+
     def _fuses(self, picture: Picture) -> bool:
-        """Whether `_describe` can take this picture."""
+        """Whether `_describe` can take this picture. If not, the member's own `transform` gets it."""
         return True
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        """One draw for the whole sample. `inputs` may hold open `Picture`s."""
-        raise NotImplementedError
-
     def _describe(self, picture: Picture, params: Params) -> None:
-        """Append the step's ops."""
+        """Append the step's ops. For a group, the picture's size and the drawn numbers may be columns."""
 
     def _edits_annotations(self) -> bool:
         """Whether its `transform` does something to masks, boxes or keypoints, other than move them."""
         return False
+
+
+class FlipStep(Step):
+    """Its coin is the sign of its one op, so it needs no branch."""
+
+    _moves = _has_coin = _skips = True
+
+
+def their_draw(member: Any, dice: "Dice") -> Params:
+    """The draw of torchvision's class, which makes it for one sample."""
+    theirs: Any = super(Step, member) if isinstance(member, Step) else member
+    params: Params = theirs.make_params(dice.inputs())
+    return params
+
+
+def add_step(picture: Picture, step: type[Step], member: Any, params: Params, when: When) -> None:
+    """Append the ops of a step that may be optional."""
+    if when is None or (when is True and (step._moves or not step._skips)):
+        step._describe(member, picture, params)
+    elif issubclass(step, FlipStep):
+        step._describe(member, picture, {"sign": 1 - 2 * when})
+    else:
+        before = picture.copy()
+        try:
+            step._describe(member, picture, params)
+        except (TypeError, ValueError):
+            if when is not False:  # A step that was not drawn may well be one that cannot take this picture.
+                raise
+            vars(picture).update(vars(before))
+        else:
+            make_optional(picture, before, when)
+
+
+def shape_after(shape: Sequence[Any], step: type[Step], member: Any, params: Params) -> tuple[Any, ...] | None:
+    size = step._size_after(member, shape[-2:], params)
+    return None if size is None else (*shape[:-3], step._channels_after(member, shape[-3]), *size)
+
+
+def keeps_shape(step: type[Step]) -> bool:
+    return step._size_after is Step._size_after and step._channels_after is Step._channels_after
 
 
 def is_as_written(member: Any) -> bool:
@@ -73,3 +122,13 @@ def is_as_written(member: Any) -> bool:
 def is_plain(member: Any) -> bool:
     """Whether calling a module does just what its class says."""
     return not has_hooks(member) and is_as_written(member)
+
+
+def step_for(member: Any) -> type[Step] | None:
+    """How a recipe joins this member, or None if it has to call it."""
+    step = STEPS.get(type(member))
+    return step if step is not None and is_plain(member) else None
+
+
+def name_of(member: Any) -> str:
+    return getattr(member, "__name__", type(member).__name__)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+import torchvision.transforms as v1
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
@@ -13,7 +14,7 @@ from lpytorch.image.picture import Picture
 from lpytorch.recipe import containers, move_steps
 from lpytorch.recipe.iou_crop import IoUCrop
 from lpytorch.recipe.sanitizing import Sanitizing
-from lpytorch.recipe.step import Params, Step
+from lpytorch.recipe.step import Params, Size, Step
 
 _FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 
@@ -23,8 +24,6 @@ def _dtype_among(dtypes: dict[Any, Any], picture: Picture) -> Any:
 
 
 class _ToDtype(Step):
-    _takes_columns = True
-
     def _fuses(self: Any, picture: Picture) -> bool:
         dtype = _dtype_among(self.dtype, picture) if isinstance(self.dtype, dict) else self.dtype
         if picture.is_pil:
@@ -42,11 +41,9 @@ class _ToDtype(Step):
 
 
 class _Normalize(Step):
-    _takes_columns = True
-
     def _fuses(self: Any, picture: Picture) -> bool:
         std = self.std
-        if picture.dtype in TOP_CODES or picture.is_pil or (not picture.ops and self.inplace):
+        if picture.dtype in TOP_CODES or picture.is_pil or (self.inplace and len(picture.ops) == picture.idle_ops):
             return False
         return len(self.mean) == len(std) in (picture.channels, 1) and all(std)
 
@@ -55,7 +52,7 @@ class _Normalize(Step):
 
 
 class _ToImage(Step):
-    _changes_types = _takes_columns = True
+    _changes_types = True
 
     def _describe(self, picture: Picture, params: Params) -> None:
         if not issubclass(picture.kind, tv_tensors.TVTensor):
@@ -63,6 +60,9 @@ class _ToImage(Step):
 
 
 class _ToPureTensor(_ToImage):
+    def _size_after(self, size: Size, params: Params) -> None:
+        return None  # Another tensor may be the picture afterwards.
+
     def _describe(self, picture: Picture, params: Params) -> None:
         if not picture.is_pil:
             picture.kind, picture.like = torch.Tensor, None
@@ -122,3 +122,29 @@ TORCHVISION_STEPS: dict[type, type[Step]] = {
     v2.ConvertBoundingBoxFormat: _OnAnnotations,
     v2.SetClampingMode: _OnAnnotations,
 }
+
+_RANDOM_NAMES = """
+    AugMix AutoAugment ColorJitter ElasticTransform GaussianBlur GaussianNoise JPEG RandAugment RandomAdjustSharpness
+    RandomAffine RandomApply RandomAutocontrast RandomChannelPermutation RandomChoice RandomCrop RandomEqualize
+    RandomErasing RandomGrayscale RandomHorizontalFlip RandomInvert RandomIoUCrop RandomOrder RandomPerspective
+    RandomPhotometricDistort RandomPosterize RandomResize RandomResizedCrop RandomRotation RandomShortestSize
+    RandomSolarize RandomVerticalFlip RandomZoomOut ScaleJitter TrivialAugmentWide
+"""
+_RANDOM = tuple([getattr(T, name) for name in _RANDOM_NAMES.split() for T in (v1, v2) if hasattr(T, name)])
+
+
+def is_random(member: Any) -> bool:
+    """Whether each item of a batch can have a draw of its own from this transform, which is ours or torchvision's.
+
+    A subclass counts unless it has a `forward` of its own, since that may need the whole batch.
+    """
+    if isinstance(member, Step) and member._walk is None:
+        draws = member._has_coin or (member._draw is not None and getattr(member, "_has_ranges", True))
+    else:
+        inner = [member.inner] if isinstance(member, Step) and hasattr(member, "inner") else ()
+        inner = member.transforms if isinstance(member, (v1.Compose, v2.Compose)) else inner
+        draws = isinstance(member, _RANDOM) or any([is_random(part) for part in inner])  # noqa: C419
+    if not draws or containers.mixes_pictures(member):
+        return False
+    calls = [getattr(type(member), name, None) for name in ("forward", "__call__")]
+    return all([call is None or call.__module__.startswith(("torch", "lpytorch")) for call in calls])  # noqa: C419

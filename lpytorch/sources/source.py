@@ -1,10 +1,13 @@
-"""What all sources have in common, and the simplest one."""
+"""What all sources have in common, the simplest one, and a list of them."""
 
-from collections.abc import Callable
-from typing import Protocol
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import torch
 
+from lpytorch.backends.tensor_lists import TensorList
+from lpytorch.plan.columns import columns_of, pick, pick_all
 from lpytorch.plan.layout import order_of
 from lpytorch.plan.ops import Form
 from lpytorch.plan.plan import Box
@@ -27,9 +30,33 @@ class Source(Protocol):
 
 
 class TensorSource:
-    def __init__(self, pixels: torch.Tensor) -> None:
+    """A tensor, or those of a group."""
+
+    def __init__(self, pixels: Any) -> None:
         self.pixels, self.shape, self.device = pixels, tuple(pixels.shape), pixels.device
         self.form = Form(pixels.dtype, self.shape[-3], order_of(pixels))
 
     def read(self, window: Callable[[], Box]) -> torch.Tensor:
-        return self.pixels
+        return self.pixels  # type: ignore[no-any-return]
+
+    @property
+    def count(self) -> int:
+        return 1 if isinstance(self.pixels, torch.Tensor) else int(self.pixels.count)
+
+    def pick(self, rows: Sequence[int]) -> Source:
+        return TensorSource(pick(self.pixels, rows))
+
+
+class SourceList:
+    """The sources of a group, which have one form. Each is asked for its own window."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources, self.count, self.form, self.device = sources, len(sources), sources[0].form, sources[0].device
+        self.shape = tuple(columns_of([source.shape for source in sources]))
+
+    def read(self, window: Callable[[], Box]) -> Any:
+        windows = functools.cache(window)
+        return TensorList([one.read(lambda: pick_all(windows(), [row])) for row, one in enumerate(self.sources)])  # noqa: B023
+
+    def pick(self, rows: Sequence[int]) -> Source:
+        return self.sources[rows[0]] if len(rows) == 1 else SourceList([self.sources[row] for row in rows])

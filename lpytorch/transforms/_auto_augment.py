@@ -7,15 +7,18 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import AutoAugmentPolicy, InterpolationMode, v2
 
-from lpytorch.functional._policies import add_operation
 from lpytorch.functional.color.mix import add_mixture
 from lpytorch.functional.geometry.interpolation import WARP_MODES, Interpolation
 from lpytorch.functional.geometry.sampling import Sampling
-from lpytorch.image.picture import Picture
-from lpytorch.recipe.items import blank, size_of
+from lpytorch.functional.policies import add_operations
+from lpytorch.image.opening import open_colors
+from lpytorch.image.picture import Irreversible, Picture
+from lpytorch.plan.columns import SplitGroup
+from lpytorch.recipe.dice import Dice
+from lpytorch.recipe.items import blank, in_colors, is_picture
 from lpytorch.recipe.move_steps import fill_for
-from lpytorch.recipe.run import Run
 from lpytorch.recipe.step import Params
+from lpytorch.recipe.walk import run
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import Filled, Transform
 from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode
@@ -37,26 +40,29 @@ class _Policy(Filled, SpatialTransform):
         image.operations.append((name, magnitude))
         return image
 
-    def _walk(self, run: Run, per_sample: bool) -> None:
-        name = type(self).__name__
-        if batch := run.batch(per_sample):
-            run.one_by_one(batch, lambda one: self._walk(one, False), name)
-            return
-        self.check_inputs(run.items)
-        places, annotations = run.roles()
-        for item in [getattr(run.items[place], "given", run.items[place]) for place in annotations]:
-            if isinstance(item, _ANNOTATIONS):
-                raise TypeError(
-                    f"Inputs of type {type(item).__name__} are not supported by {name}(). Use RandomAffine."
-                )
-        if len(places) != 1:
-            raise TypeError(f"Expected one image or video for {name}, got {len(places)}.")
-        picture = run.open_colors(places[0])
-        picture.optional_step = 0  # Its operations have passes of their own.
-        self._describe(picture, run.draw(type(self), self, [picture], None))
+    def forward(self, *inputs: Any) -> Any:
+        return run(type(self), self, inputs)
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        stand_in: Any = blank(inputs[0].shape[-3:])
+    def _edits_annotations(self) -> bool:
+        return True
+
+    def _annotation(self, inpt: Any, params: Params) -> Any:
+        if isinstance(inpt, _ANNOTATIONS):
+            name = type(self).__name__
+            raise TypeError(f"Inputs of type {type(inpt).__name__} are not supported by {name}(). Use RandomAffine.")
+        return inpt
+
+    def _one_picture(self, dice: Dice) -> Any:
+        inputs = dice.inputs()
+        pictures = [in_colors(item) for item in inputs if is_picture(item)]
+        for item in inputs[len(pictures) :]:
+            self._annotation(item, {})
+        if len(pictures) != 1:
+            raise TypeError(f"Expected one image or video for {type(self).__name__}, got {len(pictures)}.")
+        return pictures[0]
+
+    def _draw(self, dice: Dice) -> Params:
+        stand_in: Any = blank((3, *self._one_picture(dice).shape[-2:]))
         stand_in.operations = []
         super(Transform, self).forward(stand_in)
         return {"operations": stand_in.operations}
@@ -69,8 +75,7 @@ class _Policy(Filled, SpatialTransform):
 
     def _add_operations(self, picture: Picture, operations: Sequence[tuple[str, float]]) -> None:
         options = Sampling(self.interpolation, fill_for(self.fill, picture.kind), self.space, self.alpha_mode)
-        for name, magnitude in operations:
-            add_operation(picture, name, magnitude, options, self.peak)
+        add_operations(picture, operations, options, self.peak)
 
 
 class RandAugment(_Policy, v2.RandAugment):
@@ -178,11 +183,14 @@ class AugMix(_Policy, v2.AugMix):
             chain.append((name, -magnitude if signed and torch.rand(()) <= 0.5 else magnitude))
         return chain
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        shares, size = self._shares(inputs[0]), size_of(inputs)
+    def _draw(self, dice: Dice) -> Params:
+        size, picture = self._one_picture(dice).shape[-2:], dice.items()[0]
+        shares = self._shares(picture if isinstance(picture, Picture) else open_colors(picture))
         return {"shares": shares, "chains": [self._draw_chain(size) for _ in range(self.mixture_width)]}
 
     def _add(self, picture: Picture, params: Params) -> None:
+        if picture.count > 1:  # Each has chains of its own.
+            raise SplitGroup
         branches = []
         for chain in params["chains"]:
             branch = picture.copy()
@@ -190,5 +198,5 @@ class AugMix(_Policy, v2.AugMix):
             self._add_operations(branch, chain)
             branches.append(tuple(branch.ops))
             if branch.moves:
-                picture.note_move("mixture", (), picture.height, picture.width)
+                picture.note_move(Irreversible, picture.size, "it mixes several warped pictures")
         add_mixture(picture, branches, params["shares"], self.space, self.alpha_mode)

@@ -6,25 +6,24 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torch
-from torch.utils._pytree import tree_leaves
 from torchvision.transforms import v2
 
 from lpytorch._warnings import warn
 from lpytorch.backends.peeking import can_peek
-from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.functional.dispatch import users_kernel
-from lpytorch.image.checks import check_tensor
-from lpytorch.image.files import is_file
 from lpytorch.image.labels import open_masks
-from lpytorch.image.opening import TENSOR_PICTURES, plain_picture, run_step
+from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Picture
 from lpytorch.image.plausible import PALETTE, Expectation, is_worth_checking, problem_with
-from lpytorch.passes.lazy import evaluate
-from lpytorch.recipe.items import batch_of, is_picture, picture_places, refuse_arrays, stand_ins
-from lpytorch.recipe.per_sample import follow
-from lpytorch.recipe.run import Run
-from lpytorch.recipe.step import Params, Step, is_as_written
+from lpytorch.passes.lazy import evaluated
+from lpytorch.plan.planner import Planner
+from lpytorch.recipe.dice.per_item import PerItem
+from lpytorch.recipe.dice.stream import Stream
+from lpytorch.recipe.items import is_picture, refuse_arrays
+from lpytorch.recipe.sample import Sample, move_masks
+from lpytorch.recipe.step import Params, Step, add_step, is_as_written
+from lpytorch.recipe.walk import draw_for_items, run
 from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
 
@@ -37,11 +36,6 @@ class Transform(Step, v2.Transform):
 
     _functions: tuple[Any, ...] = ()  # Those of torchvision that its class calls, for which a user may have a kernel.
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        drawing = {base for base in cls.__mro__ if "make_params" in vars(base) or "_draw_once" in vars(base)}
-        cls._draws = drawing != {Transform, Step, v2.Transform}
-
     def _keep(self, name: str, value: Any) -> None:
         """Set an attribute. A tensor becomes a buffer, which ``.to()`` moves and ``state_dict()`` holds."""
         if isinstance(value, torch.Tensor) and not isinstance(value, torch.nn.Parameter):
@@ -49,41 +43,18 @@ class Transform(Step, v2.Transform):
         else:
             setattr(self, name, value)
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        params: Params = super(Step, self).make_params(stand_ins(inputs))
-        return params
-
-    def _draw(self, inputs: list[Any]) -> Params:
-        batch = batch_of(inputs) if self.per_sample else None
-        if batch is None:
-            return self._draw_once(inputs) if self._draws else {}
-        return {**self._draw_each(inputs, batch), "batch": batch}
-
     def make_params(self, flat_inputs: list[Any]) -> Params:
-        params = self._draw(flat_inputs)
-        return dict(zip(params, evaluate(list(params.values())), strict=True))
+        sample = Sample([list(flat_inputs)])
+        dice, batch = Stream(sample), sample.batch() if self.per_sample else None
+        if batch is not None:
+            return evaluated(draw_for_items(type(self), self, PerItem(dice, batch)))
+        return {} if self._draw is None else self._draw(dice)
 
     def forward(self, *inputs: Any) -> Any:
-        if self._walk is not None:
-            run = Run(inputs)
-            self._walk(run, False)
-            return run.whole()
-        if self._as_written and is_as_written(self):
-            if len(inputs) > 1 or type(inputs[0]) not in TENSOR_PICTURES:
-                run = Run(inputs)
-                if (run.roles()[1] or run.has_files) and run.join(type(self), self, False):
-                    return run.whole()
-            elif not self._flips_coin:  # Taking a sample apart costs as much as converting a small picture.
-                picture = plain_picture(inputs[0])
-                if picture is not None and self._fuses(picture):
-                    self._describe(picture, self._draw([picture]))
-                    return picture.finish()
-                if inputs[0].ndim >= 3:
-                    check_tensor(inputs[0])
-        if self._flips_coin and self.per_sample:
-            items = tree_leaves(inputs, is_leaf=is_file)
-            if batch_of([items[place] for place in picture_places(items)]):  # Each item has its own coin.
-                return v2.Transform.forward(self, *inputs)
+        if self._walk is not None or (self._as_written and is_as_written(self)):
+            return run(type(self), self, inputs)
+        if self._has_coin and self.per_sample and Sample(inputs).batch():  # Each item has its own coin.
+            return v2.Transform.forward(self, *inputs)
         return super().forward(*inputs)
 
     def transform(self, inpt: Any, params: Params) -> Any:
@@ -92,7 +63,7 @@ class Transform(Step, v2.Transform):
         return self._picture(inpt, params) if is_picture(inpt) else self._annotation(inpt, params)
 
     def _picture(self, image: Any, params: Params) -> Any:
-        return run_step(image, self._describe, params)
+        return run_step(image, add_step, type(self), self, params, params.get("chosen"))
 
     def _theirs(self, inpt: Any, params: Params) -> Any:
         return super().transform(inpt, params)
@@ -101,7 +72,7 @@ class Transform(Step, v2.Transform):
         if not self._moves:
             return inpt
         if "batch" in params:
-            return follow(type(self), self, inpt, params)
+            return move_masks(inpt, type(self), self, params, params.get("chosen"))
         masks = open_masks(inpt)
         if masks is None or not self._fuses(masks):
             return self._theirs(inpt, params)
@@ -142,7 +113,10 @@ class PictureTransform(Transform):
 
     def _describe(self, picture: Picture, params: Params) -> None:
         self._check_range(picture)
+        count = len(picture.ops)
         self._add(picture, params)
+        if len(picture.ops) == count:
+            picture.add(Planner.keep, ())
 
     def _expectation(self) -> Expectation:
         return Expectation(space_or_data(self._input_space()), getattr(self, "peak", math.inf))
@@ -151,7 +125,7 @@ class PictureTransform(Transform):
         """Warn if the first float, gray or palette picture is plainly not what the options say."""
         if picture.is_mask or (picture.in_range and picture.channels > 2) or torch.compiler.is_compiling():
             return
-        if isinstance(getattr(picture.source, "pixels", None), TensorList):
+        if picture.count > 1:
             picture = picture.pick([0])
         is_palette = getattr(getattr(picture, "image", None), "mode", "") in ("P", "PA")
         kind = 1 << (0 if is_palette else min(picture.channels, 5) + 5 * picture.dtype.is_floating_point)

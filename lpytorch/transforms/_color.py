@@ -1,8 +1,7 @@
 """Transforms that change colours and leave masks, boxes and keypoints alone."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import torch
 from torchvision.transforms import v2
@@ -13,27 +12,26 @@ from lpytorch.functional.color.adjust import (
     add_adjustments,
     add_gamut_clip,
     add_grayscale,
-    add_grayscale_for_some,
     add_temperature,
 )
 from lpytorch.functional.geometry.moves import add_permutation
-from lpytorch.image.checks import check_number, check_peak
+from lpytorch.image.checks import check_number, check_peak, numbers_in
 from lpytorch.image.picture import Picture
 from lpytorch.image.plausible import Expectation
-from lpytorch.recipe import quick_draws
-from lpytorch.recipe.batch_draws import coins, uniforms
-from lpytorch.recipe.items import Batch, in_colors
-from lpytorch.recipe.step import Params
+from lpytorch.recipe.dice import Dice
+from lpytorch.recipe.items import in_colors
+from lpytorch.recipe.step import Params, their_draw
 from lpytorch.spaces.catalog import SpaceLike, space_or_data
 from lpytorch.spaces.white import LOCUS_RANGES
-from lpytorch.transforms._base import ColorTransform, PictureTransform
+from lpytorch.transforms._base import ColorTransform
+from lpytorch.transforms._color_step import ColorStep, Uniform, check_range
 
 _JITTERS = ("brightness", "contrast", "saturation", "hue")
 _FACTORS = tuple([f"{name}_factor" for name in _JITTERS])
 _JITTER_FUNCTIONS = tuple([getattr(v2.functional, f"adjust_{name}") for name in _JITTERS])
 
 
-class _InGamut(PictureTransform):
+class _InGamut(ColorStep):
     """A step that keeps its result between black and `peak`."""
 
     peak = 1.0
@@ -55,7 +53,7 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
     """
 
     _functions = _JITTER_FUNCTIONS
-    _draws_together = "any sizes"
+    draws: Mapping[str, Uniform] = {f"{name}_factor": Uniform(attribute=name) for name in _JITTERS}
 
     def __init__(
         self,
@@ -72,19 +70,11 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
         self.per_sample = per_sample
         self._set_gamut(space, peak)
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        if not quick_draws.is_possible():
-            return super()._draw_once(inputs)
-        params: Params = {"fn_idx": torch.randperm(4)}
-        for name, factor in zip(_JITTERS, _FACTORS, strict=True):
-            bounds = getattr(self, name)
-            params[factor] = None if bounds is None else quick_draws.uniform(bounds[0], bounds[1])
-        return params
-
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        ranges = {f"{name}_factor": getattr(self, name) for name in _JITTERS}
-        drawn = iter(uniforms(batch, *[bounds for bounds in ranges.values() if bounds]))
-        return {name: bounds and next(drawn) for name, bounds in ranges.items()}
+    def _draw(self, dice: Dice) -> Params:
+        if dice.leaves_to_torchvision:
+            return their_draw(self, dice)
+        needs_order = dice.is_for_one or self._on_codes()  # Only torchvision's pixels depend on it.
+        return {"fn_idx": dice.permutation(4) if needs_order else None, **super()._draw(dice)}
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_adjustments(picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS})
@@ -99,6 +89,7 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
     """
 
     _functions = _JITTER_FUNCTIONS
+    _has_ranges = True
 
     def __init__(
         self,
@@ -114,26 +105,30 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
         super().__init__(brightness, contrast, saturation, hue, p)
         self._set_gamut(space, peak)
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        return super()._draw_once(inputs if self._on_codes() else [in_colors(item) for item in inputs])
+    def _draw(self, dice: Dice) -> Params:
+        if dice.pretends:
+            return {**dict.fromkeys(_FACTORS, 1.0), "contrast_factor": None, "channel_permutation": [0, 1, 2]}
+        inputs = dice.inputs()
+        params: Params = v2.RandomPhotometricDistort.make_params(
+            self, inputs if self._on_codes() else [*map(in_colors, inputs)]
+        )
+        return params if self._on_codes() else _with_neutral_factors(params)
 
     def _add(self, picture: Picture, params: Params) -> None:
-        settings, order = {name: params[f"{name}_factor"] for name in _JITTERS}, params["channel_permutation"]
-        picture.optional_step = picture.optional_step or -1  # What it does depends on its coins.
-        if any(value is not None for value in settings.values()):
-            # Neutral values stand in for what was not drawn, so that two kernels serve all sixteen cases.
-            for name, neutral in (("brightness", 1.0), ("saturation", 1.0), ("hue", 0.0)):
-                settings[name] = neutral if settings[name] is None else settings[name]
-            add_adjustments(picture, self.space, self.peak, settings)
+        params, order = _with_neutral_factors(params), params["channel_permutation"]
+        if params["hue_factor"] is not None:
+            add_adjustments(picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS})
         if order is not None and picture.channels > 2:
             picture.color_space(self.space)
-            add_permutation(picture, [channel for channel in order.tolist() if channel < 3])
+            add_permutation(picture, [channel for channel in numbers_in(order) if channel < 3])
 
 
-def _bounds(values: Any, name: str, low: float, high: float) -> tuple[float, float]:
-    if not isinstance(values, Sequence) or len(values) != 2 or values[0] > values[1]:
-        raise ValueError(f"Expected {name} as a (lowest, highest) pair, got {values!r}.")
-    return check_number(values[0], name, low, high), check_number(values[1], name, low, high)
+def _with_neutral_factors(params: Params) -> Params:
+    """They stand in for what was not drawn, so that two kernels serve all sixteen cases."""
+    if all(params[name] is None for name in _FACTORS):
+        return params
+    neutral = {"brightness_factor": 1.0, "saturation_factor": 1.0, "hue_factor": 0.0}
+    return {**params, **{name: value for name, value in neutral.items() if params[name] is None}}
 
 
 class RandomColorTemperature(_InGamut):
@@ -145,6 +140,8 @@ class RandomColorTemperature(_InGamut):
     >>> lp.RandomColorTemperature((3200, 3200))(torch.full((3, 1, 1), 128, dtype=torch.uint8)).flatten()
     tensor([160, 121,  73], dtype=torch.uint8)
     """
+
+    draws: Mapping[str, Uniform] = {"kelvin": Uniform(reciprocal=True), "tint": Uniform()}
 
     def __init__(
         self,
@@ -158,23 +155,10 @@ class RandomColorTemperature(_InGamut):
     ) -> None:
         super().__init__()
         self.locus = choose(locus, LOCUS_RANGES, "locus")
-        self.kelvin = _bounds(kelvin, f"kelvin on the {self.locus} locus", *LOCUS_RANGES[self.locus])
-        self.tint = _bounds(tint if isinstance(tint, Sequence) else (-tint, tint), "tint (Duv)", -0.1, 0.1)
+        self.kelvin = check_range(kelvin, f"kelvin on the {self.locus} locus", *LOCUS_RANGES[self.locus])
+        self.tint = check_range(tint if isinstance(tint, Sequence) else (-tint, tint), "tint (Duv)", -0.1, 0.1)
         self.per_sample = per_sample
         self._set_gamut(space, peak)
-
-    def _ranges(self) -> list[Sequence[float]]:
-        return [(1e6 / self.kelvin[1], 1e6 / self.kelvin[0]), self.tint]
-
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        mireds, tint = uniforms(batch, *self._ranges())
-        return {"kelvin": 1e6 / mireds, "tint": tint}
-
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        mireds, tint = [quick_draws.any_uniform(*bounds) for bounds in self._ranges()]
-        # Rounding may have carried a draw just past a limit that numbers are checked against.
-        drawn = {"kelvin": (1e6 / mireds, *self.kelvin), "tint": (tint, *self.tint)}
-        return {name: min(max(value, low), high) for name, (value, low, high) in drawn.items()}
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_temperature(picture, params["kelvin"], params["tint"], self.locus, self.space, self.peak)
@@ -206,10 +190,14 @@ class Grayscale(ColorTransform, v2.Grayscale):
     """
 
     _functions = (v2.functional.rgb_to_grayscale,)
+    _skips = True
 
     def __init__(self, num_output_channels: int = 1, *, space: SpaceLike = "srgb") -> None:
         super().__init__(num_output_channels)
         self._set_space(space)
+
+    def _channels_after(self, channels: int) -> int:
+        return int(self.num_output_channels) + (channels + 1) % 2
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_grayscale(picture, self.num_output_channels, self.space)
@@ -223,21 +211,19 @@ class RandomGrayscale(ColorTransform, v2.RandomGrayscale):
     """
 
     _functions = (v2.functional.rgb_to_grayscale,)
-    _flips_coin = True
+    _has_coin = _skips = True
 
     def __init__(self, p: float = 0.1, *, per_sample: bool = False, space: SpaceLike = "srgb") -> None:
         super().__init__(p)
         self.per_sample = per_sample
         self._set_space(space)
 
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        return {"chosen": coins(batch, self.p)}
+    def _draw(self, dice: Dice) -> Params:
+        return their_draw(self, dice) if self._on_codes() else {}
 
     def _add(self, picture: Picture, params: Params) -> None:
         if picture.channels < 3:
             picture.color_space(self.space)
-        elif "chosen" in params:
-            add_grayscale_for_some(picture, params["chosen"], self.space)
         else:
             add_grayscale(picture, 3, self.space)
 

@@ -7,14 +7,13 @@ import PIL.Image
 import torch
 from torchvision.transforms import v2
 
-from lpytorch.recipe.batches import run_batch
-from lpytorch.recipe.containers import InTurn, Sometimes
+from lpytorch.recipe.batch.stacking import run_batch
+from lpytorch.recipe.containers import InTurn, Sometimes, mixes_pictures
 from lpytorch.recipe.inspect.explain import explain
 from lpytorch.recipe.inspect.preview import preview
-from lpytorch.recipe.inspect.record import Recorder
-from lpytorch.recipe.per_sample import mixes_pictures
-from lpytorch.recipe.run import Run
+from lpytorch.recipe.inspect.record import record
 from lpytorch.recipe.step import is_plain
+from lpytorch.recipe.walk import run
 from lpytorch.transforms._draw import Draw
 
 
@@ -34,9 +33,7 @@ class Compose(InTurn, v2.Compose):
         self.per_sample = per_sample
 
     def forward(self, *inputs: Any) -> Any:
-        run = Run(inputs)
-        self._walk(run, False)
-        return run.whole()
+        return run(type(self), self, inputs)
 
     def batch(
         self,
@@ -81,9 +78,8 @@ class Compose(InTurn, v2.Compose):
         >>> draw.undo(output.argmax(0)).shape
         torch.Size([40, 30])
         """
-        run = Recorder(inputs)
-        self._walk_whole(run)
-        return run.whole(), Draw(run.taken)
+        outputs, taken = record(self, inputs)
+        return outputs, Draw(taken)
 
     def preview(self, *inputs: Any, count: int = 8) -> PIL.Image.Image:
         """One picture that shows the sample and `count` draws, with normalisation undone and annotations drawn.
@@ -93,11 +89,7 @@ class Compose(InTurn, v2.Compose):
         >>> lp.Compose([lp.RandomResizedCrop(16)]).preview(torch.rand(3, 32, 32), count=3).size
         (530, 530)
         """
-        return preview(self._walk_whole, inputs, count)
-
-    def _walk_whole(self, run: Run) -> None:
-        """As a call would: a subclass or a hook may do more than walk the members."""
-        run.visit(self, False)
+        return preview(self, inputs, count)
 
     def explain(self, *inputs: Any) -> str:
         """The passes that this sample takes, and why each one ends, as if every optional step applied.
@@ -110,7 +102,7 @@ class Compose(InTurn, v2.Compose):
         Pass 2: ColorJitter -> [3, 8, 8].
           It ends because the recipe ends.
         """
-        return explain(lambda run: self._walk(run, False), inputs)
+        return explain(self, inputs)
 
     def extra_repr(self) -> str:
         return str(super().extra_repr()) + "\n    per_sample=True" * self.per_sample
@@ -130,6 +122,4 @@ class RandomApply(Sometimes, v2.RandomApply):
         self.per_sample = per_sample
 
     def forward(self, *inputs: Any) -> Any:
-        run = Run(inputs)
-        self._walk(run, False)
-        return run.whole()
+        return run(type(self), self, inputs)

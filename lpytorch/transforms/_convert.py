@@ -3,7 +3,7 @@
 import torch
 
 from lpytorch._names import choose
-from lpytorch.functional.color.convert import HUE_UNITS, add_conversion
+from lpytorch.functional.color.convert import HUE_UNITS, add_conversion, channels_in
 from lpytorch.image.checks import check_dtype
 from lpytorch.image.picture import Picture
 from lpytorch.recipe.step import Params
@@ -21,6 +21,8 @@ class ConvertColor(PictureTransform):
     tensor([1., 0., 0.])
     """
 
+    _skips = True
+
     def __init__(
         self, source: SpaceLike, target: SpaceLike, *, dtype: torch.dtype | None = None, hue_unit: str = "degrees"
     ) -> None:
@@ -32,6 +34,9 @@ class ConvertColor(PictureTransform):
 
     def _input_space(self) -> SpaceLike:
         return self.source
+
+    def _channels_after(self, channels: int) -> int:
+        return channels_in(self.target, channels)
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_conversion(picture, self.source, self.target, self.dtype, self.hue_unit)

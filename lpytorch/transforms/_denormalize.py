@@ -16,6 +16,8 @@ class Denormalize(PictureTransform):
     tensor([[[0.0000, 0.5000, 1.0000]]])
     """
 
+    _skips = True
+
     def __init__(self, mean: Sequence[float], std: Sequence[float]) -> None:
         super().__init__()
         self.mean = [check_number(value, "mean") for value in numbers_in(mean)]

@@ -1,19 +1,22 @@
 """One call's draws, kept."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_map, tree_map_only
 from torchvision.transforms import v2
 
-from lpytorch.image.picture import Picture
+from lpytorch.image.picture import Irreversible, Move, Picture
+from lpytorch.plan.columns import column, pick_all
 from lpytorch.recipe.inspect.random_state import random_state_kept
-from lpytorch.recipe.inspect.record import Replay, Taken, is_library_transform, wraps_steps
-from lpytorch.recipe.inspect.undo import Path, undo_item
+from lpytorch.recipe.inspect.record import Taken, is_library_transform, replay, upgraded
+from lpytorch.recipe.inspect.undo import undo_item
 from lpytorch.recipe.items import blank
-from lpytorch.recipe.run import name_of, step_for
-from lpytorch.recipe.together import shared_out
+from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.step import name_of, step_for
+from lpytorch.recipe.walk import Walk
 from lpytorch.sources.source import TensorSource
 from lpytorch.transforms._counterparts import RESAMPLERS, counterpart
 from lpytorch.transforms._video import NV12ToRGB
@@ -23,6 +26,8 @@ _MOVERS: tuple[type, ...] = (
     *[kind for kind in RESAMPLERS if kind not in (v2.GaussianBlur, v2.RandomAdjustSharpness)],
     *(v2.AutoAugment, v2.RandAugment, v2.TrivialAugmentWide, v2.AugMix, v2.FiveCrop, v2.TenCrop),
 )
+
+_WHOLE_NUMBERS = ("top", "left", "height", "width", "translate")
 
 
 class Draw:
@@ -47,9 +52,8 @@ class Draw:
     def __call__(self, *inputs: Any) -> Any:
         """Take another sample through the same steps, with the same draws. The random generators stay as they are."""
         with random_state_kept():
-            run = Replay(inputs)
-            run.play(self._steps)
-            return run.whole()
+            replay(self._steps, Walk(sample := Sample(inputs)))
+            return sample.whole()
 
     def undo(self, *outputs: Any, fill: float = 0, skip_unknown: bool = False) -> Any:
         """Bring pictures, masks, heat maps, boxes and keypoints back to the frame of the recorded input.
@@ -63,13 +67,13 @@ class Draw:
         steps = [taken for taken in _leaves(self._steps) if taken.shape and taken.result and not taken.is_idle]
         moves = [_moves_for_each(taken, skip_unknown) for taken in steps]
         count = max(map(len, moves), default=1)
-        paths = [[pair for each in moves for pair in each[item % len(each)]] for item in range(count)]
+        paths = [[move for each in moves for move in each[item % len(each)]] for item in range(count)]
         sample = outputs if len(outputs) > 1 else outputs[0]
         end = (steps[-1].result or ())[-2:] if steps else None
         return sample if end is None else tree_map(lambda item: undo_item(item, paths, end, fill), sample)
 
     def __repr__(self) -> str:
-        return "\n".join(["Draw(", *_lines(self._steps, "    "), ")"]) if self._steps else "Draw()"
+        return "\n".join(["Draw(", *_lines(self._steps, "    "), ")"]) if _applied(self._steps) else "Draw()"
 
     def __getstate__(self) -> dict[str, Any]:
         return {"steps": _as_dicts(self._steps)}
@@ -83,11 +87,15 @@ def _as_dicts(steps: Any) -> Any:
 
 
 def _from_dicts(steps: Any) -> Any:
-    return steps and tuple([Taken(**{**fields, "inner": _from_dicts(fields["inner"])}) for fields in steps])
+    return steps and tuple([Taken(**{**upgraded(fields), "inner": _from_dicts(fields["inner"])}) for fields in steps])
+
+
+def _applied(steps: Sequence[Taken]) -> list[Taken]:
+    return [taken for taken in steps if taken.member is not None and taken.when is not False]
 
 
 def _leaves(steps: Sequence[Taken]) -> Iterator[Taken]:
-    for taken in steps:
+    for taken in _applied(steps):
         yield from [taken] if taken.inner is None else _leaves(taken.inner)
 
 
@@ -106,10 +114,11 @@ def _shown(value: Any) -> str:
 
 
 def _lines(steps: Sequence[Taken], indent: str) -> Iterator[str]:
-    for taken in steps:
+    for taken in _applied(steps):
         if taken.is_idle and taken.state and is_library_transform(taken.member):  # Its coin said no.
             continue
-        drawn = _shown(taken.params or {}) or ("with its own random numbers" if taken.state else "")
+        coins = {"chosen": taken.when} if isinstance(taken.when, torch.Tensor) else {}
+        drawn = _shown({**(taken.params or {}), **coins}) or ("with its own random numbers" if taken.state else "")
         before, after = [(shape or ())[-2:] for shape in (taken.shape, taken.result)]
         size = f" -> {after[0]}x{after[1]} pixels" if after and after != before else ""
         yield f"{indent}{name_of(taken.member)}{f': {drawn}' * bool(drawn)}{size}"
@@ -125,14 +134,14 @@ def _may_move(member: Any) -> bool | None:
     step = step_for(member)
     if isinstance(member, v2.Lambda) or (step is None and not is_library_transform(member)):
         return None
-    inner = [member.inner] if wraps_steps(step, member) else getattr(member, "transforms", ())
+    inner = [member.inner] if hasattr(member, "_around") else getattr(member, "transforms", ())
     if inner:
         return any(_may_move(part) is not False for part in inner)
     return isinstance(member, _MOVERS) or (step is not None and step._moves)
 
 
-def _moves_for_each(taken: Taken, skip_unknown: bool) -> list[Path]:
-    """One path, or one for each item of a batch."""
+def _moves_for_each(taken: Taken, skip_unknown: bool) -> list[list[Move]]:
+    """The step's moves, or those for each item of a batch."""
     member, shape, result = taken.member, taken.shape or (), taken.result or ()
     may_move = _may_move(member)
     if may_move is None and not (skip_unknown and shape[-2:] == result[-2:]):
@@ -147,15 +156,25 @@ def _moves_for_each(taken: Taken, skip_unknown: bool) -> list[Path]:
         raise _cannot_undo(
             member, "its draws are not known one by one", "Record each sample by itself, with our class."
         )
-    each = shared_out(taken.params or {}, [1] * taken.items) if taken.items else [taken.params or {}]
-    return [_path(member, params, shape) for params in each]
+    if not taken.items:
+        return [_moves(member, taken.params or {}, shape)]
+    params, chosen = _as_columns(taken.params or {}), [1] * taken.items if taken.when is None else taken.when.tolist()
+    return [_moves(member, pick_all(params, [row]), shape) if chosen[row] else [] for row in range(taken.items)]
 
 
-def _path(member: Any, params: dict[str, Any], shape: tuple[int, ...]) -> Path:
+def _as_columns(params: dict[str, Any]) -> dict[str, Any]:
+    def as_column(dtype: type, values: torch.Tensor) -> Any:
+        return column(values.numpy(force=True).astype(dtype)) if values.ndim == 1 else values
+
+    return {
+        name: tree_map_only(torch.Tensor, functools.partial(as_column, int if name in _WHOLE_NUMBERS else float), value)
+        for name, value in params.items()
+    }
+
+
+def _moves(member: Any, params: dict[str, Any], shape: tuple[int, ...]) -> list[Move]:
     if isinstance(member, v2.ElasticTransform):
         raise _cannot_undo(member, "an elastic warp has no exact inverse")
-    if params.get("sign") == 1 or params.get("chosen") == 0:  # This item's coin said no.
-        return []
     member = counterpart(member, RESAMPLERS[type(member)], "data") if type(member) in RESAMPLERS else member
     step = step_for(member)
     if step is None:
@@ -163,6 +182,7 @@ def _path(member: Any, params: dict[str, Any], shape: tuple[int, ...]) -> Path:
     picture = Picture(TensorSource(blank((*(shape[-3:-2] or (1,)), *shape[-2:]))), torch.Tensor)
     picture.moves = []
     step._describe(member, picture, params)
-    if any(move.name == "mixture" for move in picture.moves):
-        raise _cannot_undo(member, "it mixes several warped pictures")
-    return list(zip(picture.moves, [shape[-2:], *[move.size for move in picture.moves]], strict=False))
+    for move in picture.moves:
+        if isinstance(move, Irreversible):
+            raise _cannot_undo(member, move.reason)
+    return picture.moves

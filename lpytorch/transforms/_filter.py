@@ -12,9 +12,8 @@ from lpytorch.functional.geometry.blur import add_blur, add_sharpness
 from lpytorch.image.checks import numbers_in
 from lpytorch.image.opening import open_colors
 from lpytorch.image.picture import Picture
-from lpytorch.recipe.batch_draws import coins
-from lpytorch.recipe.items import Batch
-from lpytorch.recipe.step import Params
+from lpytorch.recipe.dice import Dice
+from lpytorch.recipe.step import Params, their_draw
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import Transform
 from lpytorch.transforms._spatial import SpatialTransform
@@ -28,7 +27,6 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
     """
 
     _functions = (v2.functional.gaussian_blur,)
-    _draws_together = "any sizes"
 
     def __init__(
         self,
@@ -43,15 +41,13 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
+    def _draw(self, dice: Dice) -> Params:
+        low, high = self.sigma
+        if not dice.leaves_to_torchvision:
+            return {"sigma": sigma if isinstance(sigma := dice.uniform(low, high), torch.Tensor) else [sigma, sigma]}
         if torch.compiler.is_compiling():  # Reading the draw as a number would break the graph.
-            low, high = self.sigma
             return {"sigma": low if low == high else torch.empty((), device="cpu").uniform_(low, high)}
-        return super()._draw_once(inputs)
-
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        # LazyValue as it is needed, it takes no launch to scale it.
-        return {"sigma": torch.empty(batch.count, dtype=torch.float32, device=batch.device).uniform_(*self.sigma)}
+        return their_draw(self, dice)
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_blur(picture, self.kernel_size, params["sigma"], self.space, self.alpha_mode)
@@ -65,7 +61,7 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
     """
 
     _functions = (v2.functional.adjust_sharpness,)
-    _flips_coin = True
+    _has_coin = True
     peak = 1.0
 
     def __init__(
@@ -81,13 +77,8 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
         self._set_light(space, alpha)
         self.peak = peak
 
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        return {"factor": 1 + coins(batch, self.p) * (self.sharpness_factor - 1)}
-
     def _add(self, picture: Picture, params: Params) -> None:
-        add_sharpness(
-            picture, params["factor"] if params else self.sharpness_factor, self.space, self.alpha_mode, self.peak
-        )
+        add_sharpness(picture, self.sharpness_factor, self.space, self.alpha_mode, self.peak)
 
 
 class MixUp(SpatialTransform, v2.MixUp):
@@ -116,6 +107,9 @@ class MixUp(SpatialTransform, v2.MixUp):
 
     def forward(self, *inputs: Any) -> Any:
         return super(Transform, self).forward(*inputs)
+
+    def make_params(self, flat_inputs: list[Any]) -> Params:
+        return super(Transform, self).make_params(flat_inputs)  # type: ignore[no-any-return]
 
     def transform(self, inpt: Any, params: Params) -> Any:
         return self._theirs(inpt, params) if inpt is params["labels"] else super().transform(inpt, params)

@@ -1,5 +1,6 @@
 """Running any transform in linear light."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,8 @@ import torch
 
 from lpytorch.functional.color.linear_light import add_decode, add_encode
 from lpytorch.recipe.items import is_picture
-from lpytorch.recipe.run import Run
-from lpytorch.recipe.step import is_plain
+from lpytorch.recipe.step import When, is_plain
+from lpytorch.recipe.walk import Walk
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._counterparts import RESAMPLERS, counterpart
 from lpytorch.transforms._spatial import SpatialTransform
@@ -39,28 +40,36 @@ class LinearLight(SpatialTransform):
         self.inner = transform
         self._set_light(space, alpha)
 
-    def _walk(self, run: Run, per_sample: bool) -> None:
-        self.check_inputs(run.items)
-        places, encodings = list(run.roles()[0]), []
+    def _walk(self, walk: Walk, when: When, per_sample: bool) -> None:
+        for one in walk.for_each(when):
+            visit = functools.partial(one.visit, self.inner, None, per_sample)
+            one.sample.perform(self, per_sample, functools.partial(self._around, one, visit))
+
+    def _around(self, walk: Walk, visit: Callable[[], None]) -> None:
+        """Decode the pictures, let `visit` add the steps inside, and encode them."""
+        sample, encodings = walk.sample, []
+        self.check_inputs(sample.items)
+        places = list(sample.roles()[0])
         for place in places:
-            picture = run.open_colors(place)
-            picture.optional_step = run.optional_step
+            picture = sample.open_colors(place)
             picture.space_or_data(self.space)
             self._check_range(picture)
             encodings.append(add_decode(picture, self.space, self.alpha_mode))
-        count, labels = len(run.items), [item for place, item in enumerate(run.items) if place not in places]
+        count, labels = len(sample.items), [item for place, item in enumerate(sample.items) if place not in places]
+        sample.forget_roles()
 
-        outer, run.substitute = run.substitute, _ours_on_data
-        run.visit(self.inner, per_sample)
-        run.substitute = outer
+        outer, walk.substitute = walk.substitute, _ours_on_data
+        visit()
+        sample.catch_up()
+        walk.substitute = outer
 
-        if places and len(run.items) != count:  # As from FiveCrop: every new picture is encoded like the first.
+        if places and len(sample.items) != count:  # As from FiveCrop: every new picture is encoded like the first.
             places = [
                 place
-                for place, item in enumerate(run.items)
+                for place, item in enumerate(sample.items)
                 if is_picture(item) and len(item.shape) >= 3 and not any(item is label for label in labels)
             ]
             encodings = encodings[:1] * len(places)
         for place, encoding in zip(places, encodings, strict=True):
-            add_encode(run.open_colors(place), encoding, self.alpha_mode)
-        run.forget_roles()
+            add_encode(sample.open_colors(place), encoding, self.alpha_mode)
+        sample.forget_roles()

@@ -26,6 +26,7 @@ class LUT3D(PictureTransform):
     table: torch.Tensor
     _shaper: torch.Tensor | None
     _domain = _shaper_domain = UNIT
+    _skips = True
 
     def __init__(self, table: torch.Tensor, interpolation: str = "tetrahedral") -> None:
         super().__init__()
@@ -59,6 +60,9 @@ class LUT3D(PictureTransform):
 
     def _input_space(self) -> SpaceLike:
         return "srgb" if self._domain == self._shaper_domain == UNIT else "data"
+
+    def _channels_after(self, channels: int) -> int:
+        return channels + 2 * (channels < 3)
 
     def _add(self, picture: Picture, params: Params) -> None:
         if self._shaper is not None:

@@ -9,6 +9,7 @@ from torchvision.transforms import v2
 
 from lpytorch.image.opening import plain_picture
 from lpytorch.recipe import move_steps
+from lpytorch.recipe.sample import Sample
 from lpytorch.recipe.step import Params
 from lpytorch.transforms._base import Filled, Transform
 from lpytorch.transforms._spatial import Fills
@@ -16,6 +17,11 @@ from lpytorch.transforms._spatial import Fills
 
 class _Move(Transform):
     """With one draw for all, what `_describe` cannot take is left to torchvision."""
+
+    def forward(self, *inputs: Any) -> Any:
+        # Pillow's own flips and crops are quicker than opening a picture, and keep its metadata.
+        is_pillows = isinstance(inputs[0], PIL.Image.Image) and not Sample(inputs).roles()[1]
+        return super(Transform, self).forward(*inputs) if is_pillows else super().forward(*inputs)
 
     def _picture(self, image: Any, params: Params) -> Any:
         if "batch" not in params and (isinstance(image, PIL.Image.Image) or not self._takes(image)):

@@ -9,12 +9,10 @@ import torch
 from lpytorch.functional.color.formulas import add_formula
 from lpytorch.image.checks import check_number, numbers_in
 from lpytorch.image.picture import Picture
-from lpytorch.recipe import quick_draws
-from lpytorch.recipe.batch_draws import uniforms
-from lpytorch.recipe.items import Batch
+from lpytorch.recipe.dice import Dice
 from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike, color_space
-from lpytorch.transforms._base import PictureTransform
+from lpytorch.transforms._color_step import ColorStep
 
 
 def _checked(value: Any, name: str) -> Any:
@@ -28,7 +26,7 @@ def _checked(value: Any, name: str) -> Any:
     return values[0]
 
 
-class PixelTransform(PictureTransform):
+class PixelTransform(ColorStep):
     """Your own colour step. It joins the passes around it, and has kernels and gradients like a built-in one.
 
     ``formula(pixel, **settings)`` gets the three channels of a pixel in the space `works_in`, and returns three. It may
@@ -47,7 +45,6 @@ class PixelTransform(PictureTransform):
     """
 
     _takes_data = True
-    _draws_together = "any sizes"
 
     def __init__(
         self,
@@ -71,20 +68,17 @@ class PixelTransform(PictureTransform):
         self.formula, self.works_in, self.per_sample, self._settings = formula, works_in, per_sample, tuple(settings)
         self._set_space(space)
         for name, value in settings.items():
-            if hasattr(self, name):
+            if hasattr(self, name) and name != "draws":
                 raise ValueError(f"Expected another name for the setting {name!r}, which every transform has already.")
             self._keep(name, _checked(value, name))
 
-    def _ranges(self) -> dict[str, tuple[float, float]]:
+    def _ranges(self) -> dict[str, Any]:
         settings = {name: _checked(getattr(self, name), name) for name in self._settings}
         return {name: value for name, value in settings.items() if isinstance(value, tuple)}
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        return {"settings": {name: quick_draws.any_uniform(*bounds) for name, bounds in self._ranges().items()}}
-
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
+    def _draw(self, dice: Dice) -> Params:
         ranges = self._ranges()
-        return {"settings": dict(zip(ranges, uniforms(batch, *ranges.values()), strict=True))}
+        return {"settings": dict(zip(ranges, dice.uniforms(*ranges.values()), strict=True))}
 
     def _add(self, picture: Picture, params: Params) -> None:
         drawn = params["settings"]

@@ -8,24 +8,26 @@ from torchvision.transforms import InterpolationMode, v2
 
 from lpytorch._names import RESIZE_MODES
 from lpytorch.functional.geometry.interpolation import Interpolation
-from lpytorch.functional.geometry.resize import add_resize, add_resized_crop
+from lpytorch.functional.geometry.resize import add_resize, add_resized_crop, output_size
 from lpytorch.image.checks import numbers_in
 from lpytorch.image.picture import Picture
 from lpytorch.plan.columns import smaller
-from lpytorch.recipe import quick_draws
-from lpytorch.recipe.batch_draws import boxes, boxes_for_list
-from lpytorch.recipe.items import Batch, size_of
-from lpytorch.recipe.step import Params
+from lpytorch.recipe.dice import Dice
+from lpytorch.recipe.step import Params, Size, their_draw
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._spatial import SpatialTransform, as_mode
 
 
 class _Resizing(SpatialTransform):
     _moves = True
+    _draw: Any = their_draw
     _functions: tuple[Any, ...] = (v2.functional.resize,)
 
     def _options(self) -> tuple[Any, ...]:
         return self.interpolation, self.antialias, self.space, self.alpha_mode
+
+    def _size_after(self, size: Size, params: Params) -> Size:
+        return output_size(size[0], size[1], params["size"], None)
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_resize(picture, params["size"], None, *self._options())
@@ -38,7 +40,7 @@ class Resize(_Resizing, v2.Resize):
     tensor([[[188]]], dtype=torch.uint8)
     """
 
-    _takes_columns = True
+    _draw = None
 
     def __init__(
         self,
@@ -55,6 +57,9 @@ class Resize(_Resizing, v2.Resize):
         )
         self._set_light(space, alpha)
 
+    def _size_after(self, size: Size, params: Params) -> Size:
+        return output_size(size[0], size[1], self.size, self.max_size)
+
     def _add(self, picture: Picture, params: Params) -> None:
         add_resize(picture, self.size, self.max_size, *self._options())
 
@@ -67,7 +72,6 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
     """
 
     _functions = (v2.functional.resized_crop,)
-    _draws_together, _takes_columns = "any sizes", True
 
     def __init__(
         self,
@@ -86,14 +90,6 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        size = size_of(inputs)
-        if batch.is_list:
-            drawn: Any = boxes_for_list(batch, size, self.scale, self.ratio, self._largest)
-        else:
-            drawn = boxes(batch, size, self.scale, self.ratio, self._largest(*size))
-        return dict(zip(("top", "left", "height", "width"), drawn, strict=True))
-
     @property
     def _log_ratio(self) -> torch.Tensor:
         """torchvision derives it from `ratio` once. Here an edit of `ratio` takes effect."""
@@ -106,15 +102,14 @@ class RandomResizedCrop(_Resizing, v2.RandomResizedCrop):
     def _largest(self, rows: int, columns: int) -> tuple[int, int]:
         return smaller(rows, round(columns / min(self.ratio))), smaller(columns, round(rows * max(self.ratio)))
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        if not quick_draws.is_possible():
-            return super()._draw_once(inputs)
-        rows, columns = size_of(inputs)
-        box = quick_draws.resized_crop(rows, columns, self.scale, self.ratio)
-        if box is None:
-            height, width = self._largest(rows, columns)
-            box = (rows - height) // 2, (columns - width) // 2, height, width
-        return {"top": box[0], "left": box[1], "height": box[2], "width": box[3]}
+    def _draw(self, dice: Dice) -> Params:
+        if dice.leaves_to_torchvision:
+            return their_draw(self, dice)
+        top, left, height, width = dice.box(self.scale, self.ratio, self._largest)
+        return {"top": top, "left": left, "height": height, "width": width}
+
+    def _size_after(self, size: Size, params: Params) -> Size:
+        return output_size(params["height"], params["width"], self.size, None)
 
     def _add(self, picture: Picture, params: Params) -> None:
         box = params["top"], params["left"], params["height"], params["width"]

@@ -1,11 +1,13 @@
 """Frames as video decoders hand them over, and tone mapping for those in HDR."""
 
+import functools
 from typing import Any
 
 import torch
 from torchvision.transforms import v2
 
 from lpytorch.backends.peeking import can_peek
+from lpytorch.functional.color.convert import channels_in
 from lpytorch.functional.video.planes import as_plane, open_planes
 from lpytorch.functional.video.plausible_planes import check_interleaved_chroma, check_plane_codes
 from lpytorch.functional.video.tone_map import NITS_RANGE, add_tone_map, check_target
@@ -13,8 +15,9 @@ from lpytorch.image.checks import check_dtype, check_number
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Value
 from lpytorch.recipe.items import refuse_arrays
-from lpytorch.recipe.run import Run
-from lpytorch.recipe.step import Params, Step
+from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.step import Params, Step, When
+from lpytorch.recipe.walk import Walk, run
 from lpytorch.sources.planes import Coding, siting_of
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import SRGB
@@ -49,14 +52,16 @@ class NV12ToRGB(Step, v2.Transform):
         self.standard, self.full_range, self.dtype, self.siting = standard, full_range, dtype, siting
 
     def forward(self, *inputs: Any) -> Any:
-        run = Run(inputs)
-        self._walk(run, False)
-        return run.whole()
+        return run(type(self), self, inputs)
 
-    def _walk(self, run: Run, per_sample: bool) -> None:
-        refuse_arrays(run.items)
-        for place in run.roles()[0]:
-            given = run.close(place, "NV12ToRGB reads a whole frame")
+    def _walk(self, walk: Walk, when: When, per_sample: bool) -> None:
+        for one in walk.for_each(when):
+            one.sample.perform(self, per_sample, functools.partial(self._open, one.sample))
+
+    def _open(self, sample: Sample) -> None:
+        refuse_arrays(sample.items)
+        for place in sample.roles()[0]:
+            given = sample.close(place, "NV12ToRGB reads a whole frame")
             frame = as_plane(given, "an NV12 frame")
             rows, width = frame.shape[-2:]
             if rows % 3 or width % 2:
@@ -73,7 +78,9 @@ class NV12ToRGB(Step, v2.Transform):
                 self._checked = True
                 check_plane_codes("NV12ToRGB", frame[..., :height, :], coding.bits, coding.shift)
                 check_interleaved_chroma("NV12ToRGB", frame[..., height:, :])
-            run.put(place, open_planes(frame[..., :height, :], [chroma], coding, self.siting, type(given), self.dtype))
+            sample.put(
+                place, open_planes(frame[..., :height, :], [chroma], coding, self.siting, type(given), self.dtype)
+            )
 
 
 class ToneMap(PictureTransform):
@@ -85,6 +92,7 @@ class ToneMap(PictureTransform):
 
     source_nits: Value
     target_nits: Value
+    _skips = True
 
     def __init__(
         self, source: SpaceLike, target: SpaceLike = "srgb", *, source_nits: Value = 1000, target_nits: Value = 203
@@ -98,6 +106,9 @@ class ToneMap(PictureTransform):
 
     def _input_space(self) -> SpaceLike:
         return self.source
+
+    def _channels_after(self, channels: int) -> int:
+        return channels_in(self.target, channels)
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_tone_map(picture, self.source, self.target, self.source_nits, self.target_nits)

@@ -1,24 +1,24 @@
 """Warping transforms. They default to bilinear, since nearest averages nothing."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torchvision.transforms import InterpolationMode, v2
 
-from lpytorch.functional._choices import restore_unless
+from lpytorch.backends.choice import on_host
 from lpytorch.functional.geometry.blur import gaussian_blur
 from lpytorch.functional.geometry.interpolation import WARP_MODES, Interpolation
 from lpytorch.functional.geometry.sampling import Sampling
-from lpytorch.functional.geometry.warp import add_affine, add_elastic, add_perspective, add_rotation
+from lpytorch.functional.geometry.warp import add_affine, add_elastic, add_perspective, add_rotation, expanded_size
 from lpytorch.image.checks import numbers_in
 from lpytorch.image.picture import Picture
-from lpytorch.pixel import rounded
-from lpytorch.recipe.batch_draws import coins, uniforms, whole_numbers_below
-from lpytorch.recipe.items import Batch, blank, is_picture, size_of, stand_ins
+from lpytorch.recipe.dice import Dice
+from lpytorch.recipe.dice.per_item import PerItem
+from lpytorch.recipe.items import blank, is_picture
 from lpytorch.recipe.move_steps import fill_for
-from lpytorch.recipe.step import Params
+from lpytorch.recipe.step import Params, Size, their_draw
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import Filled
 from lpytorch.transforms._spatial import Fills, SpatialTransform, as_mode
@@ -42,7 +42,6 @@ class RandomRotation(_Warp, v2.RandomRotation):
     """
 
     _functions = (v2.functional.rotate,)
-    _draws_together = "any sizes"
 
     def __init__(
         self,
@@ -64,8 +63,11 @@ class RandomRotation(_Warp, v2.RandomRotation):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        return {"angle": uniforms(batch, self.degrees)[0]}
+    def _draw(self, dice: Dice) -> Params:
+        return their_draw(self, dice) if dice.leaves_to_torchvision else {"angle": dice.uniforms(self.degrees)[0]}
+
+    def _size_after(self, size: Size, params: Params) -> Size:
+        return expanded_size(size, params["angle"], self.center) if self.expand else size
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_rotation(picture, params["angle"], self.expand, self.center, self._options(picture))
@@ -79,7 +81,6 @@ class RandomAffine(_Warp, v2.RandomAffine):
     """
 
     _functions = (v2.functional.affine,)
-    _draws_together = "for each size"
 
     def __init__(
         self,
@@ -99,13 +100,15 @@ class RandomAffine(_Warp, v2.RandomAffine):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        sides, shears = size_of(inputs)[::-1], [*(self.shear or ()), 0, 0, 0, 0]
+    def _draw(self, dice: Dice) -> Params:
+        if dice.is_for_one:
+            return their_draw(self, dice)
+        sides, shears = dice.size()[::-1], [*(self.shear or ()), 0, 0, 0, 0]
         reaches = [(-share * side, share * side) for share, side in zip(self.translate or (0, 0), sides, strict=True)]
-        angle, x, y, scale, *shear = uniforms(
-            batch, self.degrees, *reaches, self.scale or (1, 1), shears[:2], shears[2:4]
+        angle, x, y, scale, *shear = dice.uniforms(
+            self.degrees, *reaches, self.scale or (1, 1), shears[:2], shears[2:4]
         )
-        return {"angle": angle, "translate": (rounded(x), rounded(y)), "scale": scale, "shear": shear}
+        return {"angle": angle, "translate": (dice.rounded(x), dice.rounded(y)), "scale": scale, "shear": shear}
 
     def _add(self, picture: Picture, params: Params) -> None:
         geometry = params["angle"], params["translate"], params["scale"], params["shear"]
@@ -122,7 +125,7 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
     """
 
     _functions = (v2.functional.perspective,)
-    _flips_coin = True
+    _has_coin = True
 
     def __init__(
         self,
@@ -139,22 +142,20 @@ class RandomPerspective(_Warp, v2.RandomPerspective):
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        height, width = size_of(inputs)
-        insets = whole_numbers_below(
-            batch, [int(self.distortion_scale * (side // 2)) + 1 for side in (width, height)] * 4
+    def _draw(self, dice: Dice) -> Params:
+        if not isinstance(dice, PerItem):
+            return their_draw(self, dice)
+        height, width = dice.size()
+        insets = dice.whole_numbers_below(
+            [int(self.distortion_scale * (side // 2)) + 1 for side in (width, height)] * 4
         )
         start = [(0, 0), (width - 1, 0), (width - 1, height - 1), (0, height - 1)]
         end = [(abs(x - insets[2 * i]), abs(y - insets[2 * i + 1])) for i, (x, y) in enumerate(start)]
-        return {"start": start, "end": end, "chosen": coins(batch, self.p)}
+        return {"start": start, "end": end}
 
     def _add(self, picture: Picture, params: Params) -> None:
-        if "chosen" not in params:
-            add_perspective(picture, None, None, params["coefficients"], self._options(picture))
-            return
-        before = picture.copy()
-        add_perspective(picture, params["start"], params["end"], None, self._options(picture))
-        restore_unless(picture, before, params["chosen"])
+        corners = params.get("start"), params.get("end"), params.get("coefficients")
+        add_perspective(picture, *corners, self._options(picture))
 
 
 @functools.cache
@@ -175,7 +176,6 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
     """
 
     _functions = (v2.functional.elastic,)
-    _draw_sees_annotations = True
 
     def __init__(
         self,
@@ -202,20 +202,19 @@ class ElasticTransform(_Warp, v2.ElasticTransform):
         ]
         return torch.stack(fields, -1)
 
-    def _draw_once(self, inputs: list[Any]) -> Params:
-        if not all(map(is_picture, inputs)):  # Annotations move exactly as in torchvision only with its rounding.
-            return super()._draw_once(inputs)
-        # Its releases scale the noise differently, so the installed one draws it.
-        noise = v2.ElasticTransform(self.alpha, sigma=0.0).make_params(stand_ins(inputs))["displacement"]
-        return {"displacement": self._smoothed(noise)}
-
-    def _draw_stand_in(self, inputs: list[Any]) -> Params:
-        return {"displacement": blank((1, *size_of(inputs), 2))}
-
-    def _draw_each(self, inputs: list[Any], batch: Batch) -> Params:
-        height, width = size_of(inputs)
+    def _draw(self, dice: Dice) -> Params:
+        height, width = dice.size()
+        if dice.pretends:
+            return {"displacement": blank((1, height, width, 2))}
+        if not isinstance(dice, PerItem):
+            if not all(map(is_picture, dice.items())):  # Annotations move as in torchvision only with its rounding.
+                return their_draw(self, dice)
+            # Its releases scale the noise differently, so the installed one draws it.
+            noise = v2.ElasticTransform(self.alpha, sigma=0.0).make_params(dice.inputs())["displacement"]
+            with on_host() if noise.is_cpu else contextlib.nullcontext():
+                return {"displacement": self._smoothed(noise)}
         sides = (height, width) if _elastic_sides_are_swapped() else (width, height)
-        noise = torch.empty(2, batch.count, height, width, dtype=torch.float32, device=batch.device).uniform_(-1, 1)
+        noise = dice.empty(2, dice.batch.count, height, width).uniform_(-1, 1)
         fields = [field * (reach / side) for field, reach, side in zip(noise, self.alpha, sides, strict=True)]
         return {"displacement": self._smoothed(torch.stack(fields, -1))}
 

@@ -25,6 +25,7 @@ from lpytorch.backends.cpu.builder import (
 from lpytorch.backends.cpu.instructions import INSTRUCTIONS, pick
 from lpytorch.backends.cpu.operands import VectorAccess
 from lpytorch.backends.cpu.schedule import RUN, Stage, by_depth, stages_of, widths_of
+from lpytorch.compiler.branches import blocks_of
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Trace
 
@@ -177,7 +178,25 @@ class RowPrinter:
             fetches.add_at(outputs[output], places(output, y, x), channel, shift, added)
 
     def _values(self, pixel: Number, counting: Any, wanted: Iterable[int], given: dict[int, Any]) -> dict[int, Any]:
-        f, lanes, values = self.f, counting.type.count, dict(given)
+        f, values = self.f, dict(given)
+        for block in blocks_of(self.trace, wanted):
+            if block.flag is None:
+                self._compute(pixel, counting, block.nodes, values)
+                continue
+            skipped = f.block
+            with f.if_then(f.fcmp_ordered(">", self.parameters[block.flag], F32(0.0))):
+                self._compute(pixel, counting, block.nodes, values)
+                taken = f.block
+            for number in block.nodes:
+                computed = values[number]
+                values[number] = f.phi(computed.type)
+                values[number].add_incoming(computed, taken)
+                other = values[block.kept[number]] if number in block.kept else computed.type(None)
+                values[number].add_incoming(other, skipped)
+        return values
+
+    def _compute(self, pixel: Number, counting: Any, wanted: Iterable[int], values: dict[int, Any]) -> None:
+        f, lanes = self.f, counting.type.count
 
         @functools.cache
         def fetch(operand: int, count: int, y: int, x: int) -> dict[tuple[int, int], Any]:
@@ -215,7 +234,6 @@ class RowPrinter:
                 case _:
                     value = INSTRUCTIONS[node.op](f, *[values[arg] for arg in node.args])
             values[number] = value
-        return values
 
 
 def row_source(trace: Trace, access: Access, processor: native.Processor) -> str:

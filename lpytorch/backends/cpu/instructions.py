@@ -42,6 +42,7 @@ INSTRUCTIONS: dict[str, Callable[..., Any]] = {
     "lt": lambda f, a, b: f.fcmp_ordered("<", a, b),
     "le": lambda f, a, b: f.fcmp_ordered("<=", a, b),
     "eq": lambda f, a, b: f.fcmp_ordered("==", a, b),
+    "is_set": lambda f, x: f.fcmp_ordered(">", x, x.type(0.0)),
     "where": Function.select,
     "and_": Function.and_,
     "or_": Function.or_,

@@ -45,11 +45,12 @@ class LoopJob:
     """A loop and the words that it reads. It keeps alive what they point to."""
 
     __slots__ = ("_partial_sums", "_table", "start", "totals", "words")
-    totals: torch.Tensor | None
 
-    def __init__(self, start: Start, operands: list[int], numbers: Sequence[Any], images: int) -> None:
+    def __init__(
+        self, start: Start, operands: list[int], numbers: Sequence[Any], images: int, totals: Any = None
+    ) -> None:
         """A tensor among the `numbers` has one for each of the `images`."""
-        self.start, self.totals = start, None
+        self.start, self.totals = start, totals
         self.words = words = start[1] + array("q", operands)
         if PLAIN_NUMBERS.issuperset(map(type, numbers)):
             self._table = array("f", numbers)
@@ -57,7 +58,8 @@ class LoopJob:
             self._table, words[_STEP] = _table_for_each(numbers, images), 4 * len(numbers)
         words[_TABLE] = self._table.buffer_info()[0]
         if words[_SUMS]:
-            self.totals = torch.empty(words[_IMAGES], words[_SUMS], dtype=torch.float32, device=CPU)
+            if totals is None:
+                self.totals = torch.empty(words[_IMAGES], words[_SUMS], dtype=torch.float32, device=CPU)
             self._partial_sums = array("d", bytes(8 * words[_IMAGES] * words[_PARTS] * words[_SUMS]))
             words[_PARTIAL_SUMS], words[_TOTALS] = self._partial_sums.buffer_info()[0], self.totals.data_ptr()
 
@@ -73,12 +75,15 @@ class LoopJob:
 class GroupLoopJobs:
     """A job for each picture of a group, as the rows of a table. Operands and numbers may be columns."""
 
-    totals = None
-
-    def __init__(self, start: Start, operands: list[Any], numbers: Sequence[Any], count: int) -> None:
-        self.start, self._table = start, table_of(numbers, count, np.float32)
+    def __init__(self, start: Start, operands: list[Any], numbers: Sequence[Any], count: int, totals: Any) -> None:
+        numbers = [value.item() if isinstance(value, torch.Tensor) else value for value in numbers]
+        self.start, self.totals, self._table = start, totals, table_of(numbers, count, np.float32)
         self.words = table_of([*start[1], *operands], count, np.int64)
         self.words[:, _TABLE] = _row_addresses(self._table)
+        if totals is not None:
+            self._partial_sums = np.zeros((count, start[1][_PARTS] * start[1][_SUMS]))
+            self.words[:, _PARTIAL_SUMS] = _row_addresses(self._partial_sums)
+            self.words[:, _TOTALS] = totals.data_ptr().values
 
     def addresses(self) -> list[int]:
         return _row_addresses(self.words)

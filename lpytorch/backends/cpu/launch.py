@@ -95,18 +95,18 @@ def launch(
 
 def launch_all(requests: Sequence[Request]) -> list[Written]:
     """With enough pictures, each thread takes whole ones. Otherwise all threads share each picture."""
-    most, count = threads(), sum(map(pictures_in, requests))
-    takes_turns = count < 2 * most
+    most, counts = threads(), [pictures_in(request) or 1 for request in requests]
+    takes_turns = sum(counts) < 2 * most
 
     def prepare(request: Request) -> tuple[Launch, LoopJob | GroupLoopJobs]:
         pictures = pictures_in(request)
-        if pictures > 1 and takes_turns:
+        if pictures and takes_turns:
             raise SplitGroup
-        one = Launch(*request, allocate, _tables())
+        one = Launch(*request[:5], allocate, _tables())
         start = _start(one, most if takes_turns else 1)
-        if pictures > 1:
-            return one, GroupLoopJobs(start, one.words, one.numbers, pictures)
-        return one, LoopJob(start, one.words, one.numbers, one.spec.images)
+        if pictures:
+            return one, GroupLoopJobs(start, one.words, one.numbers, pictures, request[5])
+        return one, LoopJob(start, one.words, one.numbers, one.spec.images, request[5])
 
     found = [for_like_parts(prepare, request) for request in requests]
     jobs = [job for parts in found for _, job in parts]
@@ -115,9 +115,5 @@ def launch_all(requests: Sequence[Request]) -> list[Written]:
             cast(LoopJob, job).run()
     else:
         sizes = [one.spec.images * one.spec.rows * one.spec.width for (one, _), *_ in found]
-        pixels = sum(map(operator.mul, sizes, map(pictures_in, requests)))
-        run_all(jobs, thread_count(100 * pixels, most))
-    return [
-        ([request[4].batch], None) if pictures_in(request) > 1 else (parts[0][0].outputs, parts[0][1].totals)
-        for request, parts in zip(requests, found, strict=True)
-    ]
+        run_all(jobs, thread_count(100 * sum(map(operator.mul, sizes, counts)), most))
+    return [(one.outputs, job.totals) for (one, job), *_ in found]

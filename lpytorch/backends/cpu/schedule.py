@@ -21,7 +21,7 @@ _OPERATIONS_A_VALUE = 10  # Handing a value on costs a store and a load, so a st
 _MOST_VALUES = 9
 _LARGEST_SHARE = 0.7  # If one stage has more of the operations, a single loop with two vectors is quicker.
 _AT_HAND = ("input", "x")  # These are read again wherever they are needed.
-_CONDITIONS = ("lt", "le", "eq", "and_", "or_", "invert")
+_CONDITIONS = ("lt", "le", "eq", "and_", "or_", "invert", "is_set")
 
 
 class Stage(NamedTuple):

@@ -4,13 +4,14 @@ A value that is the same for a whole program stays a scalar. Offsets within an i
 """
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from lpytorch.backends.access import Access
+from lpytorch.compiler.branches import blocks_of
 from lpytorch.compiler.graph import Node
 from lpytorch.compiler.program import Format, Trace
 
@@ -30,6 +31,7 @@ _EXPRESSIONS = {
     "lt": "{} < {}",
     "le": "{} <= {}",
     "eq": "{} == {}",
+    "is_set": "{} > 0.0",
     "where": "tl.where({}, {}, {})",
     "and_": "{} & {}",
     "or_": "{} | {}",
@@ -56,7 +58,7 @@ _NARROWINGS = {
 
 def _is_condition(trace: Trace, number: int) -> bool:
     node = trace.nodes[number]
-    return node.op in ("lt", "le", "eq") or (
+    return node.op in ("lt", "le", "eq", "is_set") or (
         node.op in ("and_", "or_", "invert") and _is_condition(trace, node.args[0])
     )
 
@@ -169,7 +171,9 @@ class Printer:
         names = {number: f"{name}{number}" for number in trace.nodes}
         stays = Node("input", value=(0, 0)) if line else None  # A filter's output.
         varying = trace.following(lambda node: node.op in ("input", "x", "y") and node != stays)
-        for number, node in trace.nodes.items():
+
+        def compute(number: int, add: Callable[[str], None]) -> None:
+            node = trace.nodes[number]
             args = [names[arg] for arg in node.args]
             match node.op:
                 case "constant":
@@ -196,16 +200,24 @@ class Printer:
                 case "fetch":  # It is always in bounds.
                     image, channel, shift = f"{images}{node.value.operand}", node.value.channel, node.value.shift
                     pointer = f"{image}_{channel} + {self.offset(image, *args)} + {shift} * {image}_step"
-                    (self.add if number in varying else self.add_invariant)(
-                        f"{names[number]}_stored = tl.load({pointer})"
-                    )
+                    add(f"{names[number]}_stored = tl.load({pointer})")
                     value = f"{names[number]}_stored.to(tl.float32)"
                 case "and_" | "or_" if _is_condition(trace, number):
                     # The interpreter cannot broadcast the comparison of two scalars. A compiler folds the casts away.
                     value = f"({_EXPRESSIONS[node.op].format(*[f'{arg}.to(tl.int32)' for arg in args])}) != 0"
                 case _:
                     value = _EXPRESSIONS[node.op].format(*args)
-            (self.add if number in varying else self.add_invariant)(f"{names[number]} = {value}")
+            add(f"{names[number]} = {value}")
+
+        for nodes, flag, kept in blocks_of(trace, trace.nodes):
+            if flag is not None:
+                self.add(
+                    *[f"{names[n]} = {names[other]}" for n, other in kept.items()], f"if {parameters[flag]} > 0.0:"
+                )
+                self.indent += "    "
+            for number in nodes:
+                compute(number, self.add if number in varying or flag is not None else self.add_invariant)
+            self.indent = self.indent[0 if flag is None else 4 :]
         return names
 
     def write(self, images: str, trace: Trace, names: Mapping[int, str], row: str | None = "row") -> None:

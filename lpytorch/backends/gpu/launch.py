@@ -27,18 +27,18 @@ from lpytorch.backends.gpu import guard, kernels
 from lpytorch.backends.gpu.emit import Kernel
 from lpytorch.backends.gpu.launcher import Row, compile_ahead, launch_row, launch_rows
 from lpytorch.backends.gpu.levels import levels_row
-from lpytorch.backends.tensor_lists import TensorList
+from lpytorch.backends.tensor_lists import BatchPlaces, empty_for
 from lpytorch.backends.torch_state import unobserved
 from lpytorch.compiler.graph import Tables
 from lpytorch.pixel import Value
-from lpytorch.plan.columns import PLAIN_NUMBERS, Column, SplitGroup
+from lpytorch.plan.columns import PLAIN_NUMBERS, Column, is_whole, largest
 from lpytorch.plan.taps import Axis, swells
 from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbind
 
 __all__ = ["adds_in_order", "launch", "launch_all", "remap_codes", "spread", "start"]
 
 # A resampling is one launch if decoding a pixel takes at most this many operations, and it has at most this many taps.
-# Otherwise, and in a blur, decoding each pixel several times would cost more than a picture in between.
+# Otherwise, and in all but the smallest blur, decoding each pixel several times costs more than a picture in between.
 _SHORT_DECODE, _FEW_TAPS = 24, 32
 _verdicts: dict[torch.device, str | None] = {}
 
@@ -94,9 +94,13 @@ def _values(numbers: Sequence[Any], device: torch.device) -> tuple[tuple[bool, .
         return (False,) * len(numbers), [value if type(value) is Column else float(value) for value in numbers]
     arguments: list[Any] = []
     for value in numbers:
-        tensor = readable(value, device) if isinstance(value, torch.Tensor) else None
-        arguments += [float(value)] if tensor is None else [tensor, tensor.stride(0)]
-    return tuple([isinstance(value, torch.Tensor) for value in numbers]), arguments
+        if isinstance(value, torch.Tensor):
+            arguments += [tensor := readable(value, device), tensor.stride(0)]
+        else:
+            arguments += (
+                [value, 0] if type(value) is BatchPlaces else [value if type(value) is Column else float(value)]
+            )
+    return tuple([isinstance(value, (torch.Tensor, BatchPlaces)) for value in numbers]), arguments
 
 
 def _axis(kind: AxisKind, numbers: Sequence[Any], source: int, device: torch.device) -> tuple[Any, list[Any]]:
@@ -109,7 +113,7 @@ def _tiles(rows: int, width: int, tile: tuple[int, int]) -> list[int]:
     return [-(-rows // tile[0]) * strips, strips, rows, width]
 
 
-def _planar(tensor: torch.Tensor) -> list[Any]:
+def _planar(tensor: Any) -> list[Any]:
     return [tensor, *tensor.stride(), *tensor.shape[2:]]
 
 
@@ -134,7 +138,9 @@ def _map_rows(one: Launch, operands: list[Any], device: torch.device, is_alone: 
     return [(kernels.map_kernel(trace, access, per_image, is_flat, aligned), arguments)]
 
 
-def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list[tuple[Kernel, list[Any]]]:
+def _filter_rows(
+    one: Launch, operands: list[Any], device: torch.device, pictures: int | None
+) -> list[tuple[Kernel, list[Any]]]:
     spec, numbers = one.spec, one.numbers
     filtering, (after, before, _), (layouts, transposed, wide) = spec.work.filter, spec.traces, spec.access
     assert filtering is not None
@@ -143,18 +149,20 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
     end = split + filtering.across.numbers
     down, down_values = _axis(filtering.down, numbers[:split], height, device)
     across, across_values = _axis(filtering.across, numbers[split:end], width, device)
-    few_taps = numbers[split + TAPS] <= _FEW_TAPS >= numbers[TAPS]
-    if len(before.nodes) <= _SHORT_DECODE and few_taps and not filtering.across.mirrored:
+    taps = numbers[TAPS], numbers[split + TAPS]
+    if filtering.across.mirrored:
+        is_one_launch = max(map(largest, taps)) <= kernels.GROUP
+    else:
+        is_one_launch = len(before.nodes) <= _SHORT_DECODE and taps[0] <= _FEW_TAPS >= taps[1]
+    if is_one_launch:
         per_image, values = _values(numbers[end:], device)
         kernel = kernels.filter_kernel(before, after, spec.access, per_image, down, across)
         tiling = _tiles(spec.rows, spec.width, kernels.filter_tile(before, after))
         return [(kernel, [*tiling, *operands, *down_values, *across_values, *values])]
 
-    if isinstance(one.tensors[0], TensorList):  # Each picture needs one of its own between the two launches.
-        raise SplitGroup
     length, count, parameters = numbers[split + LENGTH], filtering.images, end + filtering.parameters
-    shape = spec.images, before.outputs[0].channels, spec.rows, length if type(length) is int else width
-    middle, found = _planar(torch.empty(shape, dtype=torch.float32, device=device)), []
+    shape = spec.images, before.outputs[0].channels, spec.rows, largest(length if is_whole(length) else width)
+    middle, found = _planar(empty_for(pictures, shape, torch.float32, device)), []
     wide = wide or shape[1] * shape[2] * shape[3] >= MOST_NARROW
     per_image, values = _values(numbers[end:parameters], device)
     kernel = kernels.down_kernel(
@@ -170,20 +178,18 @@ def _filter_rows(one: Launch, operands: list[Any], device: torch.device) -> list
 
 def _rows(request: Request, device: torch.device, is_alone: bool) -> tuple[list[Row], Written]:
     """The launches for one request, in order, and what they will write."""
-    one = Launch(*request, _allocate, Tables.OF_CODES)
+    one, pictures, totals = Launch(*request[:5], _allocate, Tables.OF_CODES), pictures_in(request), request[5]
     operands: list[int | torch.Tensor] = list(one.words)
     operands[::OPERAND_WORDS] = one.tensors
-    steps = (
-        _map_rows(one, operands, device, is_alone)
-        if one.spec.work.filter is None
-        else _filter_rows(one, operands, device)
-    )
-    count, totals, adding_up = len(one.spec.traces.main.sums), None, []
-    images = one.spec.images
+    if one.spec.work.filter is None:
+        steps = _map_rows(one, operands, device, is_alone)
+    else:
+        steps = _filter_rows(one, operands, device, pictures)
+    count, images, adding_up = len(one.spec.traces.main.sums), one.spec.images, []
     if count:
         tiles = steps[-1][1][0]
-        partial = torch.empty(images * tiles * count, dtype=torch.float32, device=device)
-        totals = torch.empty(images, count, dtype=torch.float32, device=device)
+        partial = empty_for(pictures, [images * tiles * count], torch.float32, device)
+        totals = empty_for(None, (images, count), torch.float32, device) if totals is None else totals
         steps[-1][1].append(partial)
         adding_up.append((kernels.total_kernel(), images * count, [partial, totals, tiles, count]))
     rows: list[Row] = []
@@ -202,7 +208,7 @@ def _launch(
     out: torch.Tensor | None = None,
 ) -> Written:
     device = images[0].device
-    rows, written = _rows((work, images, numbers, target, out), device, True)
+    rows, written = _rows((work, images, numbers, target, out, None), device, True)
     for row in rows:
         launch_row(row, device)
     return written
@@ -238,10 +244,7 @@ def launch_all(requests: Sequence[Request]) -> list[Written]:
     device = _checked(requests[0][1][0].device)
     found = [for_like_parts(lambda part: _rows(part, device, False), request) for request in requests]
     launch_rows([rows for parts in found for rows, _ in parts], device)
-    return [
-        ([request[4].batch], None) if pictures_in(request) > 1 else parts[0][1]
-        for request, parts in zip(requests, found, strict=True)
-    ]
+    return [parts[0][1] for parts in found]
 
 
 def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]) -> torch.Tensor:
@@ -249,13 +252,12 @@ def spread(gradient: torch.Tensor, down: Axis, across: Axis, size: Sequence[int]
     return _spread(gradient, down, across, size)
 
 
-def remap_codes(requests: Sequence[tuple[torch.Tensor, str, float]]) -> list[torch.Tensor]:
-    """A policy's operations on contiguous uint8 pictures, each with its name and magnitude, in one launch."""
-    device = _checked(requests[0][0].device)
-    results = [torch.empty_like(codes) for codes, _, _ in requests]
-    rows = [
-        levels_row(readable(codes, device), result, *rest)
-        for (codes, *rest), result in zip(requests, results, strict=True)
-    ]
-    launch_rows([[row] for row in rows], device) if len(rows) > 1 else launch_row(rows[0], device)
-    return results
+def remap_codes(codes: Any, name: Any, magnitude: Any) -> Any:
+    """A policy's operation on a uint8 picture, or on those of a group, in one launch."""
+    device, count = _checked(codes.device), codes.count if type(codes) is BatchPlaces else None
+    result = empty_for(count, codes.shape, torch.uint8, device)
+    if count:
+        launch_rows([[levels_row(codes, result, name, magnitude)]], device)
+    else:
+        launch_row(levels_row(readable(codes.contiguous(), device), result, name, magnitude), device)
+    return result

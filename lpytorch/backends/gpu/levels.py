@@ -4,11 +4,11 @@ Each is a table of 256 codes. A program makes the table of one plane, from its h
 """
 
 import functools
+import math
 from typing import Any
 
-import torch
-
 from lpytorch.backends.gpu.emit import Kernel, Printer
+from lpytorch.plan.columns import each_of
 
 _BLOCK = 1024
 _KINDS = {"Posterize": 0, "Solarize": 0, "Invert": 0, "AutoContrast": 1, "Equalize": 2}
@@ -50,8 +50,14 @@ def _kernel() -> Kernel:
     return out.finish(4)
 
 
-def levels_row(codes: torch.Tensor, result: torch.Tensor, name: Any, magnitude: Any) -> tuple[Kernel, int, list[Any]]:
-    count = codes.shape[-2] * codes.shape[-1]
-    kept_bits = 256 - (256 >> min(int(magnitude), 8)) if name == "Posterize" else 255
-    threshold = {"Solarize": 255.0 * magnitude, "Invert": 0.0}.get(name, 256.0)
-    return _kernel(), codes.numel() // count, [codes, result, count, _KINDS[name], kept_bits, threshold]
+def _kept_bits(name: str, magnitude: float) -> int:
+    return 256 - (256 >> min(int(magnitude), 8)) if name == "Posterize" else 255
+
+
+def _threshold(name: str, magnitude: float) -> float:
+    return {"Solarize": 255.0 * magnitude, "Invert": 0.0}.get(name, 256.0)
+
+
+def levels_row(codes: Any, result: Any, name: Any, magnitude: Any) -> tuple[Kernel, int, list[Any]]:
+    settings = each_of(_KINDS.__getitem__, name), *[each_of(find, name, magnitude) for find in (_kept_bits, _threshold)]
+    return _kernel(), math.prod(codes.shape[:-2]), [codes, result, math.prod(codes.shape[-2:]), *settings]

@@ -25,7 +25,8 @@ from lpytorch.image.opening import open_colors, run_step
 from lpytorch.image.picture import Picture
 from lpytorch.image.plausible import Expectation, check_function_input
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum, minimum, power, ratio
-from lpytorch.plan.light import in_linear_light, plan_in_light, space_now, to_linear
+from lpytorch.plan.light import in_linear_light, to_linear
+from lpytorch.plan.ops import COSTLY, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import SpaceLike
@@ -168,15 +169,16 @@ def _plan_balance(
 ) -> None:
     """Without a `name`, the method is a model. That comes among the numbers, so that no plan keeps it."""
     method, masks = (name, rest) if name else (rest[0], rest[1:])
-    now, (features, count) = space_now(planner, space), _FROM_SUMS.get(name, (None, 3))
+    now, (features, count) = planner.space_now(space), _FROM_SUMS.get(name, (None, 3))
     if features is None or masks:
         pixels, options = planner.current(_WHOLE_PICTURE), (now, is_clip, peak, planner.finite)
         light = planner.call(_estimated, count, pixels, method, options, *masks, shown=True)
     else:
-        sums = planner.sums(weighted_sum_formula(features, Weighing(now, not planner.finite, math.inf)), _WHOLE_PICTURE)
+        formula = weighted_sum_formula(features, Weighing(now, not planner.finite, math.inf))
+        sums = planner.sums(formula, max(count, 4), _WHOLE_PICTURE)  # The last is the weight.
         light = planner.call(split_sums, count, sums, is_clip, count)
     correct = _corrector(_SHIFTS.get(name, _scale_channels), working_space(space), peak)
-    plan_in_light(planner, space, correct, strength, *light)
+    planner.in_light(space, correct, strength, *light)
 
 
 def add_balance(
@@ -187,12 +189,13 @@ def add_balance(
     strength = per_image(strength, "strength", picture, low=0)
     if illuminant is None:
         name, models = (method, []) if isinstance(method, str) else ("", [method])
-        picture.add(_plan_balance, (name, space, peak, picture.is_clip), (strength, *models, *masks))
+        picture.add(_plan_balance, (name, space, peak, picture.is_clip), (strength, *models, *masks), COSTLY)
         return
     if masks:
         raise ValueError("Expected a mask to estimate the light from, or a known illuminant; got both. Drop one.")
     light = [per_image(channel, "illuminant", picture) for channel in known_light(illuminant)]
-    picture.add(plan_in_light, (space, _corrector(_scale_channels, working_space(space), peak)), (strength, *light))
+    formula = _corrector(_scale_channels, working_space(space), peak)
+    picture.add(Planner.in_light, (space, formula), (strength, *light), SKIPPABLE)
 
 
 @takes_samples()

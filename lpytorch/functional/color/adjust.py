@@ -9,22 +9,14 @@ from torchvision.transforms.v2 import functional as tv_functional
 from lpytorch._memo import memoize
 from lpytorch._names import choose
 from lpytorch.compiler.program import Formula
-from lpytorch.functional._choices import select
 from lpytorch.functional.dispatch import takes_samples
 from lpytorch.functional.measure.statistics import Weighing, split_sums, weighted_sum_formula
 from lpytorch.image.checks import check_peak, per_image
 from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, Value, clamp, cos, in_range, maximum, power, ratio, sin, through_curve
-from lpytorch.plan.light import (
-    from_linear,
-    in_linear_light,
-    into_light,
-    plan_in_light,
-    space_now,
-    split_alpha,
-    to_linear,
-)
+from lpytorch.plan.light import from_linear, in_linear_light, split_alpha, to_linear
+from lpytorch.plan.ops import COSTLY, FIXED, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import SpaceLike
@@ -77,13 +69,12 @@ def _plan_adjustments(
     planner: Planner, space: ColorSpace, peak: float, names: tuple[str, ...], is_clip: bool, *settings: Slot
 ) -> None:
     if "contrast" in names:
-        weighing, pending = Weighing(space_now(planner, space), not planner.finite, math.inf), planner.pending_encode
-        is_integer_light = pending is not None and pending.bounded and not planner.dtype.is_floating_point
-        formula = weighted_sum_formula(_luma_in_range if is_integer_light else _luma, weighing)
-        sums = planner.sums(formula, "contrast needs the mean of the whole picture")
+        weighing = Weighing(planner.space_now(space), not planner.finite, math.inf)
+        formula = weighted_sum_formula(_luma_in_range if planner.is_integer_light else _luma, weighing)
+        sums = planner.sums(formula, 2, "contrast needs the mean of the whole picture")
         # A clip has one mean, or a still background would flicker.
         names, settings = (*names, "luma", "weight"), (*settings, *planner.call(split_sums, 2, sums, is_clip, 2))
-    plan_in_light(planner, space, _adjuster(working_space(space), names, peak), *settings)
+    planner.in_light(space, _adjuster(working_space(space), names, peak), *settings)
 
 
 def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: dict[str, Any]) -> None:
@@ -101,7 +92,7 @@ def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: d
     if "brightness" in given:
         given["gain"] = given.pop("brightness") ** _DISPLAY_GAMMA
     options = space, check_peak(peak, space), tuple(given), picture.is_clip
-    picture.add(_plan_adjustments, options, tuple(given.values()))
+    picture.add(_plan_adjustments, options, tuple(given.values()), COSTLY if "contrast" in given else SKIPPABLE)
 
 
 @takes_samples(tv_functional.adjust_brightness, on_codes=True)
@@ -185,7 +176,8 @@ def add_temperature(picture: Picture, kelvin: Value, tint: Value, locus: str, sp
         per_image(kelvin, "kelvin", picture, *LOCUS_RANGES[locus]),
         per_image(tint, "tint (Duv)", picture, -0.1, 0.1),
     )
-    picture.add(plan_in_light, (space, _relighter(working_space(space), locus, check_peak(peak, space))), settings)
+    formula = _relighter(working_space(space), locus, check_peak(peak, space))
+    picture.add(Planner.in_light, (space, formula), settings, SKIPPABLE)
 
 
 @takes_samples()
@@ -216,7 +208,7 @@ def _clipper(linear: LinearRGBSpace, peak: float) -> Formula:
 
 def add_gamut_clip(picture: Picture, space: SpaceLike, peak: float) -> None:
     space = picture.color_space(space)
-    picture.add(plan_in_light, (space, _clipper(working_space(space), check_peak(peak, space))))
+    picture.add(Planner.in_light, (space, _clipper(working_space(space), check_peak(peak, space))), (), SKIPPABLE)
 
 
 @takes_samples()
@@ -241,30 +233,17 @@ def _grayer(space: ColorSpace, channels: int) -> Formula:
 
 
 def _plan_grayscale(planner: Planner, space: ColorSpace, colors: int, channels: int) -> None:
-    into_light(planner, space)
-    planner.apply(_grayer(working_space(space), colors), channels=channels)
+    planner.apply(_grayer(working_space(space), colors), takes=space, channels=channels, bounded=True, finite=True)
 
 
 def add_grayscale(picture: Picture, channels: int, space: SpaceLike) -> None:
     space = picture.color_space(space)
     if channels != 3 and not (channels == 1 and isinstance(space, RGBSpace)):
         raise ValueError(f"Expected num_output_channels=3, or 1 in an RGB space; got {channels} in {space.name!r}.")
-    picture.channels = channels + (picture.channels + 1) % 2
-    picture.add(_plan_grayscale, (space, channels, picture.channels))
-
-
-@memoize
-def _grayer_of_some(space: ColorSpace) -> Formula:
-    return lambda pixel, chosen: select(_grayer(space, 3)(pixel), pixel, chosen)
-
-
-def _plan_grayscale_for_some(planner: Planner, space: ColorSpace, chosen: Slot) -> None:
-    """It leaves the others' bits as they are, so it does not decode them."""
-    planner.apply(_grayer_of_some(space_now(planner, space)), [chosen])
-
-
-def add_grayscale_for_some(picture: Picture, chosen: Value, space: SpaceLike) -> None:
-    picture.add(_plan_grayscale_for_some, (picture.color_space(space),), (chosen,))
+    given, picture.channels = picture.channels, channels + (picture.channels + 1) % 2
+    picture.add(
+        _plan_grayscale, (space, channels, picture.channels), (), SKIPPABLE if picture.channels == given else FIXED
+    )
 
 
 @takes_samples(tv_functional.rgb_to_grayscale, on_codes=True)

@@ -13,7 +13,8 @@ from lpytorch.image.checks import check_dtype
 from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, epsilon, maximum, minimum, where, with_gradient
-from lpytorch.plan.light import space_now, split_alpha
+from lpytorch.plan.light import split_alpha
+from lpytorch.plan.ops import FIXED, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import RGBSpace, working_space
@@ -68,14 +69,14 @@ def _formula(source: ColorSpace, target: ColorSpace, unit: str, stored: torch.dt
 def _plan_conversion(
     planner: Planner, source: ColorSpace, target: ColorSpace, unit: str, dtype: torch.dtype, channels: int
 ) -> None:
-    if isinstance(source, RGBSpace):
-        source, planner.pending_encode = space_now(planner, source), None
-    planner.clip()
-    planner.encode()
-    stored = planner.dtype if source is XYZ else torch.float32
-    planner.apply(_formula(source, target, unit, stored, dtype), channels=channels)
-    planner.dtype = dtype
-    planner.may_overshoot()
+    source = planner.skip_encoding(source) if isinstance(source, RGBSpace) else source
+    formula = _formula(source, target, unit, planner.dtype if source is XYZ else torch.float32, dtype)
+    planner.apply(formula, channels=channels, dtype=dtype, finite=True)
+
+
+def channels_in(target: SpaceLike, channels: int) -> int:
+    """Gray stays one channel only in an RGB space."""
+    return channels + 2 * (channels < 3 and not isinstance(color_space(target), RGBSpace))
 
 
 def add_conversion(
@@ -86,8 +87,9 @@ def add_conversion(
     if dtype is None:
         dtype = picture.dtype if stays_pil or picture.dtype.is_floating_point else torch.float32
     check_dtype(dtype, target)
-    channels = picture.channels + 2 * (picture.channels < 3 and not isinstance(target, RGBSpace))
-    picture.add(_plan_conversion, (source, target, choose(unit, HUE_UNITS, "hue unit"), dtype, channels))
+    channels = channels_in(target, picture.channels)
+    skips = SKIPPABLE if channels == picture.channels and dtype == picture.dtype else FIXED
+    picture.add(_plan_conversion, (source, target, choose(unit, HUE_UNITS, "hue unit"), dtype, channels), (), skips)
     picture.channels, picture.dtype, picture.is_rgb = channels, dtype, True
     if picture.is_pil and not stays_pil:
         picture.kind = tv_tensors.Image

@@ -9,6 +9,7 @@ from lpytorch.compiler.program import Formula
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, clamp, floor
+from lpytorch.plan.ops import SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 
@@ -21,8 +22,7 @@ def _normalized(pixel: Color, *settings: Channel) -> Color:
 
 
 def _plan_scaling(planner: Planner, formula: Formula, *numbers: Slot) -> None:
-    planner.encode()
-    planner.apply(formula, numbers)
+    planner.apply(formula, numbers, finite=True)
 
 
 def add_normalize(picture: Picture, mean: Sequence[float], std: Sequence[float]) -> None:
@@ -30,7 +30,7 @@ def add_normalize(picture: Picture, mean: Sequence[float], std: Sequence[float])
     numbers = [*map(float, mean)]
     for value in std:
         numbers.append(1 / float(value))
-    picture.add(_plan_scaling, (_normalized,), (*numbers,))
+    picture.add(_plan_scaling, (_normalized,), (*numbers,), SKIPPABLE)
     picture.in_range = False
 
 
@@ -47,7 +47,7 @@ def add_denormalize(picture: Picture, mean: Sequence[float], std: Sequence[float
             f"got {len(mean)} and {len(std)}."
         )
     settings = [float(values[c % len(values)]) for c in range(picture.channels) for values in (std, mean)]
-    picture.add(_plan_scaling, (_denormalized,), tuple(settings))
+    picture.add(_plan_scaling, (_denormalized,), tuple(settings), SKIPPABLE)
     picture.in_range = False
 
 
@@ -62,8 +62,7 @@ def _plan_dtype(planner: Planner, dtype: torch.dtype, was_narrowed: bool) -> Non
         planner.stored("the recipe asks for the values to be rounded to half precision")
     planner.set_dtype(dtype)
     if dtype in TOP_CODES:
-        planner.encode()
-        planner.apply(_binned(TOP_CODES[dtype]))
+        planner.apply(_binned(TOP_CODES[dtype]), bounded=True)
 
 
 def add_dtype(picture: Picture, dtype: torch.dtype, scale: bool) -> None:

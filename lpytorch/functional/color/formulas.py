@@ -1,4 +1,4 @@
-"""The op of a user's own formula."""
+"""The op of a colour step that is declared by its formula."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,8 @@ from lpytorch.compiler.user_formulas import as_formula
 from lpytorch.image.checks import per_image
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, where
-from lpytorch.plan.light import from_linear, into_light, split_alpha
+from lpytorch.plan.light import from_linear, split_alpha
+from lpytorch.plan.ops import SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
@@ -38,23 +39,18 @@ def _on_stored(formula: Formula, space: ColorSpace, works_in: ColorSpace, is_int
 
 
 def _plan_formula(planner: Planner, formula: Formula, space: ColorSpace, works_in: ColorSpace, *settings: Slot) -> None:
-    if space is DATA or space in lineage(works_in):  # Such as HSV, which is made from the encoded values.
-        planner.clip()
-        planner.encode()
-    else:
-        into_light(planner, space)
-        space = working_space(space)
-    is_integer = not planner.dtype.is_floating_point
-    planner.apply(_on_stored(formula, space, works_in, is_integer), settings)
-    planner.finite = is_integer
-    planner.may_overshoot()
+    on_codes = space is DATA or space in lineage(works_in)  # Such as HSV, which is made from the encoded values.
+    given = space if on_codes else working_space(space)
+    formula = _on_stored(formula, given, works_in, not planner.dtype.is_floating_point)
+    planner.apply(formula, settings, takes=None if on_codes else space)
 
 
 def add_formula(
     picture: Picture, function: Callable[..., Any], settings: dict[str, Any], space: SpaceLike, works_in: SpaceLike
 ) -> None:
+    """``function(pixel, **settings)`` takes and gives a colour in the space `works_in`."""
     space = picture.space_or_data(space) if space_or_data(space) is DATA else picture.color_space(space)
     formula = as_formula(function, picture.channels if space is DATA else 3, list(settings))
     values = tuple([per_image(value, name, picture) for name, value in settings.items()])
-    picture.add(_plan_formula, (formula, space, DATA if space is DATA else color_space(works_in)), values)
+    picture.add(_plan_formula, (formula, space, DATA if space is DATA else color_space(works_in)), values, SKIPPABLE)
     picture.in_range = not picture.dtype.is_floating_point

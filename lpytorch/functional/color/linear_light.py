@@ -7,7 +7,7 @@ from torchvision import tv_tensors
 
 from lpytorch.compiler.storage import working_dtype
 from lpytorch.image.picture import Picture
-from lpytorch.plan.light import defer_encode, has_weights, into_light
+from lpytorch.plan.light import has_weights
 from lpytorch.plan.planner import Planner
 from lpytorch.spaces.catalog import DATA, SpaceLike
 from lpytorch.spaces.rgb import working_space
@@ -23,32 +23,18 @@ class Encoding(NamedTuple):
     is_rgb: bool
 
 
-def _plan_decode(planner: Planner, space: ColorSpace, weighted: bool) -> None:
-    into_light(planner, space, weighted)
-    planner.pending_encode = None
-    planner.set_dtype(working_dtype(planner.dtype))
-
-
 def add_decode(picture: Picture, space: SpaceLike, alpha: str) -> Encoding:
     space = picture.space_or_data(space)
     encoding = Encoding(space, picture.dtype, picture.kind if picture.is_pil else None, picture.is_rgb)
-    picture.add(_plan_decode, (space, has_weights(picture.channels, space, alpha)))
+    picture.add(Planner.treat_as_data, (space, has_weights(picture.channels, space, alpha)))
     picture.dtype, picture.kind = working_dtype(picture.dtype), tv_tensors.Image if picture.is_pil else picture.kind
     return encoding
-
-
-def _plan_encode(planner: Planner, space: ColorSpace, weighted: bool, dtype: torch.dtype) -> None:
-    planner.clip()
-    planner.encode()
-    defer_encode(planner, space, weighted)
-    planner.set_dtype(dtype)
-    planner.may_overshoot()
 
 
 def add_encode(picture: Picture, encoding: Encoding, alpha: str) -> None:
     space, dtype, pil_kind, is_rgb = encoding
     picture.space_or_data("data" if space is DATA else working_space(space))
-    picture.add(_plan_encode, (space, has_weights(picture.channels, space, alpha), dtype))
+    picture.add(Planner.treat_as_light, (space, has_weights(picture.channels, space, alpha), dtype))
     picture.dtype = dtype
     if pil_kind is not None:
         picture.kind, picture.is_rgb = pil_kind, is_rgb

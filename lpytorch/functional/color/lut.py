@@ -15,6 +15,7 @@ from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, clamp, floor, minimum, where
 from lpytorch.plan.light import split_alpha
+from lpytorch.plan.ops import FIXED, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.sources.cube import LARGEST_CUBE, UNIT, Domain
@@ -81,12 +82,7 @@ def _through_curves(pixel: Color, table: Fetch, size: Channel, *domain: Channel)
 
 
 def _plan_table(planner: Planner, formula: Formula, channels: int, is_last: bool, table: Slot, *numbers: Slot) -> None:
-    planner.clip()
-    planner.encode()
-    planner.apply(formula, numbers, channels=channels, images=[table], fetched=True)
-    planner.finite = planner.finite and not planner.dtype.is_floating_point
-    if is_last:
-        planner.may_overshoot()
+    planner.apply(formula, numbers, channels=channels, images=[table], fetched=True, bounded=not is_last)
 
 
 def _add_table(picture: Picture, formula: Formula, planes: torch.Tensor, domain: Domain, is_last: bool) -> None:
@@ -99,8 +95,11 @@ def _add_table(picture: Picture, formula: Formula, planes: torch.Tensor, domain:
     if leading:
         planes = planes.reshape(*own, *[1] * (len(leading) - len(own)), *planes.shape[-3:]).expand(*leading, -1, -1, -1)
     scales = [1 / (high - low) for low, high in zip(*domain, strict=True)]
+    skips = FIXED if picture.channels < 3 else SKIPPABLE
     picture.channels += 2 * (picture.channels < 3)
-    picture.add(_plan_table, (formula, picture.channels, is_last), (planes, planes.shape[-1], *domain[0], *scales))
+    picture.add(
+        _plan_table, (formula, picture.channels, is_last), (planes, planes.shape[-1], *domain[0], *scales), skips
+    )
     picture.in_range = not picture.dtype.is_floating_point
 
 

@@ -67,7 +67,7 @@ def _branch(pixels: torch.Tensor, ops: Sequence[Op]) -> list[torch.Tensor]:
 def _plan_mixture(planner: Planner, space: ColorSpace, weighted: bool, *numbers: Slot) -> None:
     count, start = len(numbers) // 2, planner.stored("each branch of the mixture starts from this picture")
     others = [planner.call(_branch, 1, start, ops, shown=True)[0] for ops in numbers[:count]]
-    planner.apply(_summed(space, weighted, count + 1), numbers[count:], images=others)
+    planner.apply(_summed(space, weighted, count + 1), numbers[count:], images=others, bounded=True, finite=True)
 
 
 def add_mixture(

@@ -1,7 +1,7 @@
 """Blurring and sharpening in linear light."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,38 +15,27 @@ from lpytorch.image.checks import check_peak, numbers_in, per_image
 from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Picture, check_size
 from lpytorch.pixel import Channel, Color, Value, clamp, where
-from lpytorch.plan.light import (
-    begin_blend,
-    defer_encode,
-    encoder,
-    end_blend,
-    has_weights,
-    prepare_blend,
-    rings,
-    without_rings,
-)
+from lpytorch.plan.builder import Output
+from lpytorch.plan.columns import Column, smallest
+from lpytorch.plan.light import Blend, encoder, has_weights, rings, without_rings
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
-from lpytorch.plan.taps import blur, blur_radius
+from lpytorch.plan.taps import Axis, blur, blur_radius
+from lpytorch.plan.windows import Span
 from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike
 from lpytorch.spaces.rgb import working_space
 from lpytorch.spaces.space import ColorSpace
 
 
-def _filter_by_gaussian(planner: Planner, radii: Sequence[Any], sigmas: Sequence[Any]) -> None:
-    """Of the values as they stand. The pairs are (down, across)."""
-    dtype = planner.stored_dtype
-    planner.filter(
-        lambda span, dim: blur(radii[dim], sigmas[dim], span.low, span.size, dtype), planner.height, planner.width
-    )
+def _gaussian(planner: Planner, radii: Sequence[Any], sigmas: Sequence[Any]) -> Callable[[Span, int], Axis]:
+    """The pairs are (down, across)."""
+    return lambda span, dim: blur(radii[dim], sigmas[dim], span.low, span.size, planner.stored_dtype)
 
 
 def _plan_blur(planner: Planner, space: ColorSpace, weighted: bool, *numbers: Slot) -> None:
-    planner.make_room(for_filter=True)
-    begin_blend(planner, prepare_blend(planner, space, weighted, False))
-    _filter_by_gaussian(planner, numbers[:2], numbers[2:])
-    end_blend(planner, space, weighted, False, False)
+    output = Output(planner.height, planner.width)
+    planner.filter(_gaussian(planner, numbers[:2], numbers[2:]), output, Blend(space, weighted))
 
 
 def gaussian_of_values(planes: torch.Tensor, width: int, sigma: float) -> torch.Tensor:
@@ -70,7 +59,7 @@ def add_blur(picture: Picture, kernel_size: Any, sigma: Any, space: SpaceLike, a
         raise ValueError(f"Expected one sigma or an (x, y) pair, got {len(sigmas)}. For one an image, pass a tensor.")
     sigmas = [per_image(value, "sigma", picture) for value in (sigmas[-1], sigmas[0])]
     for value in sigmas:
-        if isinstance(value, float) and value <= 0:
+        if isinstance(value, (float, Column)) and smallest(value) <= 0:
             raise ValueError(f"Expected a positive sigma, got {value}.")
     if picture.height and picture.width:
         check_size(picture.height, picture.width)
@@ -119,19 +108,15 @@ def _sharpener(decode: Formula, space: ColorSpace, weighted: bool, peak: float) 
 
 
 def _plan_sharpness(planner: Planner, space: ColorSpace, weighted: bool, peak: float, factor: Slot) -> None:
-    decode = prepare_blend(planner, space, weighted, rings(space))
-    own = planner.current("sharpening reads each pixel beside the mean of its neighbours")
-    begin_blend(planner, decode)
-    _filter_by_gaussian(planner, (1, 1), (math.inf, math.inf))
-    settings = [factor, planner.width, planner.height]
-    planner.apply(_sharpener(decode, space, weighted, peak), settings, images=[own], grid=True)
-    defer_encode(planner, space, False)
+    box, blend = _gaussian(planner, (1, 1), (math.inf, math.inf)), Blend(space, weighted, True)
+    settings = factor, planner.width, planner.height
+    planner.filter_beside(box, blend, lambda decode: _sharpener(decode, space, weighted, peak), *settings)
 
 
 def add_sharpness(picture: Picture, factor: Value, space: SpaceLike, alpha: str, peak: float) -> None:
     space, factor = picture.space_or_data(space), per_image(factor, "sharpness_factor", picture, low=0)
     weighted, peak = has_weights(picture.channels, space, alpha), check_peak(peak, space)
-    if picture.height <= 2 or picture.width <= 2 or (isinstance(factor, float) and factor == 1):
+    if picture.height <= 2 or picture.width <= 2 or (isinstance(factor, (float, Column)) and factor == 1):
         return
     picture.add(_plan_sharpness, (space, weighted, peak), (factor,))
 

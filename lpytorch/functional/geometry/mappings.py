@@ -10,6 +10,7 @@ from lpytorch.compiler.storage import working_dtype
 from lpytorch.functional.geometry.nearest import Pick, affine_pick, elastic_pick, perspective_pick
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, Traced, Value, cos, ratio, sin
+from lpytorch.plan.columns import Column, each_of
 from lpytorch.spaces.steps import cofactors
 
 
@@ -35,7 +36,7 @@ def _cos_sin(degrees: Value) -> tuple[Value, Value]:
     radians = degrees * (math.pi / 180)
     if isinstance(radians, (torch.Tensor, Traced)):
         return cos(radians), sin(radians)
-    return math.cos(radians), math.sin(radians)
+    return each_of(math.cos, radians), each_of(math.sin, radians)
 
 
 def _linear(x: Channel, y: Channel, *rows: Channel) -> Color:
@@ -80,7 +81,7 @@ def _from_unit_square(corners: Sequence[Sequence[Any]]) -> list[list[Any]]:
     area = (x1 - x2) * (y3 - y2) - (x3 - x2) * (y1 - y2)
     if not isinstance(area, (torch.Tensor, Traced)) and area == 0:
         raise ValueError(f"Expected four corners of which no three lie on a line, got {corners}.")
-    inverse = 1 / area if isinstance(area, (int, float)) else ratio(1.0, area)
+    inverse = 1 / area if isinstance(area, (int, float, Column)) else ratio(1.0, area)
     g, h = (sum_x * (y3 - y2) - sum_y * (x3 - x2)) * inverse, (sum_y * (x1 - x2) - sum_x * (y1 - y2)) * inverse
     return [[x1 - x0 + g * x1, x3 - x0 + h * x3, x0], [y1 - y0 + g * y1, y3 - y0 + h * y3, y0], [g, h, 1.0]]
 
@@ -89,7 +90,7 @@ def homography(startpoints: Sequence[Sequence[Value]], endpoints: Sequence[Seque
     """Nine coefficients, row by row, that take the end points to the start points."""
     start, end = _from_unit_square(startpoints), cofactors(_from_unit_square(endpoints))
     matrix = [row[0] * column[0] + row[1] * column[1] + row[2] * column[2] for row in start for column in end]
-    if all([isinstance(value, float) for value in matrix]) and abs(matrix[8]) > 1e-9 * abs(matrix[0]):  # noqa: C419
+    if all([isinstance(value, (float, Column)) for value in matrix]) and abs(matrix[8]) > 1e-9 * abs(matrix[0]):  # noqa: C419
         return [value / matrix[8] for value in matrix]  # As torchvision scales them, so that they round alike.
     return matrix
 

@@ -1,35 +1,72 @@
 """Ops that move or replace stored values: crops, flips, pads, erasing and shuffling channels."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from lpytorch.compiler.program import Fetch
-from lpytorch.image.picture import Fill, Picture, check_size
+from lpytorch.image.picture import Fill, Move, Picture, check_size
 from lpytorch.pixel import Channel, Color, Traced, where
+from lpytorch.plan.builder import Output
+from lpytorch.plan.columns import for_any
+from lpytorch.plan.ops import COSTLY, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.samplers import padded
 from lpytorch.plan.slots import Slot
 
 
+@dataclass(frozen=True)
+class Flip(Move):
+    dim: int
+    sign: Any  # -1, or 1 for a picture of a group that stays as it is.
+
+    def points(self, points: Any) -> Any:
+        return points.flipped(-1 - self.dim) if self.sign < 0 else points.values
+
+    def matrix(self, names_pixels: bool) -> np.ndarray:
+        matrix, axis = np.eye(3), -1 - self.dim
+        matrix[axis, axis], matrix[axis, 2] = -1, self.size[self.dim] - names_pixels
+        return matrix
+
+    def inverse(self, picture: Picture, sampling: Any) -> None:
+        add_flip(picture, self.dim)
+
+
+@dataclass(frozen=True)
+class Shift(Move):
+    """A crop, or a pad, whose (top, left) `corner` lies outside the picture."""
+
+    corner: tuple[Any, Any]
+    origin: tuple[Any, Any]  # The same for points. Where a centre crop pads, torchvision rounds it otherwise.
+    moves_points: bool = True
+
+    def points(self, points: Any) -> Any:
+        return points.shifted(self.origin, self.size)
+
+    def matrix(self, names_pixels: bool) -> np.ndarray:
+        return np.array([[1.0, 0, -self.origin[1]], [0, 1, -self.origin[0]], [0, 0, 1]])
+
+    def inverse(self, picture: Picture, sampling: Any) -> None:
+        (top, left), (height, width) = self.corner, self.before
+        margins = left, top, width - picture.width - left, height - picture.height - top
+        if max(margins) > 0:
+            add_pad(picture, margins, sampling.fill)
+        else:
+            add_crop(picture, -top, -left, height, width)
+
+
 def add_flip(picture: Picture, dim: int, signs: Any = None) -> None:
     """Along dimension -2 or -1. With `signs`, only the pictures whose sign is -1 are flipped."""
-    picture.note_move("flip", (dim,), picture.height, picture.width)
+    picture.note_move(Flip, (picture.height, picture.width), dim, -1 if signs is None else signs)
     picture.add(Planner.flip, (dim,), () if signs is None else (signs,))
 
 
 def _plan_pad(planner: Planner, mode: str, is_wide: bool, *numbers: Slot) -> None:
     left, top, height, width, *fill = numbers
-    planner.clip()
-    if is_wide and planner.computes:
-        planner.encode()
-        planner.end_pass("the steps so far would also be computed for a wide margin")
-    planner.make_room()
-    if fill:
-        planner.encode()
-    planner.sample(padded(mode), [left, top], height, width, fill=fill)
-    planner.finite = planner.finite and not (fill and planner.dtype.is_floating_point)  # A float fill may be NaN.
+    planner.copy_pixels(padded(mode), [left, top], Output(height, width), fill, is_wide)
 
 
 def _add_margins(
@@ -47,32 +84,23 @@ def add_pad(
     """`margins` are left, top, right and bottom. It `is_wide` if they often hold more pixels than the picture."""
     left, top, right, bottom = margins
     height, width = picture.height + top + bottom, picture.width + left + right
-    picture.note_move("pad" if mode == "constant" else "pad from the picture", (-top, -left), height, width)
-    if left or top or right or bottom:
+    picture.note_move(Shift, (height, width), (-top, -left), (-top, -left), mode == "constant")
+    if (left != 0) | (top != 0) | (right != 0) | (bottom != 0):
         _add_margins(picture, left, top, height, width, fill, mode, is_wide)
+    else:
+        picture.add(Planner.keep, ())
 
 
-def add_crop(picture: Picture, top: Any, left: Any, height: int, width: int) -> None:
+def add_crop(picture: Picture, top: Any, left: Any, height: int, width: int, origin: Any = None) -> None:
     """What lies outside the picture counts as 0, as in torchvision. A corner for each picture must lie inside."""
-    picture.note_move("crop", (top, left), height, width)
+    picture.note_move(Shift, (height, width), (top, left), origin or (top, left))
     if type(top) is not int and isinstance(top, (torch.Tensor, Traced)):
         picture.add(Planner.crop, (False,), (top, left, height, width))
     elif top < 0 or left < 0 or top + height > picture.height or left + width > picture.width:
         _add_margins(picture, -left, -top, height, width, 0, "constant")
-    elif (height != picture.height) | (width != picture.width):
+    elif for_any((height != picture.height) | (width != picture.width)):
         picture.add(Planner.crop, (True,), (top, left, height, width))
     picture.height, picture.width = height, width
-
-
-def _for_each_picture(field: torch.Tensor, source: torch.Tensor) -> list[torch.Tensor]:
-    leading = source.shape[:-3]
-    field = field.reshape(*field.shape[:-3], *[1] * (len(leading) + 3 - field.ndim), *field.shape[-3:])
-    return [field.to(source.device).expand(*leading, -1, -1, -1)]
-
-
-def beside_source(planner: Planner, field: Slot) -> Slot:
-    """A [..., C, H, W] tensor whose leading dimensions are a picture's first ones, made ready for a pass to read."""
-    return planner.call(_for_each_picture, 1, field, planner.source)[0]
 
 
 def _erased(pixel: Color, place: Color, box: Sequence[Channel], values: Sequence[Channel]) -> Color:
@@ -90,21 +118,19 @@ def _erase_noisy(pixel: Color, noise: Fetch, place: Color, *box: Channel) -> Col
 
 
 def _plan_erase(planner: Planner, from_patch: bool, *numbers: Slot) -> None:
-    planner.clip()
-    planner.encode()
     if from_patch:
-        planner.apply(_erase_noisy, numbers[:4], images=[beside_source(planner, numbers[4])], grid=True, fetched=True)
+        patch = planner.beside(numbers[4])
+        planner.apply(_erase_noisy, numbers[:4], images=[patch], grid=True, fetched=True, bounded=True)
     else:
-        planner.apply(_erase_flat, numbers, grid=True)
-    planner.finite = planner.finite and not planner.dtype.is_floating_point
+        planner.apply(_erase_flat, numbers, grid=True, bounded=True)
 
 
 def add_erase(picture: Picture, box: Sequence[Any], values: Sequence[float] | torch.Tensor) -> None:
     """Fill (top, left, height, width) with a colour, or from the corner of a [..., C, H, W] patch."""
     if isinstance(values, torch.Tensor):
-        picture.add(_plan_erase, (True,), (*box, values.to(picture.dtype)))
+        picture.add(_plan_erase, (True,), (*box, values.to(picture.dtype)), COSTLY)
     else:
-        picture.add(_plan_erase, (False,), (*box, *picture.fill_values(values, as_stored=True)))
+        picture.add(_plan_erase, (False,), (*box, *picture.fill_values(values, as_stored=True)), SKIPPABLE)
 
 
 def _permuted(pixel: Color, *order: Channel) -> Color:
@@ -114,12 +140,6 @@ def _permuted(pixel: Color, *order: Channel) -> Color:
     return (*picked, *pixel[len(order) :])
 
 
-def _plan_permutation(planner: Planner, *order: Slot) -> None:
-    if planner.pending_encode is not None and not planner.pending_encode.bounded:
-        planner.encode()
-    planner.apply(_permuted, order)
-
-
 def add_permutation(picture: Picture, order: Sequence[int]) -> None:
     """Of the first channels. The order is among the numbers, so that one kernel serves all."""
-    picture.add(_plan_permutation, (), tuple(order))
+    picture.add(Planner.move_channels, (_permuted, None), tuple(order), SKIPPABLE)

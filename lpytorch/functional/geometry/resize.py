@@ -2,8 +2,10 @@
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
@@ -16,11 +18,12 @@ from lpytorch.functional.geometry.moves import add_crop
 from lpytorch.functional.geometry.nearest import pillow_tables, resize_pick, table_pick
 from lpytorch.image.checks import numbers_in, per_image
 from lpytorch.image.opening import run_step
-from lpytorch.image.picture import Picture, check_size
+from lpytorch.image.picture import Move, Picture, check_size
 from lpytorch.passes.lazy import later
 from lpytorch.pixel import Channel, Color, Traced, clamp, rounded
+from lpytorch.plan.builder import Output
 from lpytorch.plan.columns import Column
-from lpytorch.plan.light import begin_blend, end_blend, has_weights, prepare_blend, rings
+from lpytorch.plan.light import Blend, has_weights
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.samplers import picked
 from lpytorch.plan.slots import Slot
@@ -69,24 +72,35 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
 def _plan_filter(
     planner: Planner, mode: str, antialias: bool, space: ColorSpace, weighted: bool, *numbers: Slot
 ) -> None:
-    size, taps, box, overshoots = numbers[:2], numbers[2:4], numbers[4:], mode in ("bicubic", "lanczos")
+    size, taps, box = numbers[:2], numbers[2:4], numbers[4:]
 
     def axis(span: Span, dim: int) -> Axis:
         return resampling(mode, antialias, taps[dim], size[dim], span.low, span.size)
 
-    planner.make_room(for_filter=True, for_flips=mode != "box")  # Its two edges differ.
-    begin_blend(planner, prepare_blend(planner, space, weighted, overshoots and rings(space)))
-    planner.filter(axis, size[0], size[1], box)
-    end_blend(planner, space, weighted, overshoots and rings(space), overshoots)
+    blend = Blend(space, weighted, mode in ("bicubic", "lanczos"))
+    planner.filter(axis, Output(size[0], size[1], box), blend, is_even=mode != "box")  # A box's two edges differ.
 
 
 def _plan_nearest(planner: Planner, exact: bool, height: Slot, width: Slot, *box: Slot) -> None:
-    planner.sample(picked(resize_pick(exact), True, 0, unchanged), [width, height], height, width, box)
+    planner.copy_pixels(picked(resize_pick(exact), True, 0, unchanged), [width, height], Output(height, width, box))
 
 
 def _plan_nearest_as_pillow(planner: Planner, height: Slot, width: Slot, *lines: Slot) -> None:
-    tables = pillow_tables(planner, height, width, lines)
-    planner.sample(picked(table_pick, True, 0, unchanged), [], height, width, fields=tables)
+    output = Output(height, width, fields=pillow_tables(planner, height, width, lines))
+    planner.copy_pixels(picked(table_pick, True, 0, unchanged), [], output)
+
+
+@dataclass(frozen=True)
+class Scaling(Move):
+    def points(self, points: Any) -> Any:
+        return points.resized(self.size)
+
+    def matrix(self, names_pixels: bool) -> np.ndarray:
+        return np.diag([self.size[1] / self.before[1], self.size[0] / self.before[0], 1])
+
+    def inverse(self, picture: Picture, sampling: Any) -> None:
+        mode = "nearest-exact" if sampling.interpolation == "nearest" else sampling.interpolation
+        add_resize(picture, self.before, None, mode, True, sampling.space, sampling.alpha)
 
 
 def _add_resampling(
@@ -108,7 +122,7 @@ def _add_resampling(
     if not box and (height == rows) & (width == columns):
         return
     check_size(height, width)
-    picture.note_move("resize", (), height, width)
+    picture.note_move(Scaling, (height, width))
     if picks and picture.picks_as_pillow and not box:
         picture.add(_plan_nearest_as_pillow, (), (height, width, 0.0, columns / width, 0.0, rows / height))
     elif picks or picture.is_mask:  # Beside a blended picture, a mask is resized as torchvision resizes it.

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import torch
 
 from lpytorch.backends.torch_state import why_unreadable
-from lpytorch.compiler.program import unchanged
+from lpytorch.compiler.program import Formula
 from lpytorch.functional.geometry import nearest
 from lpytorch.functional.geometry.interpolation import WARP_MODES, Interpolation, mode_name
 from lpytorch.functional.geometry.mappings import Mapping
-from lpytorch.functional.geometry.moves import beside_source
 from lpytorch.image.picture import Fill, Picture, check_size
 from lpytorch.passes.batches import tensors_in
 from lpytorch.pixel import Color
-from lpytorch.plan.light import begin_blend, decoder, end_blend, has_weights, prepare_blend, rings, with_codes
+from lpytorch.plan.builder import Output
+from lpytorch.plan.light import Blend, has_weights
 from lpytorch.plan.planner import Planner
-from lpytorch.plan.samplers import picked, warped
+from lpytorch.plan.samplers import Sampler, picked, warped
 from lpytorch.plan.slots import Slot
 from lpytorch.plan.taps import FILTER_SHAPES
 from lpytorch.spaces.catalog import DATA, SpaceLike
@@ -58,21 +58,12 @@ class _Layout(NamedTuple):
 
 def _plan_picking(planner: Planner, pick: nearest.Pick, layout: _Layout, *numbers: Slot) -> None:
     height, width, fields, fill, settings = layout.split(numbers)
-    planner.clip()
-    decode, pending = unchanged, planner.pending_encode
-    if pending is not None and pending.bounded:  # Picking commutes with the curve, so only the fill is decoded.
-        decode, fill = decoder(pending.space, False), list(fill) * (planner.channels // len(fill))
-    else:
-        planner.encode()
     if pick is nearest.table_pick:
         fields, settings = nearest.pillow_tables(planner, height, width, settings), ()
-    else:
-        fields = [beside_source(planner, field) for field in fields]
-    is_float = planner.dtype.is_floating_point
-    planner.sample(picked(pick, not is_float, len(fill), decode), settings, height, width, fill=fill, fields=fields)
-    planner.finite = planner.finite and not is_float
-    if layout.fill_overshoots:
-        planner.may_overshoot()
+    is_integer, output = not planner.dtype.is_floating_point, Output(height, width, fields=fields)
+    planner.warp(
+        lambda *filling: picked(pick, is_integer, *filling), settings, output, fill, None, layout.fill_overshoots
+    )
 
 
 def _pick_for(picture: Picture, mapping: Mapping, height: int, width: int) -> tuple[nearest.Pick, Sequence[Any]]:
@@ -105,16 +96,12 @@ class _Blending(NamedTuple):
 
 def _plan_blending(planner: Planner, blending: _Blending, layout: _Layout, *numbers: Slot) -> None:
     (position, mode, taps, space, weighted), (height, width, fields, fill, settings) = blending, layout.split(numbers)
-    guarded = mode == "bicubic" and rings(space)
-    # Decoding each tap of a code is as fast as decoding a copy. For other values it took up to 2.7 times as long.
-    reads_codes = planner.stored_dtype == torch.uint8 and not planner.computes
-    begin_blend(planner, prepare_blend(planner, space, weighted, guarded))
-    planner.make_room(for_formulas=reads_codes)
-    decode = with_codes(space, weighted, False) if guarded else decoder(space, weighted)
-    sampler = warped(position, mode, taps, planner.finite, len(fill), decode)
-    fields = [beside_source(planner, field) for field in fields]
-    planner.sample(sampler, [*settings, width, height], height, width, fill=fill, fields=fields, blends=True)
-    end_blend(planner, space, weighted, guarded, mode == "bicubic" or layout.fill_overshoots)
+    output, blend = Output(height, width, fields=fields), Blend(space, weighted, mode == "bicubic")
+
+    def sampler(fills: int, decode: Formula) -> Sampler:
+        return warped(position, mode, taps, planner.finite, fills, decode)
+
+    planner.warp(sampler, [*settings, width, height], output, fill, blend, layout.fill_overshoots)
 
 
 def add_warp(picture: Picture, mapping: Mapping, options: Sampling) -> None:

@@ -2,8 +2,10 @@
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
@@ -14,6 +16,7 @@ from lpytorch.functional.geometry.mappings import (
     affine_mapping,
     elastic_mapping,
     homography,
+    linear_mapping,
     perspective_mapping,
     quarter_turn_mapping,
     radial_mapping,
@@ -21,10 +24,55 @@ from lpytorch.functional.geometry.mappings import (
 from lpytorch.functional.geometry.sampling import Sampling, add_warp
 from lpytorch.image.checks import numbers_in, per_image
 from lpytorch.image.opening import run_step
-from lpytorch.image.picture import Fill, Picture
+from lpytorch.image.picture import Fill, Irreversible, Move, Picture
 from lpytorch.pixel import Traced, Value
+from lpytorch.plan.columns import Column, SplitGroup
 from lpytorch.plan.planner import Planner
 from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.spaces.steps import cofactors
+
+
+@dataclass(frozen=True)
+class Affine(Move):
+    rows: Sequence[Any]  # The settings of its `linear_mapping`.
+    expands: bool = False  # Whether the canvas grows to hold the whole picture.
+
+    @property
+    def moves_points(self) -> bool:
+        return not self.expands
+
+    def _backward(self) -> list[float]:
+        """The 3×3 matrix from the result to the source, counted from the corner and not from the middle."""
+        numbers = list(self.rows)
+        for first, side in ((0, self.before[1]), (3, self.before[0])):
+            numbers[first + 2] += (side - numbers[first] * self.size[1] - numbers[first + 1] * self.size[0]) / 2
+        return [*numbers, 0.0, 0.0, 1.0]
+
+    def points(self, points: Any) -> Any:
+        return points.warped(self.matrix(False), self.size, isinstance(self, Perspective))
+
+    def matrix(self, names_pixels: bool) -> np.ndarray:
+        numbers, (height, width) = self._backward(), self.before
+        minors = cofactors([numbers[:3], numbers[3:6], numbers[6:]])
+        matrix = np.array([[row[column] / minors[2][2] for row in minors] for column in range(3)])
+        if self.expands:  # The canvas's corners touch the top and the left.
+            matrix[:2, 2] -= (matrix[:2] @ np.array([[0, width] * 2, [0, 0, height, height], [1] * 4])).min(1)
+        return matrix
+
+    def inverse(self, picture: Picture, sampling: Sampling) -> None:
+        inverse = np.linalg.inv(np.reshape([*self.rows, 0, 0, 1], (3, 3)))
+        add_warp(picture, linear_mapping(inverse[:2].flatten().tolist(), self.before), sampling)
+
+
+class Perspective(Affine):
+    """Its `rows` are a whole 3×3 matrix, counted from the corner."""
+
+    def _backward(self) -> list[float]:
+        return list(self.rows)
+
+    def inverse(self, picture: Picture, sampling: Sampling) -> None:
+        inverse = np.linalg.inv(np.reshape(self.rows, (3, 3)))
+        add_warp(picture, perspective_mapping(picture, (inverse / inverse[2, 2]).flatten().tolist()), sampling)
 
 
 def _pair(values: Any, name: str, image: Picture) -> list[Value]:
@@ -35,8 +83,12 @@ def _pair(values: Any, name: str, image: Picture) -> list[Value]:
     return [per_image(part, name, image) for part in parts]
 
 
-def _is(value: Value, number: float) -> bool:
-    return not isinstance(value, (torch.Tensor, Traced)) and value == number
+def _are(values: Sequence[Value], numbers: Sequence[float]) -> bool:
+    """Whether the settings are known to be just these numbers."""
+    equal: Any = True
+    for value, number in zip(values, numbers, strict=True):
+        equal = equal & (not isinstance(value, (torch.Tensor, Traced)) and value == number)
+    return bool(equal)
 
 
 def add_affine(
@@ -45,7 +97,7 @@ def add_affine(
     options.check(picture)
     if isinstance(shear, torch.Tensor):
         shear = shear if shear.ndim > len(picture.shape) - 3 and shear.shape[-1] == 2 else (shear, 0.0)
-    elif isinstance(shear, numbers.Real):
+    elif isinstance(shear, (numbers.Real, Column)):
         shear = (shear, 0.0)
     elif len(shear := numbers_in(shear)) == 1:
         shear = (shear[0], shear[0])
@@ -53,8 +105,8 @@ def add_affine(
     translate, shear = _pair(translate, "translate", picture), _pair(shear, "shear", picture)
     center = None if center is None else _pair(center, "center", picture)
     mapping = affine_mapping(picture, angle, translate, scale, shear, center)
-    picture.note_move("affine", mapping.settings, picture.height, picture.width)
-    if not (_is(scale, 1) and all(_is(value, 0) for value in (angle, *translate, *shear))):
+    picture.note_move(Affine, picture.size, mapping.settings)
+    if not _are([scale, angle, *translate, *shear], [1, 0, 0, 0, 0, 0]):
         add_warp(picture, mapping, options)
 
 
@@ -85,26 +137,33 @@ def affine(
     )
 
 
+def _quarter_turns(angle: Any, center: Any) -> int | None:
+    is_square_turn = center is None and isinstance(angle, (float, Column)) and angle % 90 == 0
+    return int(angle // 90) % 4 if is_square_turn else None
+
+
+def expanded_size(size: Sequence[int], angle: Any, center: Any, device: Any = "cpu") -> tuple[int, int]:
+    """That of the canvas which holds a whole picture after a rotation."""
+    if (quarters := _quarter_turns(angle, center)) is not None:
+        return (size[1], size[0]) if quarters % 2 else (size[0], size[1])
+    if any(isinstance(value, (torch.Tensor, Traced)) for value in (angle, *(center or ()))):
+        raise ValueError("Expected numbers for angle and center with expand=True, since they set the output's size.")
+    if Column in map(type, (angle, *size)):
+        raise SplitGroup
+    # Asking torchvision keeps the size equal to the canvas of the boxes which it rotates.
+    nothing = torch.empty(0, 1, *size, device=device, dtype=torch.float32)
+    height, width = tv_functional.rotate(nothing, angle, expand=True, center=center).shape[-2:]
+    return height, width
+
+
 def add_rotation(picture: Picture, angle: Any, expand: bool, center: Any, options: Sampling) -> None:
     options.check(picture)
     angle = per_image(angle, "angle", picture)
     center = None if center is None else _pair(center, "center", picture)
-    is_square_turn = center is None and isinstance(angle, float) and angle % 90 == 0
-    quarters = int(angle // 90) % 4 if is_square_turn else None
-    size = None
-    if expand and quarters is not None:
-        size = (picture.width, picture.height) if quarters % 2 else (picture.height, picture.width)
-    elif expand:
-        if any(isinstance(value, (torch.Tensor, Traced)) for value in (angle, *(center or ()))):
-            raise ValueError(
-                "Expected numbers for angle and center with expand=True, since they set the output's size."
-            )
-        # Asking torchvision keeps the size equal to the canvas of the boxes which it rotates.
-        device = picture.device if picture.device.type == "meta" else "cpu"
-        nothing = torch.empty(0, 1, picture.height, picture.width, device=device, dtype=torch.float32)
-        size = tv_functional.rotate(nothing, angle, expand=True, center=center).shape[-2:]
+    quarters, device = _quarter_turns(angle, center), "meta" if picture.device.type == "meta" else "cpu"
+    size = expanded_size(picture.size, angle, center, device) if expand else None
     mapping = affine_mapping(picture, -angle, center=center, size=size)
-    picture.note_move("expand" if expand else "affine", mapping.settings, *(size or (picture.height, picture.width)))
+    picture.note_move(Affine, size or picture.size, mapping.settings, expand)
     if quarters == 2:
         picture.add(Planner.flip, (-2,))
         picture.add(Planner.flip, (-1,))
@@ -149,7 +208,7 @@ def add_perspective(picture: Picture, start: Any, end: Any, coefficients: Any, o
         if len(parts) != 8 or start is not None or end is not None:
             raise ValueError("Expected either startpoints and endpoints, or eight coefficients with both set to None.")
         matrix = [*[per_image(part, "coefficients", picture) for part in parts], 1.0]
-    picture.note_move("perspective", matrix, picture.height, picture.width)
+    picture.note_move(Perspective, picture.size, matrix)
     add_warp(picture, perspective_mapping(picture, matrix), options)
 
 
@@ -186,7 +245,7 @@ def add_elastic(picture: Picture, displacement: Any, options: Sampling) -> None:
         raise ValueError(
             f"Expected displacement as a tensor of shape {expected}, got {shape or type(displacement).__name__}."
         )
-    picture.note_move("elastic", (displacement,), picture.height, picture.width)
+    picture.note_move(Irreversible, picture.size, "an elastic warp has no exact inverse")
     add_warp(picture, elastic_mapping(picture, displacement.squeeze(0)), options)
 
 
@@ -214,7 +273,7 @@ def elastic(
 def _add_undistortion(picture: Picture, ks: Sequence[Value], center: Any, focal_length: Any, options: Sampling) -> None:
     options.check(picture)
     coefficients = [per_image(k, f"k{order}", picture) for order, k in enumerate(ks, 1)]
-    if not all(_is(k, 0) for k in coefficients):
+    if not _are(coefficients, [0, 0, 0]):
         half_diagonal = (picture.height**2 + picture.width**2) ** 0.5 / 2
         focal = half_diagonal if focal_length is None else per_image(focal_length, "focal_length", picture, low=1e-9)
         center = None if center is None else _pair(center, "center", picture)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import torch
-
 from lpytorch._memo import memoize
 from lpytorch.backends.choice import is_on_host
+from lpytorch.backends.tensor_lists import BatchPlaces
 from lpytorch.pixel import Color, Value, maximum, where
+from lpytorch.plan.columns import column
 from lpytorch.plan.light import all_finite, split_alpha, to_linear
 from lpytorch.spaces.space import ColorSpace
 
@@ -51,10 +51,17 @@ def weighted_sum_formula(features: Features, weighing: Weighing) -> Callable[...
     return formula
 
 
-def split_sums(sums: torch.Tensor, is_clip: bool, count: int) -> Sequence[Value]:
+def split_sums(sums: Any, is_clip: bool, count: int) -> Sequence[Any]:
     """The first `count` of a pass's sums, as settings for the next. The frames of a clip share their total."""
+    if isinstance(sums, BatchPlaces):
+        if is_on_host(sums.batch):
+            return [*map(column, sums.batch.numpy()[sums.places].T[:count].astype(float))]
+        return [BatchPlaces(values, sums.places) for values in sums.batch.unbind(-1)[:count]]
     if is_clip:
         sums = sums.sum(-2, keepdim=True)
     elif sums.ndim == 1 and not sums.requires_grad and is_on_host(sums):
-        return sums.tolist()[:count]
-    return sums.unbind(-1)[:count]
+        return sums.tolist()[:count]  # type: ignore[no-any-return]
+    return sums.unbind(-1)[:count]  # type: ignore[no-any-return]
+
+
+split_sums.takes_groups = True  # type: ignore[attr-defined]

@@ -39,9 +39,8 @@ def _rgb_space(rgb: SpaceLike) -> ColorSpace:
 def _plan_planes(
     planner: Planner, coding: Coding, down: ChromaAxis, across: ChromaAxis, dtype: torch.dtype, *chroma: Slot
 ) -> None:
-    planner.apply(upsampler(coding, down, across), channels=3, images=chroma, grid=True, fetched=True)
-    planner.dtype = dtype
-    planner.may_overshoot()
+    formula = upsampler(coding, down, across)
+    planner.apply(formula, channels=3, images=chroma, grid=True, fetched=True, dtype=dtype, finite=True)
 
 
 def open_planes(

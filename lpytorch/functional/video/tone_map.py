@@ -4,12 +4,14 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch.compiler.program import Formula
+from lpytorch.functional.color.convert import channels_in
 from lpytorch.functional.dispatch import takes_samples
 from lpytorch.image.checks import check_dtype, per_image
 from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Picture
 from lpytorch.pixel import Channel, Color, Value, clamp, maximum
-from lpytorch.plan.light import defer_encode, from_linear, into_light, split_alpha
+from lpytorch.plan.light import from_linear, split_alpha
+from lpytorch.plan.ops import FIXED, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import SpaceLike, color_space
@@ -54,12 +56,12 @@ def _tone_mapper(source: ColorSpace, target: ColorSpace) -> Formula:
 
 
 def _plan_tone_map(planner: Planner, source: ColorSpace, target: ColorSpace, channels: int, *nits: Slot) -> None:
-    if planner.pending_encode is None and not planner.finite:
-        planner.apply(_bounded)
-    into_light(planner, source)
-    planner.apply(_tone_mapper(source, target), nits, channels=channels)
-    defer_encode(planner, target, False)
-    planner.is_in_range = channels in (1, 3)  # Alpha is passed on as it is.
+    if not planner.is_decoded and not planner.finite:
+        planner.apply(_bounded, bounded=True)
+    formula, in_range = _tone_mapper(source, target), channels in (1, 3)  # Alpha is passed on as it is.
+    planner.apply(
+        formula, nits, takes=source, gives=target, channels=channels, bounded=True, finite=True, in_range=in_range
+    )
 
 
 def check_target(target: SpaceLike) -> ColorSpace:
@@ -77,8 +79,9 @@ def add_tone_map(
     given = {"source_nits": source_nits, "target_nits": target_nits}
     nits = tuple([per_image(value, name, picture, *NITS_RANGE) for name, value in given.items()])
     picture.is_rgb = isinstance(target, RGBSpace)
-    picture.channels += 2 * (picture.channels < 3 and not picture.is_rgb)
-    picture.add(_plan_tone_map, (source, target, picture.channels), nits)
+    more = channels_in(target, picture.channels) - picture.channels
+    picture.channels += more
+    picture.add(_plan_tone_map, (source, target, picture.channels), nits, FIXED if more else SKIPPABLE)
 
 
 @takes_samples()

@@ -1,6 +1,7 @@
 """A recipe's plan in plain words. It walks the members as a call does, on stand-ins that have no pixels."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,10 +19,13 @@ from lpytorch.image.labels import Masks
 from lpytorch.image.opening import open_colors
 from lpytorch.image.picture import Picture
 from lpytorch.plan.plan import Call
+from lpytorch.recipe.describe import describe
+from lpytorch.recipe.dice.stream import Stream
 from lpytorch.recipe.inspect.random_state import random_state_kept
-from lpytorch.recipe.items import Batch, in_colors, is_picture, like, size_of
-from lpytorch.recipe.run import Run, name_of
-from lpytorch.recipe.step import Params, Step, is_plain
+from lpytorch.recipe.items import in_colors, is_picture, like
+from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.step import Params, Path, Step, When, is_plain, name_of
+from lpytorch.recipe.walk import Walk
 from lpytorch.sources.files import FileSource
 from lpytorch.sources.source import TensorSource
 
@@ -46,7 +50,18 @@ def _as_tensor(item: Any) -> Any:
     return torch.empty(shape, dtype=dtype, device=_META).as_subclass(tv_tensors.Image)
 
 
-class _Explanation(Run):
+class _Heads(Stream):
+    """Every optional step applies."""
+
+    def coin(self, p: float) -> bool:
+        return p > 0
+
+    def draw(self, step: Any, member: Any, when: Any) -> Any:
+        self.pretends = isinstance(member, (v2.RandomErasing, v2.ElasticTransform))  # Their draws are large.
+        return super().draw(step, member, when)
+
+
+class _Explanation(Sample):
     def __init__(self, inputs: Sequence[Any]) -> None:
         super().__init__(tree_map(_without_pixels, list(inputs), is_leaf=is_file))
         self.lines: list[str] = []
@@ -55,21 +70,16 @@ class _Explanation(Run):
         self._member = ""
         self._names: dict[int, tuple[Any, str]] = {}  # By the identity of an op: the op, and its member's name.
 
-    def coin(self, p: float) -> bool:
-        return p > 0
-
-    def draw(self, step: type[Step], member: Any, inputs: list[Any], batch: Batch | None) -> Params:
-        if batch is None and step._draw_stand_in is not None:
-            return step._draw_stand_in(member, inputs)  # type: ignore[no-any-return]
-        return super().draw(step, member, inputs, batch)
-
-    def hand_over(self, member: Any, annotation: Any, params: Params) -> Any:
+    def hand_over(self, place: int, step: type[Step], member: Any, params: Params, when: When, reason: str) -> None:
         """Later draws look only at an annotation's size."""
-        size = size_of([self.items[self.roles()[0][0]]])
-        if isinstance(annotation, tv_tensors.Mask):
-            return like(plain(annotation).new_empty(*annotation.shape[:-2], *size), annotation)
-        has_canvas = isinstance(annotation, (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints))
-        return tv_tensors.wrap(plain(annotation), like=annotation, canvas_size=size) if has_canvas else annotation
+        item, size = self.close(place, reason), self.items[self.roles()[0][0]].shape[-2:]
+        if isinstance(item, tv_tensors.Mask):
+            self.items[place] = like(plain(item).new_empty(*item.shape[:-2], *size), item)
+        elif isinstance(item, (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)):
+            self.items[place] = tv_tensors.wrap(plain(item), like=item, canvas_size=size)
+
+    def hand_over_all(self, step: type[Step], member: Any, params: Params, when: When) -> None:
+        self.call(member, False)
 
     def pictures(self) -> list[Picture] | None:
         for place, item in enumerate(self.items):
@@ -90,15 +100,27 @@ class _Explanation(Run):
             for op in item.ops[item.opening_ops :] if isinstance(item, Picture) else ():
                 self._names.setdefault(id(op), (op, self._member))
 
-    def visit(self, member: Any, per_sample: bool) -> None:
+    def _as_member(self, member: Any, work: Callable[[], None]) -> None:
         self._name_new_ops()
         outer, self._member = self._member, name_of(member)
-        super().visit(member, per_sample)
+        work()
         self._name_new_ops()
         self._member = outer
 
+    def follow(self, path: Path) -> None:
+        for drawn in path:
+            if drawn[3] is not False:
+                self._as_member(drawn[1], functools.partial(describe, self, *drawn))
+
+    def perform(self, member: Any, per_sample: bool, work: Callable[[], None], is_in_turn: bool = False) -> None:
+        if is_in_turn:
+            self.lines.append(f"{name_of(member)} takes the pictures one by one.")
+            self.guessed = True
+        else:
+            self._as_member(member, functools.partial(super().perform, member, per_sample, work))
+
     def finish(self, picture: Picture, reason: str) -> Any:
-        if len(picture.ops) == picture.opening_ops and picture.kind is type(picture.given):
+        if picture.is_unchanged and picture.kind is type(picture.given):
             return picture.given
         if picture.ops:
             self._name_new_ops()
@@ -142,22 +164,17 @@ class _Explanation(Run):
                 return
         self.guessed = True
 
-    def one_by_one(self, batch: Batch, visit: Callable[[Run], None], name: str) -> None:
-        self.whole(f"{name} takes the pictures one by one")
-        self.lines.append(f"{name} takes the pictures one by one.")
-        self.guessed = True
 
-
-def explain(walk: Callable[[Run], None], inputs: Sequence[Any]) -> str:
-    run = _Explanation(inputs)
+def explain(recipe: Any, inputs: Sequence[Any]) -> str:
+    sample = _Explanation(inputs)
     with random_state_kept():
         try:
-            walk(run)
-            run.whole()
+            Walk(sample, _Heads(sample)).take(type(recipe), recipe)
+            sample.whole()
         except (TypeError, ValueError):
-            if not run.guessed:
+            if not sample.guessed:
                 raise
-            run.lines.append("The rest depends on what that gives.")
-    if run.guessed and run.lines[-1].startswith(" "):
-        run.lines.append("  The shapes assume that a step which runs by itself keeps the picture's size and type.")
-    return "\n".join(run.lines) or "No step changes the pixels."
+            sample.lines.append("The rest depends on what that gives.")
+    if sample.guessed and sample.lines[-1].startswith(" "):
+        sample.lines.append("  The shapes assume that a step which runs by itself keeps the picture's size and type.")
+    return "\n".join(sample.lines) or "No step changes the pixels."

@@ -2,7 +2,7 @@
 
 import colorsys
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from lpytorch.image.files import is_file
 from lpytorch.image.opening import open_colors
 from lpytorch.recipe.coordinates import AROUND
 from lpytorch.recipe.inspect.random_state import random_state_kept
-from lpytorch.recipe.inspect.record import Recorder, Taken
+from lpytorch.recipe.inspect.record import Taken, record
 from lpytorch.recipe.items import like, picture_places
 from lpytorch.sources.pil import to_pil
 
@@ -38,7 +38,7 @@ def _as_codes(item: Any, steps: Sequence[Taken]) -> torch.Tensor:
     pixels = (plain(item) if isinstance(item, torch.Tensor) else open_colors(item).pixels()).detach().cpu()
     pixels = pixels.reshape(-1, *(pixels.shape[-3:] if pixels.ndim > 2 else (1, *pixels.shape)))[0]
     space, unit = "srgb", "degrees"
-    for member in [taken.member for taken in steps[::-1]]:
+    for member in [taken.member for taken in steps[::-1] if taken.when is not False]:
         if type(member).__name__.endswith(("Normalize", "Denormalize")):
             mean, std = [torch.as_tensor(values, device="cpu").view(-1, 1, 1) for values in (member.mean, member.std)]
             pixels = (pixels - mean) / std if type(member).__name__ == "Denormalize" else pixels * std + mean
@@ -105,15 +105,13 @@ def _fresh(item: Any) -> Any:
     return like(plain(item).clone(), item) if isinstance(item, torch.Tensor) else item
 
 
-def preview(walk: Callable[[Recorder], None], inputs: Sequence[Any], count: int) -> PIL.Image.Image:
+def preview(recipe: Any, inputs: Sequence[Any], count: int) -> PIL.Image.Image:
     if not (isinstance(count, int) and count >= 0):
         raise ValueError(f"Expected count as a whole number of draws, got {count!r}.")
     with random_state_kept(), torch.no_grad():
         tiles = [_tile(list(inputs), ())]
         for _ in range(count):
-            run = Recorder(tree_map(_fresh, list(inputs), is_leaf=is_file))
-            walk(run)
-            tiles.append(_tile(run.whole(), run.taken))
+            tiles.append(_tile(*record(recipe, tree_map(_fresh, list(inputs), is_leaf=is_file))))
     columns = math.ceil(math.sqrt(len(tiles)))
     width, height = [max(sides) + _GAP for sides in zip(*[tile.size for tile in tiles], strict=True)]
     sheet = PIL.Image.new("RGB", (columns * width + _GAP, -(-len(tiles) // columns) * height + _GAP), _BACKGROUND)

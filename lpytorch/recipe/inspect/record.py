@@ -4,7 +4,9 @@ A step that we know is kept with its drawn numbers. Any other is kept with the s
 """
 
 import copy
-from collections.abc import Sequence
+import functools
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import PIL.Image
@@ -14,21 +16,22 @@ from torchvision.transforms import v2
 
 from lpytorch.backends.torch_state import CPU
 from lpytorch.passes.lazy import evaluated
-from lpytorch.recipe import per_sample as each
-from lpytorch.recipe.containers import InTurn, OneOf, Shuffled, Sometimes
+from lpytorch.recipe.containers import EndOfTurn, mixes_pictures
 from lpytorch.recipe.coordinates import Points
+from lpytorch.recipe.describe import describe
 from lpytorch.recipe.inspect.random_state import random_state, set_random_state, used_since
 from lpytorch.recipe.items import Batch
-from lpytorch.recipe.run import Run, name_of, step_for
-from lpytorch.recipe.step import Params, Step, is_plain
+from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.step import Params, Path, When, is_plain, name_of, step_for
+from lpytorch.recipe.walk import Walk
 
 _FOLLOW_THE_SIZE = (v2.RandomErasing, v2.CutMix)
 
 
 class Taken(NamedTuple):
-    """A step that applied. Pickles of a `Draw` hold these fields by name."""
+    """A step of a path, with all that it takes to repeat it. Pickles of a `Draw` hold these fields by name."""
 
-    member: Any  # A copy, which later edits of the recipe do not reach.
+    member: Any  # A copy, which later edits of the recipe do not reach. None only ends a pass.
     params: Params | None
     state: dict[str, Any]  # The generators that it drew from by itself.
     shape: tuple[int, ...] | None  # The picture's, before the step,
@@ -37,7 +40,7 @@ class Taken(NamedTuple):
     inner: tuple["Taken", ...] | None = None  # For `LinearLight`.
     is_idle: bool = False  # Whether it gave back the very objects that it got.
     per_sample: bool = False  # Whether a container around it asked for that.
-    optional_step: int = 0  # See `Kind`. It decides where passes end, and so how values are rounded.
+    when: When = None  # A step that kernels skip is kept even if it was not drawn, since it decides the kernel.
 
 
 def _copied(value: Any) -> Any:
@@ -61,10 +64,10 @@ def is_library_transform(member: Any) -> bool:
     return is_ours_or_theirs and isinstance(member, v2.Transform) and is_plain(member)
 
 
-def _shape(run: Run) -> tuple[int, ...] | None:
+def _shape(sample: Sample) -> tuple[int, ...] | None:
     """That of the first picture, or else the size of an annotation."""
-    pictures, annotations = run.roles()
-    for item in [run.items[place] for place in (*pictures, *annotations)]:
+    pictures, annotations = sample.roles()
+    for item in [sample.items[place] for place in (*pictures, *annotations)]:
         if isinstance(item, PIL.Image.Image):
             return len(item.getbands()), item.height, item.width
         if isinstance(item, (Points, tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)):
@@ -74,139 +77,107 @@ def _shape(run: Run) -> tuple[int, ...] | None:
     return None
 
 
-def wraps_steps(step: type[Step] | None, member: Any) -> bool:
-    return step is not None and step._walk is not None and hasattr(member, "inner")
-
-
-class Recorder(Run):
+class _Recording(Sample):
     def __init__(self, inputs: Sequence[Any]) -> None:
         super().__init__(inputs)
         self.taken: list[Taken] = []
-        self._params: Params | None = None
-        self._state: dict[str, Any] = {}
-        self._applies, self._is_idle, self._listens = True, False, True
 
-    def coin(self, p: float) -> bool:
-        self._applies = super().coin(p)
-        return self._applies
-
-    def draw(self, step: type[Step], member: Any, inputs: list[Any], batch: Batch | None) -> Params:
-        params = self._params = evaluated(super().draw(step, member, inputs, batch))
-        return params
+    def follow(self, path: Path) -> None:
+        for step, member, drawn, flag in path:
+            (params, when), shape = evaluated({"params": drawn, "when": flag}).values(), _shape(self)
+            describe(self, step, member, params, when)
+            items, kept = params["batch"].count if "batch" in (params or ()) else 0, params and dict(params)
+            if items:
+                del kept["batch"]
+            if when is not False or (step._skips and not step._moves):
+                member = None if step is EndOfTurn else _copied(member)
+                self.taken.append(Taken(member, kept, {}, shape, _shape(self), items, when=when))
 
     def call(self, member: Any, per_sample: bool) -> None:
-        if not self._listens:
-            super().call(member, per_sample)
-            return
-        self.whole()
-        before, given = random_state(), list(self.items)
-        tells = is_library_transform(member) and not self.batch(per_sample or getattr(member, "per_sample", False))
-        super().call(self._telling_its_draws(member) if tells else member, per_sample)
-        self._state = used_since(before)
-        self._is_idle = len(given) == len(self.items) and all(a is b for a, b in zip(given, self.items, strict=True))
+        told: list[Params] = []
 
-    def _telling_its_draws(self, member: Any) -> Any:
         def make_params(inputs: list[Any]) -> Params:
-            params: Params = member.make_params(inputs)
-            self._params = params
-            return params
+            told.append(member.make_params(inputs))
+            return told[-1]
 
-        other = copy.copy(member)
-        other.make_params = make_params
-        return other
+        self.whole()
+        shape, state, given, telling = _shape(self), random_state(), list(self.items), member
+        batch = self.batch() if per_sample or getattr(member, "per_sample", False) is True else None
+        if is_library_transform(member) and not batch:
+            telling = copy.copy(member)
+            telling.make_params = make_params
+        super().call(telling, per_sample)
+        is_idle = len(given) == len(self.items) and all(map(operator.is_, given, self.items))
+        state, params = used_since(state), told[-1] if told else None
+        items = batch.count if batch and state and not mixes_pictures(member) else 0
+        self.taken.append(Taken(_copied(member), params, state, shape, _shape(self), items, None, is_idle, per_sample))
 
-    def visit(self, member: Any, per_sample: bool) -> None:
-        member = member if self.substitute is None else self.substitute(member)
-        step, is_asked = step_for(member), per_sample or getattr(member, "per_sample", False) is True
-        batch = self.batch(is_asked and not each.mixes_pictures(member))
-        passes_through = (InTurn,) if batch else (InTurn, Sometimes, OneOf, Shuffled)
-        if not self._listens or (step is not None and issubclass(step, passes_through)):
-            super().visit(member, per_sample)
-            return
-        shape, outer, inner = _shape(self), self.taken, None
-        self._params, self._state, self._applies, self._is_idle = None, {}, True, False
-        if wraps_steps(step, member):
-            self.taken = []
-            super().visit(member, per_sample)
-            inner, self.taken = tuple(self.taken), outer
-            self._params, self._state, self._applies = None, {}, True
-        elif batch and step is not None and step._walk is not None:  # The items may each take other steps.
-            before, self._listens = random_state(), False
-            super().visit(member, per_sample)
-            self._params, self._state, self._applies, self._listens = None, used_since(before), True, True
-        else:
-            super().visit(member, per_sample)
-        if self._applies:
-            params = self._params and {name: value for name, value in self._params.items() if name != "batch"}
-            items = batch.count if batch and (self._state or "batch" in (self._params or ())) else 0
-            shapes, is_idle = (shape, _shape(self)), self._is_idle and inner is None and not items
-            outer.append(
-                Taken(
-                    _copied(member), params, self._state, *shapes, items, inner, is_idle, per_sample, self.optional_step
-                )
-            )
+    def perform(self, member: Any, per_sample: bool, work: Callable[[], None], is_in_turn: bool = False) -> None:
+        """Only the steps inside `LinearLight` are kept one by one. Elsewhere the items may each take other steps."""
+        shape, state, outer, self.taken = _shape(self), random_state(), self.taken, []
+        super().perform(member, per_sample, work)
+        inner, self.taken = tuple(self.taken) if hasattr(member, "_around") else None, outer
+        state = used_since(state) if inner is None else {}
+        items = shape[0] if shape and state else 0
+        outer.append(Taken(_copied(member), None, state, shape, _shape(self), items, inner, False, per_sample))
 
 
-class Replay(Run):
-    _taken: Taken | None = None  # The step that is being taken again, unless its generators have been restored.
-    _optional_steps = 10**6  # New ones must differ from those that were kept.
+def record(recipe: Any, inputs: Sequence[Any]) -> tuple[Any, list[Taken]]:
+    sample = _Recording(inputs)
+    Walk(sample).visit(recipe)
+    return sample.whole(), sample.taken
 
-    def play(self, steps: Sequence[Taken]) -> None:
-        for taken in steps:
-            self._check_shape(taken)
-            set_random_state(taken.state)
-            self._taken = None if taken.state and taken.params is None else taken
-            self.optional_step = taken.optional_step
-            if taken.inner is None or self.roles()[0]:
-                super().visit(taken.member, taken.per_sample)
-            else:
-                self.play(taken.inner)
 
-    def _check_shape(self, taken: Taken) -> None:
-        shape, member = _shape(self), taken.member
-        if shape is None or taken.shape is None:
-            return
-        moves = getattr(step_for(member), "_moves", True) or "operations" in (taken.params or ())
-        is_bound = taken.params and is_library_transform(member) and (moves or isinstance(member, _FOLLOW_THE_SIZE))
-        if is_bound and "sign" not in (taken.params or ()) and shape[-2:] != taken.shape[-2:]:
-            raise ValueError(
-                f"Expected a picture of {list(taken.shape[-2:])} pixels at {name_of(member)}, as when its draw was "
-                f"made; got {list(shape[-2:])}. Resize the inputs to the size of the recorded ones."
-            )
-        if taken.items and (len(shape) < 3 or shape[0] != taken.items):
-            raise ValueError(
-                f"Expected a batch of {taken.items}, since {name_of(member)} drew for each item; got {list(shape)}."
-            )
-
-    def visit(self, member: Any, per_sample: bool) -> None:
-        if self._taken is not None and self._taken.inner is not None:
-            self.play(self._taken.inner)
-        else:
-            super().visit(member, per_sample)
-
-    def coin(self, p: float) -> bool:
-        return self._taken is not None or super().coin(p)
-
-    def batch(self, wanted: bool) -> Batch | None:
-        return super().batch(wanted and (self._taken is None or self._taken.items > 0))
-
-    def _params(self, taken: Taken) -> Params:
-        return {**(taken.params or {}), **({"batch": Batch(taken.items, CPU)} if taken.items else {})}
-
-    def draw(self, step: type[Step], member: Any, inputs: list[Any], batch: Batch | None) -> Params:
-        return super().draw(step, member, inputs, batch) if self._taken is None else self._params(self._taken)
-
-    def call(self, member: Any, per_sample: bool) -> None:
-        taken, step = self._taken, step_for(member)
-        if taken is not None and taken.items and step is not None and not self.roles()[0]:
-            self.whole()
-            for place in self.roles()[1] if step._moves else ():
-                self.items[place] = each.follow(step, member, self.items[place], self._params(taken))
-            return
-        if taken is not None and (taken.params is not None or (step is not None and step._flips_coin)):
+def replay(steps: Sequence[Taken], walk: Walk) -> None:
+    sample = walk.sample
+    for taken in steps:
+        member, params = taken.member, taken.params
+        step = EndOfTurn if member is None else step_for(member)
+        _check_shape(taken, _shape(sample))
+        set_random_state(taken.state)
+        if taken.inner is not None:
+            inside = functools.partial(replay, taken.inner, walk)
+            member._around(walk, inside) if sample.roles()[0] else inside()
+        elif step is not None and step._walk is None and (params is not None or not taken.state):
+            batch = {"batch": Batch(taken.items, CPU)} if taken.items else {}
+            if sample.roles()[0] or (taken.when is not False and (step._moves or step._edits_annotations(member))):
+                sample.path.append((step, member, {**(params or {}), **batch}, taken.when))
+        elif params is not None:
             member = copy.copy(member)
-            member.make_params = lambda _: self._params(taken)
-            if step is not None and step._flips_coin:
-                member.p = 1.0
-        if self.roles()[0] or step is None or step._moves or step._edits_annotations(member):
-            super().call(member, per_sample)
+            member.make_params = lambda _, params=params: params
+            sample.call(member, False)
+        else:
+            walk.visit(member, None, taken.per_sample and (taken.items > 0 or not taken.state))
+        sample.catch_up()
+
+
+def _check_shape(taken: Taken, shape: tuple[int, ...] | None) -> None:
+    if shape is None or taken.shape is None:
+        return
+    member = taken.member
+    moves = getattr(step_for(member), "_moves", True) or "operations" in (taken.params or ())
+    is_bound = taken.params and is_library_transform(member) and (moves or isinstance(member, _FOLLOW_THE_SIZE))
+    if is_bound and shape[-2:] != taken.shape[-2:]:
+        raise ValueError(
+            f"Expected a picture of {list(taken.shape[-2:])} pixels at {name_of(member)}, as when its draw was "
+            f"made; got {list(shape[-2:])}. Resize the inputs to the size of the recorded ones."
+        )
+    if taken.items and (len(shape) < 3 or shape[0] != taken.items):
+        raise ValueError(
+            f"Expected a batch of {taken.items}, since {name_of(member)} drew for each item; got {list(shape)}."
+        )
+
+
+def upgraded(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `Taken` as 0.3.0 stored them had each item's coin among the drawn numbers."""
+    if "optional_step" not in fields:
+        return fields
+    params, when = dict(fields["params"] or {}), None
+    if fields["items"] and "sign" in params:
+        when = (1 - params.pop("sign")) / 2
+    elif fields["items"] and "factor" in params:
+        when = (params.pop("factor") != 1).float()
+    elif fields["items"]:
+        when = params.pop("chosen", None)
+    kept = {name: value for name, value in fields.items() if name != "optional_step"}
+    return {**kept, "params": fields["params"] and params, "when": when}

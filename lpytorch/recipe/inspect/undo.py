@@ -9,51 +9,26 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms.v2 import functional as tv_functional
 
-from lpytorch.functional.geometry.mappings import linear_mapping, perspective_mapping
-from lpytorch.functional.geometry.moves import add_crop, add_flip, add_pad
-from lpytorch.functional.geometry.resize import add_resize
-from lpytorch.functional.geometry.sampling import Sampling, add_warp
+from lpytorch.functional.geometry.resize import Scaling
+from lpytorch.functional.geometry.sampling import Sampling
 from lpytorch.image.checks import plain
 from lpytorch.image.labels import Labels, open_masks
 from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Move, Picture
-from lpytorch.recipe.coordinates import AROUND, forward_matrix
+from lpytorch.recipe.coordinates import AROUND
 from lpytorch.recipe.items import like
 
 Size: TypeAlias = tuple[int, ...]
-# Each move with the size that it started from, in the order in which they were made.
-Path: TypeAlias = Sequence[tuple[Move, Size]]
 _FORMATS = tv_tensors.BoundingBoxFormat
 
 
-def _add_inverse(picture: Picture, move: Move, size: Size, options: Sampling) -> None:
-    if move.name == "flip":
-        add_flip(picture, move.numbers[0])
-    elif move.name == "resize":
-        interpolation = "nearest-exact" if options.interpolation == "nearest" else options.interpolation
-        add_resize(picture, size, None, interpolation, True, options.space, options.alpha)
-    elif move.name == "perspective":
-        inverse = np.linalg.inv(np.reshape(move.numbers, (3, 3)))
-        add_warp(picture, perspective_mapping(picture, (inverse / inverse[2, 2]).flatten().tolist()), options)
-    elif move.name in ("affine", "expand"):
-        inverse = np.linalg.inv(np.reshape([*move.numbers, 0, 0, 1], (3, 3)))
-        add_warp(picture, linear_mapping(inverse[:2].flatten().tolist(), size), options)
-    else:
-        top, left = move.corner or move.numbers
-        margins = left, top, size[1] - picture.width - left, size[0] - picture.height - top
-        if max(margins) > 0:
-            add_pad(picture, margins, options.fill)
-        else:
-            add_crop(picture, -top, -left, size[0], size[1])
-
-
-def _add_way_back(picture: Picture, path: Path, fill: float, is_color: bool) -> None:
+def _add_way_back(picture: Picture, path: Sequence[Move], fill: float, is_color: bool) -> None:
     interpolation = "nearest" if isinstance(picture, Labels) else "bilinear"
-    for move, size in path[::-1]:
-        _add_inverse(picture, move, size, Sampling(interpolation, fill, "srgb" if is_color else "data", "straight"))
+    for move in path[::-1]:
+        move.inverse(picture, Sampling(interpolation, fill, "srgb" if is_color else "data", "straight"))
 
 
-def _pixels_back(item: Any, path: Path, fill: float) -> Any:
+def _pixels_back(item: Any, path: Sequence[Move], fill: float) -> Any:
     """Integer pictures are blended in linear light, floats as plain numbers, and labels not at all."""
     if isinstance(item, PIL.Image.Image):
         return run_step(item, _add_way_back, path, fill, item.mode != "F")
@@ -63,7 +38,7 @@ def _pixels_back(item: Any, path: Path, fill: float) -> Any:
     )
     is_color = is_picture and values.dtype in (torch.uint8, torch.uint16) and values.shape[-3] <= 4
     if not values.numel():
-        return like(values.new_empty(*values.shape[:-2], *(path[0][1] if path else values.shape[-2:])), item)
+        return like(values.new_empty(*values.shape[:-2], *(path[0].before if path else values.shape[-2:])), item)
     if is_color:
         return run_step(item, _add_way_back, path, fill, True)
     masks = None if values.is_floating_point() else open_masks(values.as_subclass(tv_tensors.Mask))
@@ -72,27 +47,10 @@ def _pixels_back(item: Any, path: Path, fill: float) -> Any:
     return like(run_step(values.unsqueeze(-3), _add_way_back, path, fill, False).squeeze(-3), item)
 
 
-def _matrix(move: Move, size: Size, names_pixels: bool) -> np.ndarray:
-    """A move as torchvision applies it to coordinates. A keypoint names a pixel, and so flips one further in."""
-    matrix = np.eye(3)
-    if move.name == "flip":
-        axis = -1 - move.numbers[0]
-        matrix[axis, axis], matrix[axis, 2] = -1, size[1 - axis] - names_pixels
-    elif move.name == "resize":
-        matrix[0, 0], matrix[1, 1] = move.size[1] / size[1], move.size[0] / size[0]
-    elif move.name in ("perspective", "affine", "expand"):
-        matrix = np.array(forward_matrix(move, size))
-        if move.name == "expand":  # The canvas's corners touch the top and the left.
-            matrix[:2, 2] -= (matrix[:2] @ np.array([[0, size[1]] * 2, [0, 0, size[0], size[0]], [1] * 4])).min(1)
-    else:
-        matrix[:2, 2] = -move.numbers[1], -move.numbers[0]
-    return matrix
-
-
-def _coordinates_back(item: Any, path: Path) -> Any:
+def _coordinates_back(item: Any, path: Sequence[Move]) -> Any:
     is_points, whole, values = isinstance(item, tv_tensors.KeyPoints), np.eye(3), plain(item)
-    for move, size in path:
-        whole = _matrix(move, size, is_points) @ whole
+    for move in path:
+        whole = move.matrix(is_points) @ whole
     points = values.to(torch.promote_types(values.dtype, torch.float32))
     matrix = torch.from_numpy(np.linalg.inv(whole)).to(points)
     is_rotated = not is_points and tv_tensors.is_rotated_bounding_format(item.format)
@@ -101,7 +59,7 @@ def _coordinates_back(item: Any, path: Path) -> Any:
         points = tv_functional.convert_bounding_box_format(points, item.format, corners)
         points = (points if is_rotated else points[..., AROUND]).unflatten(-1, (4, 2))
     placed = (points[..., None, :] * matrix[:, :2]).sum(-1) + matrix[:, 2]
-    points, size = placed[..., :2] / placed[..., 2:], path[0][1] if path else item.canvas_size
+    points, size = placed[..., :2] / placed[..., 2:], path[0].before if path else item.canvas_size
     if not is_points:
         if is_rotated:  # A mirror would leave the corners in the wrong order.
             points = (points[..., [1, 0, 3, 2], :] if np.linalg.det(whole[:2, :2]) < 0 else points).flatten(-2)
@@ -123,7 +81,7 @@ def _size_of(item: Any) -> Size | None:
     return tuple(item.shape[-2:]) if isinstance(item, torch.Tensor) and item.ndim >= 2 else None
 
 
-def _from_own_scale(item: Any, size: Size, end: Size) -> Path:
+def _from_own_scale(item: Any, size: Size, end: Size) -> list[Move]:
     """A prediction may have fewer pixels than the picture that it is about, or more."""
     if size == end:
         return []
@@ -134,10 +92,10 @@ def _from_own_scale(item: Any, size: Size, end: Size) -> Path:
             f"{type(item).__name__} of {list(size)}. Wrap boxes and keypoints in their tv_tensors, and leave "
             "out what is not about positions."
         )
-    return [(Move("resize", (), (size[0], size[1])), end)]
+    return [Scaling((end[0], end[1]), (size[0], size[1]))]
 
 
-def undo_item(item: Any, paths: Sequence[Path], end: Size, fill: float) -> Any:
+def undo_item(item: Any, paths: Sequence[Sequence[Move]], end: Size, fill: float) -> Any:
     """`paths` has one for all pictures, or one for each of a batch. `end` is the size at which they end."""
     size = _size_of(item)
     if size is None:

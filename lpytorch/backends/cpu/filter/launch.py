@@ -22,11 +22,10 @@ from lpytorch.backends.cpu.filter.vertical import CHUNK
 from lpytorch.backends.cpu.jobs import LoopJob, Start, loop_address
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
-from lpytorch.backends.tensor_lists import TensorList
 from lpytorch.backends.torch_state import CPU
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Trace
-from lpytorch.plan.columns import Column, largest
+from lpytorch.plan.columns import Column, OneForEach, largest
 from lpytorch.plan.taps import Axis, swells
 from lpytorch.plan.work import LENGTH, TAPS, unbind
 
@@ -117,9 +116,8 @@ def filter_start(launch: Launch, threads: int) -> Start:
     reduces = not down.mirrored and _reduces_strongly(taps[0], numbers[LENGTH], numbers[LENGTH + 1])
     is_close, place = not across.mirrored and permutes.available(native.HOST), down.numbers + LENGTH
     is_close = is_close and _reads_closely(taps[1], numbers[place], numbers[place + 1])
-    if type(launch.tensors[0]) is TensorList:  # A resampling leaves out the taps that a picture does not need.
-        taps = taps if down.mirrored else (largest(taps[0]), largest(taps[1]))
-        height, width = largest(height), largest(width)
+    if isinstance(launch.tensors[0], OneForEach):  # The taps that a picture does not need weigh nothing.
+        taps, height, width = (largest(taps[0]), largest(taps[1])), largest(height), largest(width)
     if threads > 1:
         threads = thread_count(60 * spec.images * (height * width + spec.rows * spec.width), threads)
     return _job_start(spec, taps, (_room_for(height), _room_for(width)), reduces, is_close, threads)

@@ -6,22 +6,17 @@ from typing import Any
 
 import torch
 
-from lpytorch.backends.torch_state import empty_batch, is_watched, why_unreadable
+from lpytorch.backends.torch_state import empty_batch, why_unreadable
 from lpytorch.backends.transfer import send
 from lpytorch.compiler.storage import rearrange
 from lpytorch.image.checks import plain
-from lpytorch.image.labels import Masks
 from lpytorch.image.picture import Picture
 from lpytorch.passes.jobs import Job, run_jobs, sent_jobs, tensors_of
-from lpytorch.plan.columns import Column
+from lpytorch.recipe.batch.drawing import draw_in_order, draw_together
+from lpytorch.recipe.batch.groups import Group, finish_masks
 from lpytorch.recipe.collation import Stackable, collate, with_tensors
-from lpytorch.recipe.groups import Deferred, Group, runs_for
-from lpytorch.recipe.in_order import first_draw, visit_in_order
 from lpytorch.recipe.items import like
-from lpytorch.recipe.nesting import all_with_leaf
-from lpytorch.recipe.run import Run
-from lpytorch.recipe.sample import END
-from lpytorch.recipe.together import visit_together
+from lpytorch.recipe.sample import END, Sample
 from lpytorch.sources.pil import from_pil
 
 
@@ -75,52 +70,30 @@ def _stack(pictures: Sequence[Any], where: str, target: torch.device | None) -> 
     return batch
 
 
-def _finish_masks(runs: Sequence[Run], device: torch.device | None) -> None:
-    found = [(run.items, place) for run in runs for place in run.roles()[1]]
-    found = [(items, place) for items, place in found if isinstance(items[place], Masks) and items[place].ops]
-    if found:
-        bound = [items[place].bind() for items, place in found]
-        jobs = [Job(plan, values, [number]) for number, (plan, values) in enumerate(bound)]
-        for number, result in run_jobs(jobs if device is None else sent_jobs(jobs, device)).items():
-            items, place = found[number]
-            items[place] = items[place].wrap(result)
-
-
-def _can_stay(run: Deferred) -> bool:
-    """Whether a run's samples can go into the batch as one."""
-    return not isinstance(run, Group) or (bool(run.picture.ops) and Column not in map(type, run.picture.shape))
-
-
-def _with_open_pictures(run: Deferred) -> list[Any]:
-    """Its samples, as `collate` takes them."""
-    if isinstance(run, Group):
-        return all_with_leaf(run.samples, run.place, Stackable(run.picture))
-    places = run.roles()[0]
+def _for_collation(holder: Group | Sample) -> dict[int, Any]:
+    """Its samples by their numbers, with each picture marked."""
+    samples: list[Any] = holder.samples if isinstance(holder, Group) else [holder]
+    places, marked = holder.roles()[0], {}
     if not places:
         raise ValueError(
-            f"Expected a picture in each sample, and found none in sample {run.numbers[0]}. "
+            f"Expected a picture in each sample, and found none in sample {samples[0].number}. "
             "Put ToImage first for arrays."
         )
-    items = list(run.items)
-    for place, item in enumerate(items):
-        if place not in places:
-            items[place] = run.close(place, END)
-        else:
-            pixels = (
-                item if isinstance(item, Picture) else plain(item) if isinstance(item, torch.Tensor) else from_pil(item)
-            )
-            items[place] = Stackable(pixels)
-    return [run.rebuild(items)]
-
-
-def _in_order(runs: Sequence[Deferred]) -> list[Any]:
-    """The samples of all runs, as `collate` takes them."""
-    if len(runs) == 1:
-        return _with_open_pictures(runs[0])
-    opened: dict[int, Any] = {}
-    for run in runs:
-        opened.update(zip(run.numbers, _with_open_pictures(run), strict=True))
-    return list(map(opened.__getitem__, range(len(opened))))
+    for place in places:
+        item = holder.items[place]
+        is_open, is_tensor = isinstance(item, Picture), isinstance(item, torch.Tensor)
+        marked[place] = Stackable(item if is_open else plain(item) if is_tensor else from_pil(item))
+    found, others = (
+        {},
+        [place for place, item in enumerate(holder.items) if place not in places and type(item) not in (int, str)],
+    )
+    for sample in samples:
+        for place in others:
+            sample.close(place, END)
+        for place in places:
+            sample.items[place] = marked[place]
+        found[sample.number] = sample.rebuild(sample.items)
+    return found
 
 
 def _send_targets(batch: Any, device: torch.device) -> Any:
@@ -140,21 +113,17 @@ def run_batch(
     together: bool,
     stack_targets: bool,
 ) -> Any:
-    target, runs = None if device is None else torch.empty(0, device=device).device, []
-    # An iterator may itself draw between its samples.
-    first = first_draw(members) if isinstance(samples, (list, tuple)) and not together and not is_watched() else None
-    if together:
-        runs = visit_together(runs_for(samples), members, per_sample)
-    elif first is not None:
-        runs = visit_in_order(runs_for(samples), members, first, per_sample)
-    else:
-        for number, sample in enumerate(samples):
-            runs.append(run := Deferred(sample, [number]))
-            for member in members:
-                run.visit(member, per_sample)
-    runs = [part for run in runs for part in ([run] if _can_stay(run) else run.split())]
-    if not runs:
+    target = None if device is None else torch.empty(0, device=device).device
+    drawn = (draw_together if together else draw_in_order)(samples, members, per_sample)
+    holders = [
+        part for one in drawn for part in (one.singles() if isinstance(one, Group) and not one.can_stack() else [one])
+    ]
+    if not holders:
         raise ValueError("Expected at least one picture for a batch, got none.")
-    _finish_masks(runs, target)
-    batch = collate(_in_order(runs), lambda pictures, where: _stack(pictures, where, target), stack_targets)
+    finish_masks([(holder, place) for holder in holders for place in holder.roles()[1]], target)
+    found: dict[int, Any] = {}
+    for holder in holders:
+        found |= _for_collation(holder)
+    ordered = [*map(found.__getitem__, range(len(found)))]
+    batch = collate(ordered, lambda pictures, where: _stack(pictures, where, target), stack_targets)
     return batch if target is None else _send_targets(batch, target)

@@ -1,0 +1,144 @@
+"""Drawing the paths of a batch: for one sample after the other, or for all together."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_leaves
+from torchvision.transforms import v2
+
+from lpytorch.plan.columns import Column, SplitGroup, among, columns_of, in_parts, merged, pick_all, rows_by_key
+from lpytorch.recipe.batch.groups import Group, describe_all, one_draw, pick_path
+from lpytorch.recipe.dice.together import Each, Together, rows_where
+from lpytorch.recipe.items import stand_ins
+from lpytorch.recipe.sample import END, Sample
+from lpytorch.recipe.step import Drawn, Path, When, keeps_shape, shape_after
+from lpytorch.recipe.walk import Walk
+
+
+class Deferred(Sample):
+    """A sample whose pixels are computed only when all samples have been walked."""
+
+    has_run_code = False
+
+    def __init__(self, whole: Any, number: int) -> None:
+        super().__init__((whole,))
+        self.number = number
+        self.roles()  # It is taken apart now, since an iterator may fill one container anew for each sample.
+
+    def rebuild(self, items: list[Any]) -> Any:
+        return self.in_new_containers(items)
+
+    def call(self, member: Any, per_sample: bool) -> None:
+        """What a step returns is copied, since it may be a buffer that the step fills anew for the next sample."""
+        given, self.has_run_code = tree_leaves(self.whole(END)), True
+        super().call(member, per_sample)
+        for place, item in enumerate(self.items):
+            if isinstance(item, torch.Tensor) and not any(item is other for other in given):
+                self.items[place] = item.clone()
+
+
+def draw_in_order(given: Iterable[Any], members: Sequence[Any], per_sample: bool) -> list[Group | Sample]:
+    """With the draws that one call for each sample would make."""
+    samples: list[Any] = []
+    for number, whole in enumerate(given):
+        walk = Walk(sample := Deferred(whole, number))
+        for member in members:
+            walk.visit(member, None, per_sample)
+        if sample.has_run_code or not isinstance(given, (list, tuple)):  # That code may edit a member next time.
+            sample.catch_up()
+        samples.append(sample)
+    paths, found = [sample.path for sample in samples], []
+    for sample in samples:
+        sample.path = []
+    for rows in (
+        rows_by_key([(*[(id(drawn[1]), drawn[3] is None) for drawn in path],) for path in paths]) if paths else ()
+    ):
+        path: Path = [
+            (turn[0][0], turn[0][1], Each([drawn[2] for drawn in turn]), merged([drawn[3] for drawn in turn]))
+            for turn in zip(*among(paths, rows), strict=True)
+        ]
+        found += describe_all(among(samples, rows), path)
+    return found
+
+
+class SampleList:
+    """It answers the walk as a `Sample` does, for all samples at once."""
+
+    def __init__(self, samples: list[Sample]) -> None:
+        self.samples, self.rows = samples, [*range(len(samples))]
+        self.path: Path = []
+        self._shape: Any = None  # After the first `_shape_turns` steps of the path.
+        self._shape_turns, self._is_regular = 0, True
+
+    def catch_up(self) -> None:
+        for row, sample in enumerate(self.samples) if self.path else ():
+            sample.follow(pick_path(self.path, [row]))
+            sample.forget_roles()
+        self.path, self._shape = [], None if self.path else self._shape
+
+    def taking(self, when: When) -> list[Sample]:
+        if when is False:
+            return []
+        self.catch_up()
+        self._shape = None
+        return among(self.samples, rows_where(when, len(self.samples)))
+
+    def has_batch(self) -> bool:
+        shapes = [sample.plain_shape() for sample in self.samples]
+        if any(shape is None or len(shape) > 3 for shape in shapes):
+            self.catch_up()
+            return any(sample.has_batch() for sample in self.samples)
+        return False
+
+    def is_regular(self) -> bool:
+        """Whether `shape` says all that a draw needs to know of each sample."""
+        return self.shape() and self._is_regular  # type: ignore[no-any-return]
+
+    def shape(self) -> Any:
+        """Channels, height and width at the end of the path."""
+        if self._shape is None:
+            shapes = [sample.plain_shape() for sample in self.samples]
+            self._is_regular = None not in shapes
+            if not self._is_regular:
+                self.catch_up()
+                shapes = [sample.plain_shape() or _odd_shape(sample) for sample in self.samples]
+            self._shape, self._shape_turns = tuple(columns_of([shape[-3:] for shape in shapes])), 0
+        for drawn in self.path[self._shape_turns :]:
+            if self._is_regular and drawn[3] is not False and not keeps_shape(drawn[0]):
+                self._shape = self._shape_after(drawn)
+            if self._shape is None or not self._is_regular:
+                self.catch_up()
+                return self.shape()
+        self._shape_turns = len(self.path)
+        return self._shape
+
+    def _shape_after(self, drawn: Drawn) -> Any:
+        def for_rows(rows: list[int]) -> Any:
+            is_all = len(rows) == len(self.rows) > 1
+            ((step, member, params, when),) = [drawn] if is_all else pick_path([drawn], rows)
+            if type(when) is Column:
+                raise SplitGroup(when.values.tolist())
+            shape = self._shape if is_all else pick_all(self._shape, rows)
+            return shape if when is False else shape_after(shape, step, member, one_draw(params, when))
+
+        parts = in_parts(for_rows, self.rows)
+        if len(parts) == 1 or any(shape is None for _, shape in parts):
+            return parts[0][1] if len(parts) == 1 else None
+        each = {row: pick_all(shape, [place]) for rows, shape in parts for place, row in enumerate(rows)}
+        return merged([each[row] for row in self.rows])
+
+
+def _odd_shape(sample: Sample) -> tuple[int, ...]:
+    """Its channels are never asked for."""
+    return 0, *v2.query_size(stand_ins(sample.pictures_and_annotations()))
+
+
+def draw_together(given: Iterable[Any], members: Sequence[Any], per_sample: bool) -> list[Group | Sample]:
+    samples = SampleList([Deferred(whole, number) for number, whole in enumerate(given)])
+    if not samples.rows:
+        return []
+    walk = Walk(samples, Together(samples, samples.rows))
+    for member in members:
+        walk.visit(member, None, per_sample)
+    return describe_all(samples.samples, samples.path)
