@@ -33,7 +33,10 @@ def _trips(given: dict[str, Any]) -> list[float]:
     # A filter of one launch walks those of its tile, once for each group of taps across.
     kernels = importlib.import_module("lpytorch.backends.gpu.kernels")
     length = given["down_value_given3"]
-    step = (length if isinstance(length, float) else given["down_source"]) / given["down_value_given4"]
+    is_blur = "down_value_given6" in given
+    step = (
+        1 if is_blur else (length if isinstance(length, float) else given["down_source"]) / given["down_value_given4"]
+    )
     return [math.ceil(given["across_taps"] / kernels.GROUP), given["down_taps"] + (kernels.FILTER_ROWS - 1) * step]
 
 

@@ -15,6 +15,7 @@ from torch.nn.modules import module as modules
 
 CPU = torch.device("cpu")
 _PLAIN = (torch.Tensor, torch.nn.Parameter)
+OVERRIDABLE = ("forward", "check_inputs", "make_params", "transform")  # The public methods of a transform.
 UNKNOWN_TORCH = "this release of torch lacks a function that tells which tensors are safe to read"
 
 
@@ -77,19 +78,19 @@ def adopt(fresh: torch.Tensor, kind: type) -> Any:
     return fresh
 
 
-def has_hooks(module: torch.nn.Module) -> bool:
-    """Whether calling a module does more than its `forward`. In doubt, it does."""
+def is_plain(module: Any) -> bool:
+    """Whether calling a module does just what its class says: no hook runs, and no method was replaced on it."""
     try:
-        return bool(
+        return not (
             module._forward_hooks
             or module._forward_pre_hooks
             or module._backward_hooks
             or module._backward_pre_hooks
             or modules._global_forward_hooks
             or modules._global_forward_pre_hooks
-        )
+        ) and (is_dynamo_compiling() or module.__dict__.keys().isdisjoint(OVERRIDABLE))
     except AttributeError:
-        return True
+        return False
 
 
 def is_watched() -> bool:

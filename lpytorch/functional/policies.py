@@ -15,6 +15,7 @@ from torchvision.transforms.v2 import functional as tv_functional
 
 from lpytorch.backends.choice import backend_for
 from lpytorch.backends.tensor_lists import TensorList
+from lpytorch.backends.transfer import is_away_from_host
 from lpytorch.functional.color.adjust import add_adjustments
 from lpytorch.functional.geometry.blur import add_sharpness
 from lpytorch.functional.geometry.sampling import Sampling
@@ -155,7 +156,9 @@ def _add_for_one(picture: Picture, name: str, magnitude: float, options: Samplin
 
 def _add_for_group(picture: Picture, name: Any, magnitude: Any, options: Sampling, peak: float, is_first: bool) -> None:
     space, count = picture.space_or_data(options.space), picture.count
-    if picture.channels % 2 == 0:  # A shift keeps the colours under transparent pixels, which a blend loses.
+    # A shift keeps the colours under transparent pixels, which a blend loses. And on the CPU, which pays for passes and
+    # not for launches, pictures that went on together took a quarter longer.
+    if picture.channels % 2 == 0 or not is_away_from_host(picture.target or picture.device):
         raise SplitGroup
     the_same([*zip(*[values_of(side, count).tolist() for side in picture.size], strict=True)])
     kinds = values_of(each_of(functools.partial(_kind_of, is_data=space is DATA), name, magnitude), count)

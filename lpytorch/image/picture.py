@@ -20,7 +20,7 @@ from lpytorch.plan.ops import FIXED, Op
 from lpytorch.plan.plan import SOURCE, Plan
 from lpytorch.plan.planner import plan_for
 from lpytorch.sources.pil import to_pil
-from lpytorch.sources.source import Source, SourceList, TensorSource
+from lpytorch.sources.source import Source
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
 from lpytorch.spaces.rgb import RGBSpace
 from lpytorch.spaces.space import ColorSpace
@@ -86,6 +86,8 @@ class Picture:
     """
 
     is_mask = False
+    count = 1  # How many samples it stands for. In a group, sizes and the ops' numbers may be columns.
+    target: torch.device | None = None  # Where a group's passes will run, if that is not where it lies.
 
     def __init__(self, source: Source, kind: type) -> None:
         self.source, self.kind, self.form, self.device = source, kind, source.form, source.device
@@ -105,11 +107,6 @@ class Picture:
     @property
     def size(self) -> tuple[int, int]:
         return self.height, self.width
-
-    @property
-    def count(self) -> int:
-        """How many samples it stands for. In a group, sizes and the ops' numbers may be columns."""
-        return self.source.count if isinstance(self.source, (TensorSource, SourceList)) else 1
 
     @property
     def is_unchanged(self) -> bool:
@@ -152,7 +149,7 @@ class Picture:
     def pick(self, rows: Sequence[int]) -> "Picture":
         """Some pictures of a group."""
         other, source = self.copy(), self.source.pick(rows)  # type: ignore[attr-defined]
-        other.source, other.source_size = source, source.shape[-2:]
+        other.source, other.source_size, other.count = source, source.shape[-2:], len(rows)
         other.height, other.width = pick(self.height, rows), pick(self.width, rows)
         other.ops = [(kind, tuple([pick(number, rows) for number in numbers])) for kind, numbers in self.ops]
         return other

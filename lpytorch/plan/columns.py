@@ -5,6 +5,7 @@ pictures disagree, as in an ``if`` or a cache's key, the column raises `SplitGro
 """
 
 import operator
+from array import array
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
@@ -181,12 +182,12 @@ def merged(values: Sequence[Any]) -> Any:
     first, kinds = values[0], {*map(type, values)}
     if kinds <= {int, float} or kinds == {bool} or kinds == {str}:
         return column_of(values)
-    if all([value is first for value in values]):  # noqa: C419
+    if all(map(operator.is_, values, values[1:])):
         return first
-    kind = the_same([*map(type, values)])
+    kind = type(first) if len(kinds) == 1 else the_same([*map(type, values)])
     if kind is dict:
         the_same([*map(tuple, values)])
-        return {name: merged([value[name] for value in values]) for name in first}
+        return dict(zip(first, map(merged, zip(*map(dict.values, values), strict=True)), strict=True))
     if kind is tuple or kind is list:
         the_same([*map(len, values)])
         return kind(map(merged, zip(*values, strict=True)))
@@ -223,12 +224,12 @@ def smallest(value: Any) -> Any:
     return min(value.values.tolist()) if type(value) is Column else value
 
 
-def table_of(values: Sequence[Any], count: int, dtype: Any) -> np.ndarray:
-    """A row for each picture. A number beyond float32 becomes infinite, as in a cast."""
-    table = np.empty((count, len(values)), dtype)
-    with np.errstate(over="ignore"):
-        table[:] = [0 if type(value) is Column else value for value in values]
-        for place, value in enumerate(values):
-            if type(value) is Column:
-                table[:, place] = value.values
+def table_of(values: Sequence[Any], count: int, kind: str) -> np.ndarray:
+    """A row for each picture, of an `array`'s kind. A number beyond float32 becomes infinite, as in a cast."""
+    row, columns = [*values], [place for place, value in enumerate(values) if type(value) is Column]
+    for place in columns:
+        row[place] = 0
+    table = np.frombuffer(array(kind, row) * count, kind).reshape(count, len(row))
+    for place in columns:
+        table[:, place] = array(kind, values[place].values.tolist())
     return table

@@ -13,7 +13,7 @@ import torchvision.transforms as v1
 from torchvision.transforms import v2
 
 from lpytorch._warnings import warn
-from lpytorch.recipe.step import is_plain
+from lpytorch.backends.torch_state import is_plain
 from lpytorch.spaces.catalog import DATA, SpaceLike, space_or_data
 from lpytorch.transforms import _auto_augment, _color, _filter, _moves
 from lpytorch.transforms._compose import Compose, RandomApply

@@ -15,32 +15,20 @@ from lpytorch.recipe.step import Params, Step, When, add_step, name_of
 _LOADED = Loaded()
 
 
-class EditStep(Step):
-    """It changes a sample's annotations and labels by itself, and leaves its pictures open."""
-
-    def _edit(self, sample: Any) -> None:
-        raise NotImplementedError
-
-
 def describe(sample: Any, step: type[Step], member: Any, params: Any, when: When) -> None:
     if when is False:
-        if step._skips and not step._moves and sample.can_join(step, member):
-            params = {} if step._draw is None else step._draw(member, _LOADED)
-            for picture in sample.pictures():
-                add_step(picture, step, member, params, False)
+        for picture in (sample.joining(step, member) if step._skips and not step._moves else None) or ():
+            add_step(picture, step, member, {} if step._draw is None else step._draw(member, _LOADED), False)
         return
-    if issubclass(step, EditStep):
+    if step._edit is not None:
         sample.edit(step, member)
-        return
-    if not sample.can_join(step, member):
+    elif (pictures := sample.joining(step, member)) is None:
         sample.hand_over_all(step, member, params, when)
-        return
-    pictures = sample.pictures()
-    if sample.is_annotated and (step._moves or step._edits_annotations(member)):
+    elif sample.is_annotated and (step._moves or step._edits_annotations(member)):
         _with_annotations(sample, pictures, step, member, params, when)
     else:
         for picture in pictures:
-            add_step(picture, step, member, params, when)
+            step._describe(member, picture, params) if when is None else add_step(picture, step, member, params, when)
     if step._changes_types:
         sample.forget_roles()
 

@@ -14,7 +14,7 @@ from lpytorch.plan.columns import each_of, for_any, larger, smallest
 from lpytorch.recipe.dice import Dice
 from lpytorch.recipe.dice.per_item import PerItem, with_chance
 from lpytorch.recipe.items import blank
-from lpytorch.recipe.step import FlipStep, Params, Size, Step, their_draw
+from lpytorch.recipe.step import Params, Size, Step, their_draw
 
 
 def fill_for(fills: Any, kind: type) -> Fill:
@@ -44,12 +44,16 @@ def _pads_plainly(picture: Picture, margins: Sequence[int], fills: Any, mode: st
     return _can_hold(picture, fill)
 
 
-class HorizontalFlip(FlipStep):
+class _Flip(Step):
+    _moves = _has_coin = _skips = True
+
+
+class HorizontalFlip(_Flip):
     def _describe(self, picture: Picture, params: Params) -> None:
         add_flip(picture, -1, params.get("sign"))
 
 
-class VerticalFlip(FlipStep):
+class VerticalFlip(_Flip):
     def _describe(self, picture: Picture, params: Params) -> None:
         add_flip(picture, -2, params.get("sign"))
 

@@ -63,9 +63,10 @@ class Sample:
         self._whole, self.is_annotated = whole, False
         self._structure: Any = None
         self._pictures: list[Picture] | None = None
-        self._shape: Any = None  # The pictures', after the first `_shape_turns` steps of the path.
-        self._shape_turns = 0
         is_lone = type(whole) in TENSOR_PICTURES  # It needs no taking apart.
+        # The pictures' shape, after the first `_shape_turns` steps of the path.
+        self._shape: Any = whole.shape if type(whole) is torch.Tensor and whole.ndim > 2 else None
+        self._shape_turns = 0
         self._items: list[Any] | None = [whole] if is_lone else None
         self._roles: tuple[Sequence[int], Sequence[int]] | None = _LONE_PICTURE if is_lone else None
 
@@ -97,7 +98,7 @@ class Sample:
         return self._whole
 
     def in_new_containers(self, items: list[Any]) -> Any:
-        return put_together(self._structure, iter(items))
+        return items[0] if self._structure is None else put_together(self._structure, iter(items))
 
     # What the walk asks
 
@@ -122,6 +123,8 @@ class Sample:
         shape = self._shape
         if shape is None:
             shape, self._shape_turns = self.plain_shape(), 0
+        elif not self.path:
+            return shape  # type: ignore[no-any-return]
         for step, member, params, when in self.path[self._shape_turns :]:
             if shape is not None and when is not False:
                 shape = shape_after(shape, step, member, params)
@@ -180,14 +183,15 @@ class Sample:
         for step, member, params, when in path:
             describe(self, step, member, params, when)
 
-    def can_join(self, step: type[Step], member: Any) -> bool:
+    def joining(self, step: type[Step], member: Any) -> list[Picture] | None:
+        """The open pictures, if the step can add its ops to all of them."""
         pictures = self._pictures or self.pictures()
         if pictures is None or (step._changes_types and any([isinstance(x, np.ndarray) for x in self.items])):  # noqa: C419
-            return False
-        for picture in pictures:  # noqa: SIM110  (a generator would take longer than the test)
+            return None
+        for picture in pictures:
             if not step._fuses(member, picture):
-                return False
-        return True
+                return None
+        return pictures
 
     def edit(self, step: Any, member: Any) -> None:
         step._edit(member, self)
@@ -288,7 +292,8 @@ class Sample:
 
     def whole(self, reason: str = END) -> Any:
         """Describe the path, close every item, and put the sample together."""
-        self.catch_up()
+        if self.path:
+            self.catch_up()
         if self._items is not None or not isinstance(self._whole, _LEAVES):  # It may hold a file.
             items = self._items or self.items
             for place in range(len(items)):

@@ -9,9 +9,9 @@ from lpytorch.image.checks import plain
 from lpytorch.image.labels import Masks
 from lpytorch.image.picture import Picture
 from lpytorch.recipe.coordinates import Boxes, Points, open_coordinates
-from lpytorch.recipe.describe import EditStep
 from lpytorch.recipe.items import blank, like
 from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.step import Step
 
 _REASON = "SanitizeBoundingBoxes drops some masks"
 
@@ -60,7 +60,7 @@ def _first_side(masks: Any) -> int:
     return int(masks.height if isinstance(masks, Masks) and len(masks.shape) == 3 else masks.shape[0])
 
 
-class Sanitizing(EditStep):
+class Sanitizing(Step):
     def _edit(self: Any, sample: Any) -> None:
         if _on_upright_boxes(self, sample):
             return

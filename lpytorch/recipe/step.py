@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from torch.compiler import is_dynamo_compiling
-
-from lpytorch.backends.torch_state import has_hooks
+from lpytorch.backends.torch_state import OVERRIDABLE, is_plain
 from lpytorch.image.optional import make_optional
 from lpytorch.image.picture import Picture
 
@@ -24,7 +22,6 @@ Path: TypeAlias = list[Drawn]
 # The step for each class of member. Our classes are their own steps, as are those of users that change none of their
 # hooks. `walk` adds torchvision's.
 STEPS: dict[type, type["Step"]] = {}
-_HOOKS = ("forward", "check_inputs", "make_params", "transform")
 
 
 class Step:
@@ -44,13 +41,15 @@ class Step:
     _draw: Any = None
     # A member that is more than a draw and some ops, such as a container, has a method (walk, when, per_sample) here.
     _walk: Any = None
+    # One that changes annotations and labels by itself, and leaves the pictures open, has a method (sample) here.
+    _edit: Any = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if not cls.__module__.startswith("lpytorch"):
             ours: Any = next(base for base in cls.__mro__ if base.__module__.startswith("lpytorch"))
             cls._as_written = ours._as_written and all(
-                getattr(cls, name) is getattr(ours, name) for name in (*_HOOKS, "__call__", "_call_kernel")
+                getattr(cls, name) is getattr(ours, name) for name in (*OVERRIDABLE, "__call__", "_call_kernel")
             )
         if cls._as_written:
             STEPS[cls] = cls
@@ -74,12 +73,6 @@ class Step:
         return False
 
 
-class FlipStep(Step):
-    """Its coin is the sign of its one op, so it needs no branch."""
-
-    _moves = _has_coin = _skips = True
-
-
 def their_draw(member: Any, dice: "Dice") -> Params:
     """The draw of torchvision's class, which makes it for one sample."""
     theirs: Any = super(Step, member) if isinstance(member, Step) else member
@@ -91,7 +84,7 @@ def add_step(picture: Picture, step: type[Step], member: Any, params: Params, wh
     """Append the ops of a step that may be optional."""
     if when is None or (when is True and (step._moves or not step._skips)):
         step._describe(member, picture, params)
-    elif issubclass(step, FlipStep):
+    elif step._skips and step._moves:  # A flip's coin is the sign of its one op, so it needs no branch.
         step._describe(member, picture, {"sign": 1 - 2 * when})
     else:
         before = picture.copy()
@@ -112,16 +105,6 @@ def shape_after(shape: Sequence[Any], step: type[Step], member: Any, params: Par
 
 def keeps_shape(step: type[Step]) -> bool:
     return step._size_after is Step._size_after and step._channels_after is Step._channels_after
-
-
-def is_as_written(member: Any) -> bool:
-    """Whether no method has been replaced on this instance."""
-    return is_dynamo_compiling() or bool(member.__dict__.keys().isdisjoint(_HOOKS))
-
-
-def is_plain(member: Any) -> bool:
-    """Whether calling a module does just what its class says."""
-    return not has_hooks(member) and is_as_written(member)
 
 
 def step_for(member: Any) -> type[Step] | None:

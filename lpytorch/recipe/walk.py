@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from lpytorch.backends.torch_state import is_plain
 from lpytorch.compiler.storage import rearrange
 from lpytorch.image.checks import plain
 from lpytorch.plan.columns import SplitGroup
@@ -15,7 +16,7 @@ from lpytorch.recipe.dice.per_item import PerItem
 from lpytorch.recipe.dice.stream import Stream
 from lpytorch.recipe.items import Batch, check_masks, like
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import STEPS, Params, Step, When, is_plain, name_of
+from lpytorch.recipe.step import STEPS, Params, Step, When, name_of
 from lpytorch.recipe.torchvision_steps import TORCHVISION_STEPS, is_random
 
 STEPS.update(TORCHVISION_STEPS)
@@ -47,22 +48,24 @@ class Walk:
         if step._walk is not None:
             step._walk(member, self, when, per_sample)
             return
-        per_sample = per_sample or (isinstance(member, Step) and member.per_sample)
+        per_sample = per_sample or (type(member) is step and member.per_sample)
         if per_sample and when is not False and is_random(member) and self.sample.has_batch():
             for walk in self.for_each(when):
                 walk._take_for_each_item(step, member)
             return
         if step._has_coin:
-            when = self.toss(member.p, when)
-            if member.p <= 0:
+            when = self.toss(p := member.p, when)
+            if p <= 0:
                 return
         params = None if when is False else NOTHING if step._draw is None else self.dice.draw(step, member, when)
         self.sample.path.append((step, member, params, when))
 
     def toss(self, p: float, when: When) -> When:
         """Whether a step of this probability applies, inside a container that applies `when`."""
-        heads = when is not False and self.dice.toss(p, when)
-        return when if p >= 1 else heads
+        if when is False:
+            return False
+        heads = self.dice.coin(p)
+        return when if p >= 1 else heads if when is None else heads & when
 
     def for_each(self, when: When) -> Iterator["Walk"]:
         """End the path, and give a walk for each sample that takes the next member."""
@@ -79,7 +82,7 @@ class Walk:
             return
         dice = PerItem(self.dice, batch)
         try:
-            if not (getattr(member, "per_sample", False) or sample.can_join(step, member)):
+            if not (getattr(member, "per_sample", False) or sample.joining(step, member)):
                 raise SplitGroup
             params = draw_for_items(step, member, dice)
         except SplitGroup:

@@ -39,10 +39,6 @@ class TensorSource:
     def read(self, window: Callable[[], Box]) -> torch.Tensor:
         return self.pixels  # type: ignore[no-any-return]
 
-    @property
-    def count(self) -> int:
-        return 1 if isinstance(self.pixels, torch.Tensor) else int(self.pixels.count)
-
     def pick(self, rows: Sequence[int]) -> Source:
         return TensorSource(pick(self.pixels, rows))
 
@@ -51,7 +47,7 @@ class SourceList:
     """The sources of a group, which have one form. Each is asked for its own window."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
-        self.sources, self.count, self.form, self.device = sources, len(sources), sources[0].form, sources[0].device
+        self.sources, self.form, self.device = sources, sources[0].form, sources[0].device
         self.shape = tuple(columns_of([source.shape for source in sources]))
 
     def read(self, window: Callable[[], Box]) -> Any:

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torch
+from torch.compiler import is_dynamo_compiling
 from torchvision.transforms import v2
 
 from lpytorch._warnings import warn
 from lpytorch.backends.peeking import can_peek
-from lpytorch.backends.torch_state import unobserved
+from lpytorch.backends.torch_state import OVERRIDABLE, unobserved
 from lpytorch.functional.dispatch import users_kernel
 from lpytorch.image.labels import open_masks
 from lpytorch.image.opening import run_step
@@ -22,7 +23,7 @@ from lpytorch.recipe.dice.per_item import PerItem
 from lpytorch.recipe.dice.stream import Stream
 from lpytorch.recipe.items import is_picture, refuse_arrays
 from lpytorch.recipe.sample import Sample, move_masks
-from lpytorch.recipe.step import Params, Step, add_step, is_as_written
+from lpytorch.recipe.step import Params, Step, add_step
 from lpytorch.recipe.walk import draw_for_items, run
 from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
@@ -51,7 +52,8 @@ class Transform(Step, v2.Transform):
         return {} if self._draw is None else self._draw(dice)
 
     def forward(self, *inputs: Any) -> Any:
-        if self._walk is not None or (self._as_written and is_as_written(self)):
+        is_as_written = self._as_written and (is_dynamo_compiling() or vars(self).keys().isdisjoint(OVERRIDABLE))
+        if is_as_written or self._walk is not None:
             return run(type(self), self, inputs)
         if self._has_coin and self.per_sample and Sample(inputs).batch():  # Each item has its own coin.
             return v2.Transform.forward(self, *inputs)

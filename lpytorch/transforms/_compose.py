@@ -7,12 +7,12 @@ import PIL.Image
 import torch
 from torchvision.transforms import v2
 
+from lpytorch.backends.torch_state import is_plain
 from lpytorch.recipe.batch.stacking import run_batch
 from lpytorch.recipe.containers import InTurn, Sometimes, mixes_pictures
 from lpytorch.recipe.inspect.explain import explain
 from lpytorch.recipe.inspect.preview import preview
 from lpytorch.recipe.inspect.record import record
-from lpytorch.recipe.step import is_plain
 from lpytorch.recipe.walk import run
 from lpytorch.transforms._draw import Draw
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 
+from lpytorch.backends.torch_state import is_plain
 from lpytorch.functional.color.linear_light import add_decode, add_encode
 from lpytorch.recipe.items import is_picture
-from lpytorch.recipe.step import When, is_plain
+from lpytorch.recipe.step import When
 from lpytorch.recipe.walk import Walk
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._counterparts import RESAMPLERS, counterpart

@@ -77,8 +77,8 @@ class GroupLoopJobs:
 
     def __init__(self, start: Start, operands: list[Any], numbers: Sequence[Any], count: int, totals: Any) -> None:
         numbers = [value.item() if isinstance(value, torch.Tensor) else value for value in numbers]
-        self.start, self.totals, self._table = start, totals, table_of(numbers, count, np.float32)
-        self.words = table_of([*start[1], *operands], count, np.int64)
+        self.start, self.totals, self._table = start, totals, table_of(numbers, count, "f")
+        self.words = table_of([*start[1], *operands], count, "q")
         self.words[:, _TABLE] = _row_addresses(self._table)
         if totals is not None:
             self._partial_sums = np.zeros((count, start[1][_PARTS] * start[1][_SUMS]))

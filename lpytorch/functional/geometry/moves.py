@@ -98,7 +98,7 @@ def add_crop(picture: Picture, top: Any, left: Any, height: int, width: int, ori
         picture.add(Planner.crop, (False,), (top, left, height, width))
     elif top < 0 or left < 0 or top + height > picture.height or left + width > picture.width:
         _add_margins(picture, -left, -top, height, width, 0, "constant")
-    elif for_any((height != picture.height) | (width != picture.width)):
+    elif for_any(height != picture.height) or for_any(width != picture.width):
         picture.add(Planner.crop, (True,), (top, left, height, width))
     picture.height, picture.width = height, width
 

@@ -22,7 +22,7 @@ from lpytorch.image.picture import Move, Picture, check_size
 from lpytorch.passes.lazy import later
 from lpytorch.pixel import Channel, Color, Traced, clamp, rounded
 from lpytorch.plan.builder import Output
-from lpytorch.plan.columns import Column
+from lpytorch.plan.columns import Column, for_any
 from lpytorch.plan.light import Blend, has_weights
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.samplers import picked
@@ -119,7 +119,7 @@ def _add_resampling(
     weighted = has_weights(picture.channels, space, alpha)
     if mode == "lanczos" and not antialias:
         raise ValueError("Expected antialias=True with Lanczos interpolation. Set it, or choose bicubic.")
-    if not box and (height == rows) & (width == columns):
+    if not box and for_any(same_height := height == rows) and same_height & (width == columns):
         return
     check_size(height, width)
     picture.note_move(Scaling, (height, width))

@@ -1,33 +1,26 @@
 """Drawing the paths of a batch: for one sample after the other, or for all together."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch.utils._pytree import tree_leaves
 from torchvision.transforms import v2
 
-from lpytorch.plan.columns import Column, SplitGroup, among, columns_of, in_parts, merged, pick_all, rows_by_key
-from lpytorch.recipe.batch.groups import Group, describe_all, one_draw, pick_path
+from lpytorch.plan.columns import Column, SplitGroup, among, columns_of, in_parts, merged, pick_all, the_same
+from lpytorch.recipe.batch.groups import one_draw, pick_path
 from lpytorch.recipe.dice.together import Each, Together, rows_where
 from lpytorch.recipe.items import stand_ins
 from lpytorch.recipe.sample import END, Sample
-from lpytorch.recipe.step import Drawn, Path, When, keeps_shape, shape_after
-from lpytorch.recipe.walk import Walk
+from lpytorch.recipe.step import Drawn, Path, When, keeps_shape, shape_after, step_for
+from lpytorch.recipe.walk import NOTHING, Walk
 
 
 class Deferred(Sample):
     """A sample whose pixels are computed only when all samples have been walked."""
 
-    has_run_code = False
-
-    def __init__(self, whole: Any, number: int) -> None:
-        super().__init__((whole,))
-        self.number = number
-        self.roles()  # It is taken apart now, since an iterator may fill one container anew for each sample.
-
-    def rebuild(self, items: list[Any]) -> Any:
-        return self.in_new_containers(items)
+    has_run_code, number = False, 0
+    rebuild = Sample.in_new_containers
 
     def call(self, member: Any, per_sample: bool) -> None:
         """What a step returns is copied, since it may be a buffer that the step fills anew for the next sample."""
@@ -38,27 +31,42 @@ class Deferred(Sample):
                 self.items[place] = item.clone()
 
 
-def draw_in_order(given: Iterable[Any], members: Sequence[Any], per_sample: bool) -> list[Group | Sample]:
-    """With the draws that one call for each sample would make."""
-    samples: list[Any] = []
+def _deferred(given: Iterable[Any]) -> Iterator[Deferred]:
+    """Each is taken apart at once, since an iterator may fill one container anew for each sample."""
     for number, whole in enumerate(given):
-        walk = Walk(sample := Deferred(whole, number))
-        for member in members:
-            walk.visit(member, None, per_sample)
+        sample = Deferred((whole,))
+        sample.number, _ = number, sample._items or sample.items
+        yield sample
+
+
+def draw_in_order(given: Iterable[Any], members: Sequence[Any], per_sample: bool) -> list[tuple[list[Sample], Path]]:
+    """With the draws that one call for each sample would make. It gives each path with the samples that take it."""
+    samples: list[Any] = []
+    walk, steps = Walk(None), None
+    for sample in _deferred(given):
+        walk.sample = walk.dice.sample = sample
+        steps = steps or [*map(step_for, members)]
+        for step, member in zip(steps, members, strict=True):
+            walk.visit(member, None, per_sample) if step is None else walk.take(step, member, None, per_sample)
         if sample.has_run_code or not isinstance(given, (list, tuple)):  # That code may edit a member next time.
             sample.catch_up()
+            steps = None
         samples.append(sample)
-    paths, found = [sample.path for sample in samples], []
+    paths = [sample.path for sample in samples]
     for sample in samples:
         sample.path = []
-    for rows in (
-        rows_by_key([(*[(id(drawn[1]), drawn[3] is None) for drawn in path],) for path in paths]) if paths else ()
-    ):
-        path: Path = [
-            (turn[0][0], turn[0][1], Each([drawn[2] for drawn in turn]), merged([drawn[3] for drawn in turn]))
-            for turn in zip(*among(paths, rows), strict=True)
-        ]
-        found += describe_all(among(samples, rows), path)
+    parts = in_parts(lambda rows: _one_path(among(paths, rows)), [*range(len(paths))]) if paths else ()
+    return [(among(samples, rows), path) for rows, path in parts]
+
+
+def _one_path(paths: list[Path]) -> Path:
+    """For paths through the same members. They may differ in what was drawn, coins included."""
+    the_same([*map(len, paths)])
+    found: Path = []
+    for turn in zip(*paths, strict=True):
+        steps, members, params, whens = zip(*turn, strict=True)
+        the_same([*members])
+        found.append((steps[0], members[0], NOTHING if steps[0]._draw is None else Each(params), merged(whens)))
     return found
 
 
@@ -93,12 +101,12 @@ class SampleList:
 
     def is_regular(self) -> bool:
         """Whether `shape` says all that a draw needs to know of each sample."""
-        return self.shape() and self._is_regular  # type: ignore[no-any-return]
+        return self.shape() and self._is_regular
 
     def shape(self) -> Any:
         """Channels, height and width at the end of the path."""
         if self._shape is None:
-            shapes = [sample.plain_shape() for sample in self.samples]
+            shapes: list[Any] = [sample.plain_shape() for sample in self.samples]
             self._is_regular = None not in shapes
             if not self._is_regular:
                 self.catch_up()
@@ -134,11 +142,11 @@ def _odd_shape(sample: Sample) -> tuple[int, ...]:
     return 0, *v2.query_size(stand_ins(sample.pictures_and_annotations()))
 
 
-def draw_together(given: Iterable[Any], members: Sequence[Any], per_sample: bool) -> list[Group | Sample]:
-    samples = SampleList([Deferred(whole, number) for number, whole in enumerate(given)])
+def draw_together(given: Iterable[Any], members: Sequence[Any], per_sample: bool) -> list[tuple[list[Sample], Path]]:
+    samples = SampleList([*_deferred(given)])
     if not samples.rows:
         return []
     walk = Walk(samples, Together(samples, samples.rows))
     for member in members:
         walk.visit(member, None, per_sample)
-    return describe_all(samples.samples, samples.path)
+    return [(samples.samples, samples.path)]

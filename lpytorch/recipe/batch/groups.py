@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from lpytorch.backends.tensor_lists import TensorList
-from lpytorch.backends.torch_state import is_watched, why_unreadable
+from lpytorch.backends.torch_state import why_unreadable
 from lpytorch.image.checks import plain
 from lpytorch.image.labels import Masks
 from lpytorch.image.opening import TENSOR_PICTURES, can_open
@@ -36,9 +36,9 @@ def _from_tensors(given: list[Any]) -> Picture:
     if why_unreadable((first,)) or not can_open(first) or first.ndim != 3 or first.requires_grad:
         raise SplitGroup
     picture = Picture(TensorSource(TensorList(tensors)), type(given[0]))
-    if not all(picture.shape):
+    if not all(map(torch.Tensor.numel, tensors)):
         raise SplitGroup
-    picture.given = given[0]
+    picture.given, picture.count = given[0], len(given)
     return picture
 
 
@@ -51,7 +51,7 @@ def _from_pictures(pictures: list[Any]) -> Any:
     tensors = [source.pixels for source in sources if type(source) is TensorSource]
     if len(one.leading) > one.is_mask or why_unreadable(tensors) or any(tensor.requires_grad for tensor in tensors):
         raise SplitGroup
-    one.source = SourceList(sources)
+    one.source, one.count = SourceList(sources), len(sources)
     one.source_size, (one.height, one.width) = one.source.shape[-2:], merged([picture.size for picture in pictures])
     numbers = merged([[op[1] for op in picture.ops] for picture in pictures])
     one.ops = [(op[0], own) for op, own in zip(one.ops, numbers, strict=True)]
@@ -73,6 +73,8 @@ def one_draw(params: Any, when: When) -> Any:
     """What the samples drew by themselves, as columns. Those that do not take the step borrow another's numbers."""
     if type(params) is not Each or when is False:
         return params
+    if type(when) is not Column:
+        return merged(params)
     borrowed = params[rows_where(when, len(params))[0]]
     return merged([borrowed if own is None else own for own in params])
 
@@ -83,30 +85,34 @@ class Group:
     A shared picture stands among the items of each of its samples.
     """
 
-    def __init__(self, samples: list[Sample], own: dict[int, list[Any]] | None = None) -> None:
-        self.samples, self._first = samples, samples[0]
-        self._own = own or {}  # For each place that is shared: the item that each sample had there.
+    def __init__(self, samples: list[Sample], is_new: bool = True) -> None:
+        self.samples, self.items, self.roles = samples, samples[0].items, samples[0].roles
+        self.is_annotated = bool(self.roles()[1])
+        self._own: dict[int, list[Any]] = {}  # For each place that is shared: the item that each sample had there.
         self._saved: dict[int, Picture] = {}  # The shared items, as they were before this step.
         self._drawn: Any = None
-        if own is None:
-            the_same([(*map(kind_of, sample.items),) for sample in samples])
-            if not self.roles()[0] or any(isinstance(item, np.ndarray) for item in self.items):
-                raise SplitGroup
-            for place, picture in [(place, self._opened(place)) for place in self.roles()[0]]:
-                self._share(place, picture)
+        if is_new:
+            items = [sample._items or sample.items for sample in samples]
+            the_same([*map(len, items)])
+            leaves = [*map(list, zip(*items, strict=True))]
+            for found in leaves:
+                kind = the_same([*map(type, found)])
+                if issubclass(kind, np.ndarray) or (issubclass(kind, Picture) and not the_same([*map(kind_of, found)])):
+                    raise SplitGroup
+            for place, picture in [(place, self._opened(place, leaves[place])) for place in self.roles()[0]]:
+                self._share(place, picture, leaves[place])
 
-    def _opened(self, place: int) -> Picture:
-        items = [sample.items[place] for sample in self.samples]
-        if the_same([*map(type, items)]) in TENSOR_PICTURES:
-            return _from_tensors(items)
+    def _opened(self, place: int, given: list[Any]) -> Picture:
+        if type(given[0]) in TENSOR_PICTURES:
+            return _from_tensors(given)
         if not the_same([sample.pictures() is not None for sample in self.samples]):
             raise SplitGroup
         return _from_pictures([sample.items[place] for sample in self.samples])  # type: ignore[no-any-return]
 
-    def _share(self, place: int, picture: Picture) -> None:
-        self._own.setdefault(place, [sample.items[place] for sample in self.samples])
+    def _share(self, place: int, picture: Picture, own: list[Any]) -> None:
+        self._own[place] = own
         for sample in self.samples:
-            sample.items[place] = picture
+            (sample._items or sample.items)[place] = picture
 
     def _release(self, place: int) -> None:
         """Give each sample a picture of its own again."""
@@ -129,9 +135,9 @@ class Group:
         return is_one_size and shared.keys() == {*self.roles()[0]}
 
     def _part(self, rows: list[int]) -> "Group":
-        part = Group(among(self.samples, rows), {place: among(own, rows) for place, own in self._own.items()})
-        for place in part._own:
-            part._share(place, self._saved[place].pick(rows))
+        part = Group(among(self.samples, rows), is_new=False)
+        for place, own in self._own.items():
+            part._share(place, self._saved[place].pick(rows), among(own, rows))
         return part
 
     def follow(self, path: Path) -> list["Group | Sample"]:
@@ -152,35 +158,21 @@ class Group:
         if len(self.samples) > 1:
             return self.follow(path)
         self.singles()[0].follow(path)
-        return [self._first]
+        return [self.samples[0]]
 
     # What describing asks
-
-    @property
-    def items(self) -> list[Any]:
-        return self._first.items
-
-    @property
-    def is_annotated(self) -> bool:
-        return bool(self.roles()[1])
-
-    def roles(self) -> tuple[Sequence[int], Sequence[int]]:
-        return self._first.roles()
 
     def forget_roles(self) -> None:
         for sample in self.samples:
             sample.forget_roles()
+        self.items, self.is_annotated = self.samples[0].items, bool(self.roles()[1])
 
-    def pictures(self) -> list[Picture]:
-        if not self._own.keys() >= {*self.roles()[0]}:
-            raise SplitGroup
-        return [self.items[place] for place in self.roles()[0]]
-
-    def can_join(self, step: type[Step], member: Any) -> bool:
-        return all([step._fuses(member, picture) for picture in self.pictures()])  # noqa: C419
-
-    def hand_over_all(self, *_: Any) -> None:
-        raise SplitGroup
+    def joining(self, step: type[Step], member: Any) -> list[Picture]:
+        pictures = [self.items[place] for place in self.roles()[0]]
+        for picture in pictures or [None]:
+            if not (isinstance(picture, Picture) and picture.count > 1 and step._fuses(member, picture)):
+                raise SplitGroup
+        return pictures
 
     def open_annotation(self, place: int, beside: Picture) -> Any:
         if place in self._own:
@@ -189,7 +181,7 @@ class Group:
         found = [sample.open_annotation(place, beside, size) for sample, size in zip(self.samples, sizes, strict=True)]
         if the_same([*map(type, found)]) is not Masks:
             return found[0]
-        self._share(place, masks := _from_pictures(found))
+        self._share(place, masks := _from_pictures(found), found)
         self._saved[place] = masks.copy()
         return masks
 
@@ -207,6 +199,7 @@ class Group:
         self.finish_masks(self.roles()[1])
         for sample in self.samples:
             sample.edit(step, member)
+        self.forget_roles()
 
     def finish_masks(self, places: Sequence[int]) -> None:
         finish_masks([(self, place) for place in places if place in self._own], None)
@@ -229,11 +222,11 @@ def finish_masks(found: Sequence[tuple[Group | Sample, int]], device: torch.devi
         sample.items[place] = masks.wrap(result)
 
 
-def describe_all(samples: list[Sample], path: Path) -> list[Group | Sample]:
+def describe_all(samples: list[Sample], path: Path, target: torch.device | None) -> list[Group | Sample]:
     """Take the samples along a path that holds a column or an `Each` wherever they differ."""
 
     def grouped(rows: list[int]) -> Group | None:
-        if len(rows) > 1 and (len(rows) < LEAST_ROWS or is_watched()):
+        if 1 < len(rows) < LEAST_ROWS:
             raise SplitGroup
         return Group(among(samples, rows)) if len(rows) > 1 else None
 
@@ -242,5 +235,9 @@ def describe_all(samples: list[Sample], path: Path) -> list[Group | Sample]:
         own = path if len(rows) == len(samples) > 1 else pick_path(path, rows)
         if group is None:
             samples[rows[0]].follow(own)
-        found += [samples[rows[0]]] if group is None else group.follow(own)
+            found.append(samples[rows[0]])
+            continue
+        for place in group.roles()[0]:
+            group.items[place].target = target
+        found += group.follow(own)
     return found

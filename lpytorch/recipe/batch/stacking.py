@@ -13,7 +13,7 @@ from lpytorch.image.checks import plain
 from lpytorch.image.picture import Picture
 from lpytorch.passes.jobs import Job, run_jobs, sent_jobs, tensors_of
 from lpytorch.recipe.batch.drawing import draw_in_order, draw_together
-from lpytorch.recipe.batch.groups import Group, finish_masks
+from lpytorch.recipe.batch.groups import Group, describe_all, finish_masks
 from lpytorch.recipe.collation import Stackable, collate, with_tensors
 from lpytorch.recipe.items import like
 from lpytorch.recipe.sample import END, Sample
@@ -90,9 +90,10 @@ def _for_collation(holder: Group | Sample) -> dict[int, Any]:
     for sample in samples:
         for place in others:
             sample.close(place, END)
+        items = sample.items
         for place in places:
-            sample.items[place] = marked[place]
-        found[sample.number] = sample.rebuild(sample.items)
+            items[place] = marked[place]
+        found[sample.number] = sample.rebuild(items)
     return found
 
 
@@ -114,7 +115,8 @@ def run_batch(
     stack_targets: bool,
 ) -> Any:
     target = None if device is None else torch.empty(0, device=device).device
-    drawn = (draw_together if together else draw_in_order)(samples, members, per_sample)
+    paths = (draw_together if together else draw_in_order)(samples, members, per_sample)
+    drawn = [holder for alike, path in paths for holder in describe_all(alike, path, target)]
     holders = [
         part for one in drawn for part in (one.singles() if isinstance(one, Group) and not one.can_stack() else [one])
     ]

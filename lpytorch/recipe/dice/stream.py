@@ -45,9 +45,6 @@ class Stream(Dice):
         self.sample = sample
         self.leaves_to_torchvision = is_watched() or torch.get_default_dtype() is not torch.float32
 
-    def toss(self, p: float, when: Any) -> Any:
-        return self.coin(p)
-
     def draw(self, step: Any, member: Any, when: Any) -> Any:
         return step._draw(member, self)
 
@@ -73,7 +70,11 @@ class Stream(Dice):
         return [self.uniform(bounds[0], bounds[1]) for bounds in ranges]
 
     def coin(self, p: float) -> bool:
-        return bool((torch.rand(1).item() if self.leaves_to_torchvision else self.uniform(0.0, 1.0)) < p)
+        if self.leaves_to_torchvision:
+            return bool(torch.rand(1).item() < p)
+        draw, real, _, _ = _cells.ready or _cells.prepare()
+        draw(0.0, 1.0)
+        return bool(real[0] < p)
 
     def below(self, limit: int) -> int:
         _, _, pick, whole = _cells.ready or _cells.prepare()
@@ -84,7 +85,7 @@ class Stream(Dice):
         return [self.below(room + 1) if room else 0 for room in rooms]
 
     def box(self, scale: Range, ratio: Range, fallback: Any) -> Sequence[int]:
-        (draw, real, _, _), (rows, columns) = _cells.ready or _cells.prepare(), self.size()
+        (draw, real, pick, whole), (rows, columns) = _cells.ready or _cells.prepare(), self.size()
         narrowest, widest = _logarithms(ratio[0], ratio[1])
         for _ in range(ATTEMPTS):
             draw(scale[0], scale[1])
@@ -99,7 +100,10 @@ class Stream(Dice):
                 height, width = math.sqrt(area / aspect), math.sqrt(area * aspect)
             height, width = round(height), round(width)
             if 0 < height <= rows and 0 < width <= columns:
-                return self.below(rows - height + 1), self.below(columns - width + 1), height, width
+                pick(0, rows - height + 1)
+                top = whole[0]
+                pick(0, columns - width + 1)
+                return top, whole[0], height, width
         height, width = fallback(rows, columns)
         return (rows - height) // 2, (columns - width) // 2, height, width
 

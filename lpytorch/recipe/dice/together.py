@@ -12,7 +12,6 @@ import torch
 from lpytorch.plan.columns import Column, column, in_parts, pick_all, values_of
 from lpytorch.recipe.dice import ATTEMPTS, Dice, Range, box_attempt, box_fits, box_ranges
 from lpytorch.recipe.dice.stream import Stream
-from lpytorch.recipe.step import Params
 
 
 class Each(list[Any]):
@@ -42,10 +41,9 @@ class Together(Dice):
         """It draws for these rows of a `SampleList`."""
         self.samples, self.rows, self.count = samples, rows, len(rows)
 
-    def toss(self, p: float, when: Any) -> Any:
-        return self.coin(p) if when is None else self.coin(p) & when
+    def draw(self, step: Any, member: Any, when: Any) -> Any:
+        """Columns, or what each sample drew."""
 
-    def draw(self, step: Any, member: Any, when: Any) -> Params | Each:
         def for_rows(rows: list[int]) -> Any:
             return step._draw(member, Together(self.samples, rows) if rows[1:] else Stream(_Row(self.samples, rows[0])))
 
@@ -55,7 +53,7 @@ class Together(Dice):
                 pick_all(parts[0][1], np.searchsorted(rows[:-1], self.rows).tolist())
                 if when is not None
                 else parts[0][1]
-            )  # type: ignore[no-any-return]
+            )
         found = Each([None] * self.count)
         for rows, params in parts:
             for place, row in enumerate(rows):

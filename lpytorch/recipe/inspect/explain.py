@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_map
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from lpytorch.backends.torch_state import is_plain
 from lpytorch.image.checks import plain
 from lpytorch.image.files import is_file
 from lpytorch.image.labels import Masks
@@ -24,7 +25,7 @@ from lpytorch.recipe.dice.stream import Stream
 from lpytorch.recipe.inspect.random_state import random_state_kept
 from lpytorch.recipe.items import in_colors, is_picture, like
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import Params, Path, Step, When, is_plain, name_of
+from lpytorch.recipe.step import Params, Path, Step, When, name_of
 from lpytorch.recipe.walk import Walk
 from lpytorch.sources.files import FileSource
 from lpytorch.sources.source import TensorSource
