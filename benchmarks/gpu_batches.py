@@ -67,6 +67,9 @@ def count(name: str, images: list[torch.Tensor], launches: list[Any]) -> dict[st
         return to(tensor, *args, **options)
 
     torch.manual_seed(0)
+    launches.clear()
+    recipe.batch(images, together=True)
+    together = len(launches)
     recipe.batch(images, device="cpu")
     launches.clear()
     torch.manual_seed(0)
@@ -75,6 +78,7 @@ def count(name: str, images: list[torch.Tensor], launches: list[Any]) -> dict[st
     moved = counter.traffic + sum(size for size, _ in copies) + sum(tensor_bytes(one.tensors()) for one in launches)
     return {
         "launches": len(launches) + counter.launches,
+        "launches together": together,
         "copies": len(copies),
         "blocking copies": sum(not is_free for _, is_free in copies),
         "bytes": moved / (_window_bytes(name, images) + result.nbytes),

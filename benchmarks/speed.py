@@ -13,7 +13,13 @@ from benchmarks.timing import medians, print_table
 from examples.photos import SIX, photo
 from lpytorch import functional as LF
 
-SIZES = {"1x224": (1, 224, 224), "1x512": (1, 512, 512), "16x512": (16, 512, 512), "24MP": (1, 4000, 6000)}
+SIZES = {
+    "1x224": (1, 224, 224),
+    "1x512": (1, 512, 512),
+    "16x512": (16, 512, 512),
+    "64x512": (64, 512, 512),
+    "24MP": (1, 4000, 6000),
+}
 
 
 class Result(NamedTuple):

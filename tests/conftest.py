@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import tempfile
@@ -51,7 +52,9 @@ def pytest_collection_finish(session):
 
 
 def pytest_generate_tests(metafunc):
-    kernels = ["cpu", "triton"] if metafunc.config.getoption("--device") == "cpu" else ["triton"]
+    kernels = ["cpu", "triton"]
+    if metafunc.config.getoption("--device") != "cpu":  # Without the interpreter, Triton takes no CPU tensors.
+        kernels = ["triton" if "device" in metafunc.fixturenames else "cpu"]
     for fixture, names in (("backend", ["reference", *kernels]), ("fused", kernels)):
         if fixture in metafunc.fixturenames:
             metafunc.parametrize(fixture, names, indirect=True)
@@ -62,7 +65,9 @@ def _use(name):
 
     if name == "triton":
         pytest.importorskip("triton")
-    with lp.backend(name):
+    # On a GPU it is the default, and what a test keeps on the host has the CPU's kernels. Falling back is an error.
+    is_default = name == "triton" and not os.environ.get("TRITON_INTERPRET")
+    with contextlib.nullcontext() if is_default else lp.backend(name):
         yield name
 
 

@@ -209,3 +209,10 @@ def test_cached_kernels_are_not_used_once_the_code_that_prints_them_changes(tmp_
         printer.write_text(printer.read_text("utf-8").replace("(float(np.float32(", "(2 * float(np.float32("), "utf-8")
     assert found[0] == pytest.approx(0.7152, abs=1e-3)
     assert found[1] != pytest.approx(0.7152, abs=1e-3)
+
+
+def test_kernels_run_without_platformdirs(tmp_path):
+    code = "import sys; sys.modules['platformdirs'] = None\n"
+    code += "import torch, lpytorch as lp; lp.RGBToLab()(torch.rand(3, 4, 4))"
+    run_python("-c", code, LPYTORCH_BACKEND="cpu", LPYTORCH_CACHE_DIR=None, TMPDIR=tmp_path)
+    assert list(tmp_path.glob("lpytorch-*/cpu_*"))

@@ -2,6 +2,7 @@
 
 import collections
 import importlib
+import io
 import itertools
 
 import PIL.Image
@@ -116,6 +117,16 @@ def test_masks_boxes_and_labels_that_are_sent_keep_their_values(copies, device):
         assert torch.equal(masks[number].cpu(), mask)
         assert torch.equal(boxes[number].cpu(), box)
     assert labels.tolist() == [0, 1, 2, 3]
+
+
+def test_targets_that_are_sent_have_memory_of_their_own(copies, device):
+    samples = [(image, number, torch.rand(4)) for number, image in enumerate(pictures())]
+    _, labels, boxes = lp.Compose(RECIPES["train"]).batch(samples, device=device)
+    loss = torch.nn.functional.cross_entropy(torch.rand(4, 4, device=device, requires_grad=True), labels)
+    boxes /= 224
+    loss.backward()
+    torch.save((labels, boxes), stored := io.BytesIO())
+    assert_close(torch.load(io.BytesIO(stored.getvalue())), (labels, boxes))
 
 
 def test_gradients_reach_the_pictures_that_need_them(copies, device):

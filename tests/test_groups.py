@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only
 from torch.utils.data import default_collate
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -118,7 +118,7 @@ def random_samples(draw, count):
 def assert_same_leaves(found, expected, tolerance):
     for ours, theirs in zip(tree_leaves(found), tree_leaves(expected), strict=True):
         if isinstance(theirs, torch.Tensor):
-            assert_close(ours.cpu(), theirs, rtol=0, atol=tolerance)
+            assert_close(ours.cpu(), theirs.cpu(), rtol=0, atol=tolerance)
         else:
             assert ours == theirs
 
@@ -127,9 +127,10 @@ def test_random_batches_equal_one_call_for_each(backend, device):
     draw = random.Random(0)
     for trial in range(12 if backend == "triton" else 150):
         recipe, samples = lp.Compose(random_members(draw)), random_samples(draw, 9 if backend == "triton" else 14)
+        there = tree_map_only(torch.Tensor, lambda x: x.to(device), samples)
         torch.manual_seed(trial)
         with lp.backend("reference" if backend == "triton" else backend):
-            expected, following = default_collate([recipe(sample) for sample in samples]), torch.rand(1)
+            expected, following = default_collate([recipe(sample) for sample in there]), torch.rand(1)
         torch.manual_seed(trial)
         found = recipe.batch(samples, device=device if trial % 2 or device != "cpu" else None)
         assert_same_leaves(found, expected, 1e-4 if backend == "triton" else 2e-6)

@@ -57,7 +57,9 @@ def test_a_label_map_moves_alike_as_picture_and_as_mask_and_as_in_torchvision(se
     if as_pil and device != "cpu":
         pytest.skip("a PIL image is on the CPU")
     image = TF.to_pil_image(values) if as_pil else values
-    expected = seeded(v2.Compose([make(v2) for make in makers]), seed)(image)
+    # On CUDA, torchvision settles some ties otherwise than on the CPU. Ours are the same everywhere.
+    expected = seeded(v2.Compose([make(v2) for make in makers]), seed)(image if as_pil else image.cpu())
+    expected = expected if as_pil else expected.to(device)
     for kind in (lp.Compose, v2.Compose):
         found, mask = seeded(kind([make(lp) for make in makers]), seed)(image, tv_tensors.Mask(values))
         assert same(found, mask)

@@ -1,8 +1,10 @@
 """What is particular to the Triton back end. Its results are checked by the contract suite."""
 
+import functools
 import inspect
 import json
 import os
+import re
 from unittest.mock import Mock
 
 import pytest
@@ -13,10 +15,12 @@ from torchvision.transforms import v2
 
 import lpytorch as lp
 from benchmarks.recipes import steps
+from benchmarks.samples import mixed_photographs
 from lpytorch import functional as LF
 from lpytorch.backends import choice
-from tests.helpers import picture, reference, run_python, value_and_gradient
+from tests.helpers import picture, reference, run_python, seeded, value_and_gradient
 
+emit = pytest.importorskip("lpytorch.backends.gpu.emit")
 launch = pytest.importorskip("lpytorch.backends.gpu.launch")
 launcher = pytest.importorskip("lpytorch.backends.gpu.launcher")
 
@@ -68,7 +72,8 @@ def test_budgets_of_a_batch_of_mixed_sizes():
     assert train["bytes"] <= 1.5
     assert train["instructions"] <= 400
     assert simclr["bytes"] <= 4
-    assert policy["launches"] <= 40
+    assert simclr["launches"] <= 8 >= simclr["launches together"]
+    assert policy["launches"] <= 16 >= policy["launches together"]
     assert not any(count["spills"] or count["blocking copies"] for count in counts)
 
 
@@ -85,7 +90,12 @@ def as_default(monkeypatch, device):
 def launches(monkeypatch, as_default, device):
     LF.convert(picture(3, 2, 2, device=device), "srgb", "lpy")
     seen, original = [], launcher._start
-    monkeypatch.setattr(launcher, "_start", lambda *args, **kwargs: seen.append(args) or original(*args, **kwargs))
+
+    def start(*arguments, **options):
+        seen.extend([] if options["warmup"] else [arguments])
+        original(*arguments, **options)
+
+    monkeypatch.setattr(launcher, "_start", start)
     return seen
 
 
@@ -193,11 +203,12 @@ def test_the_guard_catches_wrong_results(as_default, monkeypatch, device):
         LF.convert(image, "srgb", "lab")
 
 
-def test_a_kernel_that_fails_to_build_later_falls_back_once(launches, monkeypatch, device):
+@pytest.mark.parametrize("cause", ["Failed to find C compiler", "Triton Error [CUDA]: device kernel image is invalid"])
+def test_a_kernel_that_fails_to_build_later_falls_back_once(cause, launches, monkeypatch, device):
     image = picture(3, 4, 4, device=device).requires_grad_()
     result, broken = (
         LF.convert(image, "srgb", "lab"),
-        Mock(**{"run.side_effect": RuntimeError("Failed to find C compiler")}),
+        Mock(**{"run.side_effect": RuntimeError(cause)}),
     )
     monkeypatch.setattr(launcher, "_jit", lambda *_: broken)
     with pytest.warns(RuntimeWarning, match="needs a C compiler") as caught:
@@ -227,3 +238,53 @@ def test_a_cuda_graph_captures_a_chain_on_a_side_stream(device):
     image.copy_(picture(4, 3, 32, 32))
     graph.replay()
     assert_close(result, chain(image))
+
+
+def test_a_cuda_graph_refuses_a_list(device):
+    if not device.startswith("cuda"):
+        pytest.skip("needs --device cuda")
+    recipe, images = lp.Compose([lp.RandomResizedCrop(8)]), list(picture(5, 3, 16, 16, device=device))
+    recipe.batch(images)
+    with pytest.raises(RuntimeError, match="cannot capture"), torch.cuda.graph(torch.cuda.CUDAGraph()):
+        recipe.batch(images)
+
+
+@pytest.mark.parametrize("name", ["train", "SimCLR", "affine", "RandAugment"])
+def test_full_size_batches_on_a_side_stream_never_wait_and_equal_the_cpus(name, device):
+    """The host runs ahead of a busy stream, so a pinned buffer that was reused too early would show."""
+    if not device.startswith("cuda"):
+        pytest.skip("needs --device cuda")
+    recipe, images, stream = lp.Compose(steps(lp, name)), mixed_photographs()[:48], torch.cuda.Stream()
+    batches = [seeded(recipe.batch, seed) for seed in range(3)]
+    expected = [batch(images).to(device) for batch in batches]
+    sent = functools.partial(recipe.batch, images, device=device)
+    first, found = [seeded(sent, seed)() for seed in range(3)], []
+    torch.cuda.synchronize()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        with torch.cuda.stream(stream):
+            torch.cuda._sleep(2**30)
+            for turn in range(90):
+                torch.default_generator.manual_seed(turn % 3)
+                found.append((sent() != first[turn % 3]).any())
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    stream.synchronize()
+    assert not torch.stack(found).any()
+    for ours, theirs in zip(first, expected, strict=True):
+        # A policy's operations on codes magnify a rounding that falls the other way.
+        assert ((ours - theirs).abs() > 2e-3).float().mean() <= (0.01 if name == "RandAugment" else 0)
+
+
+def test_a_warp_of_threads_runs_along_a_row(tmp_path):
+    """The layout is Triton's choice, and its releases choose differently."""
+    code = """
+import torch, lpytorch.functional as LF
+from benchmarks.dry_run import dry_run
+with dry_run(90):
+    LF.rotate(torch.zeros(2, 3, 64, 64, dtype=torch.uint8), 20)
+"""
+    run_python("-c", code, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
+    (path,) = tmp_path.glob("*/*.ttgir")
+    layouts = re.findall(r"threadsPerWarp = (\[.*?\])", path.read_text())
+    assert layouts == [emit.block(1, 32)]

@@ -9,8 +9,6 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import platformdirs
-
 from lpytorch._warnings import warn
 
 # Beyond this, the code that was used longest ago is removed. A kernel takes 3 to 30 kB.
@@ -28,7 +26,9 @@ def cache_folder() -> Path:
     """Many containers have no home folder, or a read-only one. There it is among the temporary files."""
     if given := os.environ.get("LPYTORCH_CACHE_DIR"):
         return Path(os.path.expanduser(given))
-    with contextlib.suppress(RuntimeError, KeyError, OSError):
+    with contextlib.suppress(RuntimeError, KeyError, OSError, ImportError):
+        import platformdirs
+
         if _can_be_made(folder := Path(platformdirs.user_cache_dir("lpytorch"))):
             return folder
     return Path(tempfile.gettempdir(), f"lpytorch-{os.getuid() if hasattr(os, 'getuid') else 'cache'}")

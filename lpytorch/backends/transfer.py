@@ -43,6 +43,8 @@ def send(tensors: Sequence[torch.Tensor], device: torch.device, only_read: bool 
     ]
     chosen = {key: tensor for key, tensor in zip(keys, tensors, strict=True) if key}
     packed = dict(zip(chosen, _packed(list(chosen.values()), device) if chosen else (), strict=True))
+    if not only_read and len(packed) > 1:  # In one storage, a write to one would count as a write to all.
+        packed = {key: tensor.clone() for key, tensor in packed.items()}
     return [packed[key] if key else tensor.to(device) for key, tensor in zip(keys, tensors, strict=True)]
 
 

@@ -51,7 +51,8 @@ def run_filter(
         filtered = apply_filter(linear, down, across)
     images = [filtered.reshape(*linear.shape[:-2], down.size, across.size), *after.images]
     order = target.order or order_of(first)
-    if after.program == Program(unchanged, dtype) and order == order_of(images[0]):
+    is_copy = after.program.formula is unchanged and after.program.dtype == dtype and after.program.sums is None
+    if is_copy and order == order_of(images[0]):
         return images[0], None
     return run_map(after._replace(images=images), Target(order=order))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import triton
 
 from lpytorch.backends.access import Access
 from lpytorch.compiler.branches import blocks_of
@@ -54,6 +55,16 @@ _NARROWINGS = {
     torch.bfloat16: "{0}.to(tl.int16).to(tl.bfloat16, bitcast=True)",
     torch.float32: "{0}",
 }
+
+
+# Where it cannot tell which dimension is contiguous, Triton 3.6 lays a warp along the first, and later ones along the
+# last. A warp that runs down a column reads a cache line for each thread, which took up to three times as long.
+_COLUMNS_FIRST = tuple(map(int, triton.__version__.split(".")[:2])) < (3, 7)
+
+
+def block(rows: Any, columns: Any) -> str:
+    """The shape of a block, or an index into one."""
+    return f"[{columns}, {rows}]" if _COLUMNS_FIRST else f"[{rows}, {columns}]"
 
 
 def _is_condition(trace: Trace, number: int) -> bool:
@@ -139,7 +150,7 @@ class Printer:
                 self.add(f"{name}{i} = tl.full([], 1.0, tl.float32) * {name}_given{i}")
         return [f"{name}{i}" for i in range(len(per_image))]
 
-    def tile(self, rows: int, columns: int, first_row: str = "row") -> None:
+    def tile(self, rows: int, columns: int) -> None:
         """Give each program a rectangle of one image. The only divisions are these, of scalars."""
         self.take("int32", "tiles", "strips")
         self.take(self.index, "rows", "width")
@@ -147,8 +158,8 @@ class Printer:
             "image = program // tiles",
             "band = (program - image * tiles) // strips",
             "strip = program - image * tiles - band * strips",
-            f"{first_row} = band.to(tl.{self.index}) * {rows} + tl.arange(0, {rows})[:, None]",
-            f"column = strip.to(tl.{self.index}) * {columns} + tl.arange(0, {columns})[None, :]",
+            f"row = band.to(tl.{self.index}) * {rows} + tl.arange(0, {rows}){block(':', 'None')}",
+            f"column = strip.to(tl.{self.index}) * {columns} + tl.arange(0, {columns}){block('None', ':')}",
         )
 
     def offset(self, image: str, row: str | None = "row", column: str = "column") -> str:

@@ -8,7 +8,7 @@ import functools
 import torch
 
 from lpytorch.backends.access import Access, axis_trace
-from lpytorch.backends.gpu.emit import Kernel, Printer
+from lpytorch.backends.gpu.emit import Kernel, Printer, block
 from lpytorch.compiler.program import Format, Trace
 from lpytorch.plan.work import AxisKind
 
@@ -42,12 +42,12 @@ def map_kernel(trace: Trace, access: Access, per_image: tuple[bool, ...], flat: 
     """With `aligned`, the width and every plane's start are multiples of four pixels."""
     out, row = Printer(access.wide, aligned), None if flat else "row"
     if flat:
-        block = flat_block(trace)
+        pixels = flat_block(trace)
         out.take("int32", "tiles")
         out.take(out.index, "width")
         out.add(
             "image = program // tiles",
-            f"column = (program - image * tiles).to(tl.{out.index}) * {block} + tl.arange(0, {block})",
+            f"column = (program - image * tiles).to(tl.{out.index}) * {pixels} + tl.arange(0, {pixels})",
             "inside = column < " + ("(width >> 2) * 4" if aligned else "width"),
         )
     else:
@@ -115,8 +115,8 @@ AxisForm = tuple[AxisKind, tuple[bool, ...]]  # With which of its numbers are te
 
 
 def _begin_sums(out: Printer, channels: int, shape: tuple[int, int], total: tuple[int, int]) -> None:
-    out.add(*[f"sum{channel} = tl.full({list(shape)}, 0.0, tl.float32)" for channel in range(channels)])
-    out.add(f"total = tl.full({list(total)}, 0.0, tl.float32)")
+    out.add(*[f"sum{channel} = tl.full({block(*shape)}, 0.0, tl.float32)" for channel in range(channels)])
+    out.add(f"total = tl.full({block(*total)}, 0.0, tl.float32)")
 
 
 def _accumulate(out: Printer, values: list[str]) -> None:
@@ -148,7 +148,7 @@ def filter_kernel(
     out.add(f"left = {horizontal.start('place')}")
     out.add("top = tl.min(start)", "stop = tl.max(start) + down_taps", "group = program * 0")
     _begin_sums(out, channels, tile, (tile[0], 1))
-    out.add(f"line_total = tl.full([1, {tile[1]}], 0.0, tl.float32)")
+    out.add(f"line_total = tl.full({block(1, tile[1])}, 0.0, tl.float32)")
 
     def product(weight: str, value: str, total: str) -> str:
         """A tap of weight 0 does not read its sample, which may be NaN."""

@@ -25,6 +25,7 @@ from lpytorch.plan.columns import Column
 
 _MOST_JOINED = 65535  # The limit of a grid's second dimension.
 _BUILD_ERRORS = ("CompilationError", "PTXASError", "OutOfResources")
+_BUILD_WORDS = ("compil", "ptxas", "passmanager", "active driver", "kernel image", "unsupported toolchain")
 _failures: dict[Any, str] = {}
 _warmed: set[Any] = set()
 
@@ -46,7 +47,7 @@ def _failed_to_build(error: Exception) -> bool:
     if isinstance(error, OSError | ImportError | AssertionError | subprocess.CalledProcessError):
         return True
     named = any(kind.__name__ in _BUILD_ERRORS for kind in type(error).__mro__)
-    return named or any(word in str(error).lower() for word in ("compil", "ptxas", "passmanager", "active driver"))
+    return named or any(word in str(error).lower() for word in _BUILD_WORDS)
 
 
 def _start(
@@ -134,6 +135,11 @@ def _packed(kernel: Kernel, rows: Sequence[Row]) -> bytes:
 
 def launch_rows(sequences: Sequence[Sequence[Row]], device: torch.device) -> None:
     """The rows of a sequence run in turn. Like rows of all sequences share a launch, and all share one table."""
+    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "A CUDA graph cannot capture a recipe's batch(), whose draws and addresses are new on each call. "
+            "Call batch() outside the capture, or capture the recipe on one stacked tensor with per_sample=True."
+        )
     groups: dict[tuple[int, Kernel], list[Row]] = {}
     for rows in sequences:
         for depth, row in enumerate(rows):
