@@ -19,7 +19,7 @@ from torchvision.transforms.v2 import functional as TF
 from examples.photos import photo
 from lpytorch import functional as LF
 from lpytorch.cli.main import main
-from lpytorch.cli.profiles import _matching_space
+from lpytorch.sources.profiles import matching_space
 
 PIXELS = LF.resize(photo("coffee"), (40, 60))
 IMAGE = TF.to_pil_image(PIXELS)
@@ -156,7 +156,7 @@ def test_display_p3_is_edited_in_its_own_gamut(suffix, edit, tmp_path):
 
 def test_profiles_are_recognised_by_what_they_do(edit, tmp_path):
     srgb = PIL.ImageCms.ImageCmsProfile(PIL.ImageCms.createProfile("sRGB")).tobytes()
-    assert _matching_space(srgb, 3) == "srgb"
+    assert matching_space(srgb) == "srgb"
     PIL.Image.fromarray(np.array([[[0] * 3, [255] * 3]], np.uint8)).save(
         tmp_path / "in.png", icc_profile=with_gamma(srgb, 1.8)
     )
@@ -164,7 +164,7 @@ def test_profiles_are_recognised_by_what_they_do(edit, tmp_path):
 
 
 def test_any_other_profile_goes_through_the_color_engine(edit, tmp_path, monkeypatch):
-    monkeypatch.setattr("lpytorch.cli.profiles._matching_space", lambda *_: None)
+    monkeypatch.setattr("lpytorch.cli.profiles.matching_space", lambda *_: None)
     image = IMAGE.copy()
     image.putalpha(PIL.Image.linear_gradient("L").resize(IMAGE.size).point(lambda level: level // 2 + 100))
     image.save(tmp_path / "in.png", icc_profile=built_in_profile("p3"))

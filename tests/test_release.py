@@ -260,3 +260,8 @@ def record(label):
 
 if __name__ == "__main__":
     record(sys.argv[1] if sys.argv[1:] else lp.__version__)
+
+
+@pytest.mark.parametrize(("module", "name"), [("_resize", "resize"), ("_adjust", "adjust_hue"), ("_warp", "rotate")])
+def test_a_function_that_was_pickled_by_its_old_module_opens(module, name):
+    assert pickle.loads(f"clpytorch.functional.{module}\n{name}\n.".encode()) is getattr(lp.functional, name)

@@ -70,14 +70,6 @@ def empty_batch(shape: Sequence[int], dtype: torch.dtype, device: torch.device) 
     return torch.empty(*shape, dtype=dtype, device=device)
 
 
-def adopt(fresh: torch.Tensor, kind: type) -> Any:
-    """`as_subclass` for a tensor that nobody else holds. It changes its class, which is far quicker than a new view."""
-    if is_watched() or type(fresh) is not torch.Tensor or fresh.requires_grad:
-        return fresh.as_subclass(kind)
-    fresh.__class__ = kind
-    return fresh
-
-
 def is_plain(module: Any) -> bool:
     """Whether calling a module does just what its class says: no hook runs, and no method was replaced on it."""
     try:

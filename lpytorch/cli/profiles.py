@@ -1,6 +1,5 @@
 """From a file's stored values to pixels in a known space, and back."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,11 +11,9 @@ from lpytorch import functional as LF
 from lpytorch.cli.errors import FileProblem
 from lpytorch.compiler.storage import from_storage, rearrange, to_storage
 from lpytorch.sources.headers import MODES
-from lpytorch.sources.icc import SIGNATURES, DamagedProfile, read_profile
-from lpytorch.spaces.builders import rgb_space
+from lpytorch.sources.icc import SIGNATURES
+from lpytorch.sources.profiles import matching_space
 from lpytorch.spaces.catalog import SpaceLike
-from lpytorch.spaces.rgb import PRIMARIES
-from lpytorch.spaces.white import D65
 
 PROFILE = "icc-profile-data"
 _MOST_RETURN_ERROR = 5.0  # Mean CIEDE2000. A press profile returns its darkest inks to within about 3.
@@ -76,45 +73,6 @@ def _import(stored: torch.Tensor, profile: bytes) -> torch.Tensor:
     return to_tensor(image.icc_import(embedded=True, pcs="xyz", intent="relative")) / 100
 
 
-@functools.lru_cache(maxsize=16)
-def _matching_space(profile: bytes, bands: int) -> SpaceLike | None:
-    """The space with primaries and one curve that behaves like the profile on a lattice of colours, if there is one."""
-
-    try:
-        found = read_profile(profile)
-    except DamagedProfile:  # The colour engine may know better, and otherwise says what is wrong.
-        found = None
-    if found is None:
-        return None
-
-    def measured(colors: torch.Tensor) -> torch.Tensor:
-        xyz = found.to_xyz @ found.linear(colors.flatten(1).double().numpy())
-        return torch.from_numpy(xyz).float().view(3, *colors.shape[1:])
-
-    lattice = torch.cartesian_prod(*[torch.linspace(0.2, 1, 5)] * bands).view(-1, bands).T
-    lattice = torch.cat([lattice, torch.linspace(0, 1, 33).expand(bands, -1)], 1)[:, None]
-    gray = measured(torch.full((bands, 1, 1), 0.5))
-    middle = float(gray[1])
-    if not 0 < middle < 1:
-        return None
-    primaries, white = PRIMARIES["srgb"], D65
-    if bands == 3:
-        corners = (measured(torch.cat([torch.eye(3), torch.ones(3, 1)], 1)[:, None] / 2 + 0.5) - gray)[:, 0]
-        *primaries, white = (corners[:2] / corners.sum(0)).T.tolist()  # type: ignore[assignment]
-    curves: list[Any] = ["srgb", "linear", round(math.log(middle, 0.5), 2), "bt709"]
-    candidates: list[SpaceLike] = [
-        "srgb",
-        "display_p3",
-        "adobe_rgb",
-        *[rgb_space("profile", primaries, white, curve) for curve in curves],
-    ]
-    expected = measured(lattice)
-    for space in candidates:
-        if ((LF.convert(lattice, space, "xyz") - expected).abs() <= 5e-4 + 4e-3 * expected).all():
-            return space
-    return None
-
-
 def _fractions(stored: torch.Tensor) -> torch.Tensor:
     return from_storage(stored.float(), stored.dtype)
 
@@ -155,7 +113,7 @@ def coding_of(profile: bytes | None, bands: int, dtype: torch.dtype, untagged: C
     """`bands` counts the colour channels. A profile for another kind of picture is ignored, as viewers do."""
     if profile is None or profile[16:20] != SIGNATURES[MODES[bands]]:
         return _plain_cmyk(dtype) if bands == 4 else StoredColors(untagged())
-    space = None if bands == 4 else _matching_space(profile, bands)
+    space = matching_space(profile)
     if space is None and dtype.is_floating_point:
         raise FileProblem("it has floating-point values and a profile made of tables. Export it with 16 bits")
     return _through_engine(profile, bands, dtype) if space is None else StoredColors(space)

@@ -6,7 +6,6 @@ import PIL.Image
 import torch
 from torchvision import tv_tensors
 
-from lpytorch.backends.torch_state import adopt
 from lpytorch.compiler.storage import IMAGE_DTYPES, TOP_CODES
 from lpytorch.image.checks import check_fill
 from lpytorch.image.picture import Fill, Picture
@@ -86,7 +85,7 @@ class Masks(Labels):
         return self.with_pil
 
     def wrap(self, pixels: torch.Tensor) -> Any:
-        return adopt(self._joined(pixels).squeeze(-3), self.kind)
+        return self._joined(pixels).squeeze(-3).as_subclass(self.kind)
 
 
 def open_masks(item: Any) -> Masks | None:

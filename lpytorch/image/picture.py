@@ -11,7 +11,6 @@ import torch
 from torch.compiler import is_dynamo_compiling
 from torchvision import tv_tensors
 
-from lpytorch.backends.torch_state import adopt
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.image.checks import check_dtype, check_fill, check_shape
 from lpytorch.passes.run import run_plan
@@ -212,7 +211,7 @@ class Picture:
             return pixels
         if self.is_pil:
             return to_pil(pixels) if self.is_rgb else tv_tensors.Image(pixels)
-        return adopt(pixels, self.kind) if self.like is None else tv_tensors.wrap(pixels, like=self.like)
+        return pixels.as_subclass(self.kind) if self.like is None else tv_tensors.wrap(pixels, like=self.like)
 
     def finish(self) -> Any:
         return self.wrap(self.result())

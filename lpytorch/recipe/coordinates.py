@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torchvision import tv_tensors
 
-from lpytorch.backends.torch_state import adopt, why_unreadable
+from lpytorch.backends.torch_state import why_unreadable
 from lpytorch.image.picture import Move
 
 _FORMATS = tv_tensors.BoundingBoxFormat
@@ -74,7 +74,7 @@ class Points:
     def finish(self) -> Any:
         if not self.changed:
             return self.given
-        result = adopt(torch.from_numpy(self.values), type(self.given))
+        result = torch.from_numpy(self.values).as_subclass(type(self.given))
         vars(result).update(vars(self.given), canvas_size=self.size)
         return result
 

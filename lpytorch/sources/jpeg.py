@@ -1,5 +1,8 @@
 """A JPEG file's header. Reading it here takes a tenth of Pillow's time."""
 
+import re
+from collections.abc import Iterator
+
 from lpytorch.sources.exif import NO_EXIF, Exif
 from lpytorch.sources.headers import MODES, Header, UnreadableFile, check_pixel_count, damaged
 
@@ -7,46 +10,45 @@ MAGIC = b"\xff\xd8\xff"
 FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 # libjpeg calls lost data a warning, and says the same of harmless quirks that many cameras have.
 LOST_DATA = "premature end|bad huffman|bad arithmetic|instead of rst"
-_SCAN, _END, _METADATA = 0xDA, 0xD9, (0xE1, 0xE2)
-_FIRST_ARITHMETIC = 0xC9
-_WITHOUT_LENGTH = frozenset((0x00, 0x01, 0xFF, *range(0xD0, 0xD9)))
-_PROFILE = b"ICC_PROFILE\0"
-_NO_PIXELS = "it ends before its pixels"
+SCAN, END = 0xDA, 0xD9
+EXIF, XMP, _PROFILE = b"Exif\0\0", b"http://ns.adobe.com/xap/", b"ICC_PROFILE\0"
+_METADATA, _FIRST_ARITHMETIC = (0xE1, 0xE2), 0xC9
+_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
+
+
+def segments(data: bytes) -> Iterator[tuple[int, int, int]]:
+    """Each segment's marker, start and end, up to the picture's end. Pixels and stray bytes are passed over."""
+    marker, end = 0, 2
+    while marker != END and (found := _MARKER.search(data, end)):
+        start, end = found.span()
+        marker = data[start + 1]
+        end += 0 if marker == END else max(2, int.from_bytes(data[end : end + 2], "big"))
+        yield marker, start, end
 
 
 def read_header(data: bytes, file_length: int) -> Header | None:
-    """`data` is the start of the file. None if the header goes on beyond it. Stray bytes are passed over."""
-    frame, kind, exif, xmp = b"", 0, b"", b""
+    """`data` is the start of the file. None if the header goes on beyond it."""
+    frame, kind, marker, exif, xmp = b"", 0, 0, b"", b""
     chunks: dict[bytes, bytes] = {}
-    place, last = 2, len(data) - 4
-    while place <= last:
-        marker, start = data[place + 1], place + 4
-        if data[place] != 0xFF or marker in _WITHOUT_LENGTH:
-            following = data.find(0xFF, place + 1)
-            place = len(data) if following < 0 else following
-            continue
-        if marker == _SCAN:
+    for marker, start, end in segments(data):
+        start += 4  # Past the marker and the length.
+        if marker == SCAN:
             profile = b"".join([chunks[number] for number in sorted(chunks)]) if chunks else None
             height, width, mode = _read_frame(frame, kind, file_length - start)
             return Header(height, width, mode, profile, Exif(exif) if exif else NO_EXIF, xmp, start, kind & 3 == 2)
-        if marker == _END:
-            raise damaged(_NO_PIXELS)
-        place += 2 + (data[place + 2] << 8 | data[place + 3])
-        if place <= start:
-            place = start
-        elif marker in FRAMES:
-            frame, kind = frame or data[start:place], kind or marker
+        if marker in FRAMES:
+            frame, kind = frame or data[start:end], kind or marker
         elif marker in _METADATA:
-            content = data[start:place]
+            content = data[start:end]
             if content.startswith(_PROFILE):
                 chunks[content[len(_PROFILE) :][:1]] = content[len(_PROFILE) + 2 :]
-            elif content.startswith(b"Exif\0\0"):
+            elif content.startswith(EXIF):
                 exif = exif or content
-            elif content.startswith(b"http://ns.adobe.com/xap/"):
+            elif content.startswith(XMP):
                 xmp = xmp or content
-    if len(data) < file_length:
+    if len(data) < file_length and marker != END:
         return None
-    raise damaged(_NO_PIXELS)
+    raise damaged("it ends before its pixels")
 
 
 def _read_frame(frame: bytes, kind: int, bytes_left: int) -> tuple[int, int, str]:

@@ -20,16 +20,18 @@ _UNDO |= {6: _TURN.ROTATE_90, 7: _TURN.TRANSVERSE, 8: _TURN.ROTATE_270}
 
 
 @contextlib.contextmanager
-def _opened(stream: BinaryIO) -> Iterator[PIL.Image.Image]:
+def opened(stream: BinaryIO, formats: list[str] | None = None) -> Iterator[PIL.Image.Image]:
+    """Whatever Pillow raises inside the block becomes an `UnreadableFile`."""
     try:
-        with PIL.Image.open(stream) as image:
+        with PIL.Image.open(stream, formats=formats) as image:
             if image.format == "EPS":  # It is a program, which Pillow would hand to Ghostscript.
                 raise PIL.UnidentifiedImageError
             yield image
     except (MemoryError, UnreadableFile, Warning):
         raise
     except PIL.UnidentifiedImageError:
-        raise UnreadableFile("it is no picture in a known format. Leave it out of the data set.") from None
+        unknown = UnreadableFile("it is no picture in a known format. Leave it out of the data set.")
+        raise (damaged("its header is broken") if formats else unknown) from None
     except PIL.Image.DecompressionBombError as error:
         raise UnreadableFile(f"its header claims too many pixels. {error} See PIL.Image.MAX_IMAGE_PIXELS.") from None
     except Exception as error:  # Each of Pillow's decoders has its own.
@@ -48,7 +50,7 @@ def _tiff_orientation(image: PIL.Image.Image) -> int:
 
 
 def read_header(stream: BinaryIO) -> Header:
-    with _opened(stream) as image:
+    with opened(stream) as image:
         if image.mode == "F" or (image.mode == "I" and image.format not in ("PNG", "PPM")):
             raise UnreadableFile(
                 "it holds floats or 32-bit integers, whose range is unknown. Load it yourself, and pass the tensor."
@@ -65,7 +67,7 @@ def read_header(stream: BinaryIO) -> Header:
 
 def decode(data: bytes, header: Header) -> np.ndarray:
     """[H, W, C] as RGB or CMYK with 8 bits. Alpha is dropped."""
-    with _opened(io.BytesIO(data)) as image:
+    with opened(io.BytesIO(data)) as image:
         orientation = _tiff_orientation(image)
         image.load()
         if orientation > 1:

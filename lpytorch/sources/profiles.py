@@ -1,7 +1,8 @@
-"""How a file's 8-bit codes become sRGB, by the relative colorimetric intent."""
+"""The space that a profile stands for, and how a file's codes become sRGB, by the relative colorimetric intent."""
 
 import functools
 import io
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,17 +10,25 @@ import PIL.Image
 import torch
 
 from lpytorch.backends.torch_state import unobserved
-from lpytorch.sources.icc import DamagedProfile, describes, read_profile
-from lpytorch.spaces.catalog import color_space
-from lpytorch.spaces.rgb import LINEAR_SRGB, SRGB, working_space
+from lpytorch.sources.icc import DamagedProfile, MatrixProfile, describes, read_profile
+from lpytorch.spaces.builders import rgb_space
+from lpytorch.spaces.catalog import SpaceLike, color_space
+from lpytorch.spaces.rgb import LINEAR_SRGB, PRIMARIES, SRGB, working_space
 from lpytorch.spaces.space import XYZ, ColorSpace
-from lpytorch.spaces.tree import route_matrix
+from lpytorch.spaces.tree import route, route_matrix
+from lpytorch.spaces.white import D65
 
-# The profiles that are called sRGB differ among themselves by up to this much: in codes, and in the matrix.
-_SAME_CURVE, _SAME_MATRIX = 0.55, 2e-3
+
+class _Limits(NamedTuple):
+    codes: float  # How far a curve may be off in 8-bit codes,
+    light: float = 0  # unless it is less than this in linear light.
+    matrix: float = 2e-3
+
+
+# The profiles that are called sRGB differ among themselves by `_SAME`. Those of pure powers often have a straight toe.
+_SAME, _EQUAL, _EDITABLE = _Limits(0.55), _Limits(0.02), _Limits(0.55, 5e-4)
 # A resize that computes these spaces' curves takes half as long as one with a table. Display P3 has the first.
 _COMMON_CURVES = ("srgb", "adobe_rgb")
-_EQUAL_CURVE = 0.02  # In codes.
 
 
 class CurvesAndMatrix(NamedTuple):
@@ -51,15 +60,47 @@ def _to_srgb(space: ColorSpace) -> np.ndarray:
     return route_matrix(space, LINEAR_SRGB).numpy()
 
 
-def _unless_srgb(light: torch.Tensor, matrix: np.ndarray) -> CurvesAndMatrix | None:
-    def distance(space: ColorSpace) -> float:
-        return float((space.from_base(light, light, light)[0] - _codes()).abs().max() * 255)
+def _measured(profile: MatrixProfile) -> tuple[torch.Tensor, np.ndarray | None]:
+    """Each channel's light for every 8-bit code, and the matrix to linear sRGB unless it is gray."""
+    light = torch.from_numpy(profile.linear(np.tile(_codes().numpy(), (len(profile.curves), 1))))
+    return light, _to_srgb(XYZ) @ profile.to_xyz if len(light) == 3 else None
 
-    if distance(SRGB) < _SAME_CURVE and abs(matrix - np.eye(3)).max() < _SAME_MATRIX:
+
+def _is_like(space: ColorSpace, light: torch.Tensor, matrix: np.ndarray | None, limits: _Limits) -> bool:
+    """Whether a profile with these curves and this matrix stands for an RGB space."""
+    codes = route(linear := working_space(space), space)(light, light, light)[0]
+    is_dark_noise = (route(space, linear)(*[_codes()] * 3)[0] - light).abs() < limits.light
+    has_curve = bool((((codes - _codes()).abs() * 255 < limits.codes) | is_dark_noise).all())
+    return has_curve and (matrix is None or abs(matrix - _to_srgb(linear)).max() < limits.matrix)
+
+
+def _unless_srgb(light: torch.Tensor, matrix: np.ndarray | None) -> CurvesAndMatrix | None:
+    if _is_like(SRGB, light, matrix, _SAME):
         return None
-    alike = [space for space in map(color_space, _COMMON_CURVES) if distance(space) < _EQUAL_CURVE]
+    alike = [space for space in map(color_space, _COMMON_CURVES) if _is_like(space, light, None, _EQUAL)]
     curves = alike[0] if alike else light.expand(1, 3, -1).float().contiguous()
-    return CurvesAndMatrix(curves, tuple(matrix.flatten().tolist()))
+    return CurvesAndMatrix(curves, tuple((np.eye(3) if matrix is None else matrix).flatten().tolist()))
+
+
+@functools.lru_cache(maxsize=16)
+def matching_space(profile: bytes) -> SpaceLike | None:
+    """The space with primaries and one curve in which such a file can be edited, if there is one."""
+    try:
+        found = read_profile(profile)
+    except DamagedProfile:  # A colour engine may know better, and otherwise says what is wrong.
+        return None
+    if found is None or not 0 < (middle := float(found.linear(np.full((len(found.curves), 1), 0.5)).mean())) < 1:
+        return None
+    (light, matrix), primaries, white = _measured(found), PRIMARIES["srgb"], D65
+    for name in ("srgb", "display_p3", "adobe_rgb"):
+        if _is_like(color_space(name), light, matrix, _EDITABLE):
+            return name
+    if matrix is not None:
+        corners = np.column_stack([found.to_xyz, found.to_xyz.sum(1)])
+        *primaries, white = (corners[:2] / corners.sum(0)).T.tolist()  # type: ignore[assignment]
+    curves: list[Any] = ["srgb", "linear", round(math.log(middle, 0.5), 2), "bt709"]
+    own = [rgb_space("profile", primaries, white, curve) for curve in curves]
+    return next((space for space in own if _is_like(space, light, matrix, _EDITABLE._replace(matrix=0.015))), None)
 
 
 def _engine(profile: bytes, mode: str) -> Engine:
@@ -82,8 +123,7 @@ def conversion_for(profile: bytes, mode: str) -> Conversion:
     if found is None:
         return _engine(profile, mode)
     with unobserved(), torch.inference_mode(False):
-        light = found.linear(np.tile(_codes().numpy(), (len(found.curves), 1)))
-        return _unless_srgb(torch.from_numpy(light), np.eye(3) if mode == "L" else _to_srgb(XYZ) @ found.to_xyz)
+        return _unless_srgb(*_measured(found))
 
 
 @functools.cache

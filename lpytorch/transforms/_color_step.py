@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import torch
+
 from lpytorch.functional.color.formulas import add_formula
 from lpytorch.image.checks import check_number, numbers_in
 from lpytorch.image.picture import Picture
 from lpytorch.plan.columns import PLAIN_NUMBERS, larger, smaller
 from lpytorch.recipe.dice import Dice
+from lpytorch.recipe.sample import Sample
 from lpytorch.recipe.step import Params
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.transforms._base import PictureTransform
@@ -64,6 +67,12 @@ class ColorStep(PictureTransform):
             if type(value) in PLAIN_NUMBERS:  # Rounding may have carried it just past a limit that is checked.
                 params[name] = smaller(larger(value, ranges[name][0]), ranges[name][1])
         return params
+
+    def make_params(self, flat_inputs: list[Any]) -> Params:
+        """No class of torchvision's tosses a declared step's coin, so it is tossed here."""
+        if not self._has_coin or (self.per_sample and Sample([list(flat_inputs)]).batch()):
+            return super().make_params(flat_inputs)
+        return {"chosen": bool(torch.rand(1) < self.p), **super().make_params(flat_inputs)}
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_formula(picture, self.formula, {name: params[name] for name in self.draws}, self.space, self.works_in)

@@ -24,7 +24,7 @@ from lpytorch.backends.cpu.builder import (
 )
 from lpytorch.backends.cpu.instructions import INSTRUCTIONS, pick
 from lpytorch.backends.cpu.operands import VectorAccess
-from lpytorch.backends.cpu.schedule import RUN, Stage, by_depth, stages_of, widths_of
+from lpytorch.backends.cpu.schedule import RUN, Stage, by_depth, lanes_for, stages_of
 from lpytorch.compiler.branches import blocks_of
 from lpytorch.compiler.channels import counterparts
 from lpytorch.compiler.program import Trace
@@ -106,31 +106,29 @@ class RowPrinter:
 
     def source(self) -> str:
         f, count, x, halved = self.f, self.row.count, self.row.x, self._halved_operands()
-        widths = widths_of(self.trace, self.stages, self.access, f.processor, bool(halved))
+        lanes = lanes_for(self.trace, self.access, f.processor, bool(halved))
         if not halved:
-            self._loops(0, count, widths)
+            self._loops(0, count, lanes)
             return f.source()
         # Away from the edges, chroma of half the width is read by plain vector loads.
         first, last = x.at_least(2).round_up(2) - x, count
         for i in halved:
             last = last.at_most(2 * (self.sides[i, 1] - fetches.block_pixels(self.images[i])) + 6 - x)
-        last, lanes = first + ((last - first) & -2), widths[-1]
+        last = first + ((last - first) & -2)
         has_middle = last - first >= lanes
         self._reads_halves = True
         self._loop(first, has_middle.choose(last, first), lanes)
         self._reads_halves = False
         with f.loop(2) as side:
             head, tail = has_middle.choose((first > 0).choose(lanes, 0), count), has_middle.choose(last, count)
-            self._loops((side == 0).choose(0, tail), (side == 0).choose(head, count), [lanes])
+            self._loops((side == 0).choose(0, tail), (side == 0).choose(head, count), lanes)
         return f.source()
 
-    def _loops(self, start: Any, stop: Number, widths: list[int]) -> None:
+    def _loops(self, start: Any, stop: Number, lanes: int) -> None:
         """The last vector overlaps the one before, so only rows shorter than a vector go pixel by pixel."""
-        for lanes in widths:
-            end = (stop < lanes).choose(start, stop)
-            self._loop(start, end, lanes)
-            start = end
-        self._loop(start, stop, 1)
+        end = (stop < lanes).choose(start, stop)
+        self._loop(start, end, lanes)
+        self._loop(end, stop, 1)
 
     def _loop(self, start: Any, stop: Number, lanes: int) -> None:
         f, trace = self.f, self.trace
@@ -200,8 +198,7 @@ class RowPrinter:
 
         @functools.cache
         def fetch(operand: int, count: int, y: int, x: int) -> dict[tuple[int, int], Any]:
-            place = values[y], values[x]
-            return fetches.fetch(self.images[operand], *place, count, self.access.wide, y not in self.varying)
+            return fetches.fetch(self.images[operand], values[y], values[x], count, self.access.wide)
 
         for number in by_depth({number: self.trace.nodes[number] for number in wanted}):
             node = self.trace.nodes[number]

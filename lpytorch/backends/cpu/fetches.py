@@ -1,18 +1,14 @@
 """Reading pixels at positions that a formula computes, and adding to them."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from llvmlite import ir
 
-from lpytorch.backends.cpu.builder import BYTE, F32, F64, I32, I64, Array, Function, Number, Variable, vector_of
+from lpytorch.backends.cpu.builder import F32, F64, I32, I64, Array, Function, Number, vector_of
 from lpytorch.backends.cpu.operands import VectorAccess, from_words, item_at, widen
 from lpytorch.compiler.program import Fetched
-
-# A lane's pixel, counted from the first lane's: in a plain row, and in chroma of half the width, in either phase.
-_REGULAR = (lambda lane: lane, lambda lane: lane // 2, lambda lane: (lane + 1) // 2)
 
 
 class _Word(NamedTuple):
@@ -51,36 +47,6 @@ def _one_by_one(image: VectorAccess, words: Sequence[_Word], offsets: Any) -> li
     return [f.gather(lanes) for lanes in zip(*found, strict=True)]
 
 
-def _in_one_piece(f: Function, word: _Word, first: Number, moves: Sequence[int]) -> Any:
-    """All in bytes. It reads from the first lane's word to the last lane's, and nothing beyond."""
-    order, length = [move + byte for move in moves for byte in range(word.width)], moves[-1] + word.width
-    half = 1 << (length - 1).bit_length() - 1  # Two loads of whole registers, which may overlap.
-    low, high = (f.read(word.start + first + skip, ir.VectorType(BYTE, half)) for skip in (0, length - half))
-    picked = f.shuffle(low, high, [byte if byte < half else byte + 2 * half - length for byte in order])
-    return f.bitcast(picked, ir.VectorType(word.kind, len(moves)))
-
-
-def _along_row(image: VectorAccess, words: Sequence[_Word], offsets: Any) -> list[Any]:
-    """Vector loads where the offsets turn out to be regular, as they are away from the picture's edges."""
-    f, lanes, size = image.f, offsets.type.count, image.dtype.itemsize
-    first = f.extract_element(offsets, I32(0))
-    relative = f.sub(offsets, f.splat(first, lanes))
-    results = [Variable(f, ir.VectorType(word.kind, lanes)(None)) for word in words]
-    with contextlib.ExitStack() as branches:
-        for pixel_of in _REGULAR:
-            moves = [pixel_of(lane) * image.step for lane in range(lanes)]
-            same = f.bitcast(f.icmp_signed("==", relative, offsets.type(moves)), ir.IntType(lanes))
-            regular, otherwise = branches.enter_context(f.if_else(f.icmp_signed("==", same, same.type(-1))))
-            with regular:
-                start = f.number(f.zext(first, I64)) * size
-                for result, word in zip(results, words, strict=True):
-                    result.set(_in_one_piece(f, word, start, [move * size for move in moves]))
-            branches.enter_context(otherwise)
-        for result, vector in zip(results, _one_by_one(image, words, offsets), strict=True):
-            result.set(vector)
-    return [result.get().value for result in results]
-
-
 def _item(image: VectorAccess, words: Any, byte: int) -> Any:
     f = image.f
     if words.type.element != F64:
@@ -89,10 +55,8 @@ def _item(image: VectorAccess, words: Any, byte: int) -> Any:
     return f.shuffle(floats, floats, range(byte // 4, floats.type.count, 2))
 
 
-def fetch(
-    image: VectorAccess, row: Any, column: Any, count: int, wide: bool, one_row: bool
-) -> dict[tuple[int, int], Any]:
-    """`count` pixels from each place on, by (channel, shift). With `one_row`, all lanes read the same row."""
+def fetch(image: VectorAccess, row: Any, column: Any, count: int, wide: bool) -> dict[tuple[int, int], Any]:
+    """`count` pixels from each place on, by (channel, shift)."""
     size = image.dtype.itemsize
     items = [(channel, shift) for shift in range(count) for channel in range(image.channels)]
     runs = {"interleaved": [items], "planar": [items[c :: image.channels] for c in range(image.channels)]}
@@ -106,9 +70,8 @@ def fetch(
             homes[item] = (number, first), position * size - first
             if (number, first) not in words:
                 words[number, first] = _Word(image.at(0, *run[0]) + first, width)
-    is_regular = one_row and column.type.count > 1 and image.layout in runs
-    read = _along_row if is_regular else _one_by_one
-    vectors = dict(zip(words, read(image, [*words.values()], offsets_of(image, row, column, wide)), strict=True))
+    loaded = _one_by_one(image, [*words.values()], offsets_of(image, row, column, wide))
+    vectors = dict(zip(words, loaded, strict=True))
     return {item: _item(image, vectors[key], byte) for item, (key, byte) in homes.items()}
 
 

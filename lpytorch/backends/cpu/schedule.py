@@ -15,11 +15,10 @@ from lpytorch.compiler.program import Trace
 
 RUN = 64  # Pixels that go through one stage before the next.
 _LONG = 130  # Nodes.
-_MOST_LIVE = 25
 _SHORTEST = 30  # Operations in a stage.
 _OPERATIONS_A_VALUE = 10  # Handing a value on costs a store and a load, so a stage must be this much longer for each.
 _MOST_VALUES = 9
-_LARGEST_SHARE = 0.7  # If one stage has more of the operations, a single loop with two vectors is quicker.
+_LARGEST_SHARE = 0.7  # If one stage has more of the operations, a single loop is quicker.
 _AT_HAND = ("input", "x")  # These are read again wherever they are needed.
 _CONDITIONS = ("lt", "le", "eq", "and_", "or_", "invert", "is_set")
 
@@ -70,24 +69,7 @@ def by_depth(nodes: dict[int, Node]) -> list[int]:
     return sorted(nodes, key=depths.__getitem__)
 
 
-def _takes_two_vectors(trace: Trace, processor: Processor) -> bool:
-    """The steps of a long formula wait for each other, and two vectors at once made a colour jitter a third faster.
-
-    A gradient keeps so many values alive that two vectors of each are spilled. That was a tenth slower on Skylake,
-    and up to a seventh faster on Zen 5.
-    """
-    if trace.fetched or not processor.has("avx2"):
-        return False
-    order = [n for n in by_depth(trace.nodes) if trace.nodes[n].op not in ("constant", "integer", "parameter")]
-    last_use = {arg: place for place, number in enumerate(order) for arg in trace.nodes[number].args}
-    lifetimes = sum(last_use.get(number, len(order)) - place for place, number in enumerate(order))
-    return processor.name == "znver5" or lifetimes < _MOST_LIVE * len(order)
-
-
-def widths_of(trace: Trace, stages: list[Stage], access: Access, processor: Processor, reads_halves: bool) -> list[int]:
-    """Pixels at a time, for each loop. On AVX2, a curve beside a filter ran an eighth faster one register wide."""
+def lanes_for(trace: Trace, access: Access, processor: Processor, reads_halves: bool) -> int:
+    """Pixels at a time. On AVX2, a curve beside a filter ran an eighth faster one register wide."""
     is_curve = any(layout.endswith("line") for layout in access.layouts) and len(trace.nodes) <= _LONG
-    if (is_curve or reads_halves) and processor.has("avx2") and not processor.has("avx512f"):
-        return [NARROW]
-    is_long = len(stages) == 1 and len(trace.nodes) > _LONG
-    return [2 * LANES, LANES] if is_long and _takes_two_vectors(trace, processor) else [LANES]
+    return NARROW if (is_curve or reads_halves) and processor.has("avx2") and not processor.has("avx512f") else LANES

@@ -16,6 +16,7 @@ from lpytorch.cli.profiles import PROFILE, StoredColors, coding_of, to_tensor, t
 from lpytorch.sources.exif import Exif
 from lpytorch.sources.headers import MAX_PIXELS
 from lpytorch.sources.pil import color_mode, from_pil
+from lpytorch.sources.pillow_files import opened
 from lpytorch.spaces.catalog import SpaceLike
 
 SEVERAL = "it is animated or has several pages, and all but one would be lost. Split it first"
@@ -155,26 +156,18 @@ class PillowFile(PictureFile):
 
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
-        try:
-            self.image = PIL.Image.open(io.BytesIO(data), formats=[self.FORMAT])
-            frames = getattr(self.image, "n_frames", 1)
-        except PIL.Image.DecompressionBombError as error:
-            raise FileProblem(f"it is too large for Pillow ({error})") from None
-        except Exception as error:  # Each of Pillow's decoders has its own.
-            raise FileProblem(f"it is damaged ({error})") from None
+        with opened(io.BytesIO(data), [self.FORMAT]) as image:
+            frames, (self.width, self.height) = getattr(image, "n_frames", 1), image.size
+            self.info, self.bands = dict(image.info), 1 if color_mode(image) in ("L", "LA") else 3
         if frames > 1:
             raise FileProblem(SEVERAL)
-        self.width, self.height = self.image.size
         check_size(self.height, self.width, "it has")
-        self.info, self.bands = dict(self.image.info), 1 if color_mode(self.image) in ("L", "LA") else 3
         self.profile, self.exif = self.info.get("icc_profile") or None, Exif(self.info.get("exif") or b"")
         self.xmp = self.info.get("xmp") or b""
 
     def read(self) -> torch.Tensor:
-        try:
-            return from_pil(self.image.convert(color_mode(self.image)))
-        except Exception as error:
-            raise FileProblem(f"it is damaged ({error})") from None
+        with opened(io.BytesIO(self.data), [self.FORMAT]) as image:
+            return from_pil(image.convert(color_mode(image)))
 
     def save(self, image: PIL.Image.Image, **options: Any) -> bytes:
         buffer = io.BytesIO()

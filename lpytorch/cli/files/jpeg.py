@@ -1,27 +1,16 @@
 """JPEG."""
 
 import io
-import re
 
 import PIL.Image
 import torch
 
 from lpytorch.cli.files.base import VipsFile
 from lpytorch.sources.exif import Exif
-from lpytorch.sources.jpeg import FRAMES, LOST_DATA
+from lpytorch.sources.jpeg import END, EXIF, FRAMES, LOST_DATA, SCAN, XMP, segments
 
-_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
 # The index of further pictures, and the announcement of a gain map among them.
 _FURTHER_PICTURES = (b"MPF\0", b"urn:iso:std:iso:ts:21496")
-
-
-def _segments(data: bytes) -> tuple[list[tuple[int, int, int]], int]:
-    """Each segment's marker, start and end, and where the picture ends."""
-    found, end = [], 2
-    while (marker := _MARKER.search(data, end)) and marker[0] != b"\xff\xd9":
-        end = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2], "big")
-        found.append((marker[0][1], marker.start(), end))
-    return found, marker.end() if marker else len(data)
 
 
 def _is_metadata(marker: int, segment: bytes) -> bool:
@@ -36,13 +25,13 @@ class Jpeg(VipsFile):
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
         self.open_header(unlimited=True)  # MAX_PIXELS is the limit.
-        places, end = _segments(data)
-        segments = [(marker, data[start:stop]) for marker, start, stop in places]
-        self._sampling = next((segment[11::3] for marker, segment in segments if marker in FRAMES), b"")
-        metadata = [segment for marker, segment in segments if _is_metadata(marker, segment)]
+        places = list(segments(data))
+        end = places[-1][2] if places and places[-1][0] == END else len(data)
+        self._sampling = next((data[start + 11 : stop : 3] for marker, start, stop in places if marker in FRAMES), b"")
+        metadata = [segment for marker, start, stop in places if _is_metadata(marker, segment := data[start:stop])]
         self._kept = [segment for segment in metadata if not segment[4:].startswith(_FURTHER_PICTURES)]
-        self.exif = Exif(next((segment[4:] for segment in metadata if segment[4:10] == b"Exif\0\0"), b""))
-        self.xmp = b"".join(segment for segment in metadata if segment[4:].startswith(b"http://ns.adobe.com/xap/"))
+        self.exif = Exif(next((segment[4:] for segment in metadata if segment.startswith(EXIF, 4)), b""))
+        self.xmp = b"".join(segment for segment in metadata if segment.startswith(XMP, 4))
         if len(self._kept) < len(metadata):
             self.lost.append("its further pictures, such as an HDR gain map or a preview")
         elif len(data[end:].strip(b"\0\xff")) > 16:
@@ -63,8 +52,8 @@ class Jpeg(VipsFile):
             part[:4] + self.exif.updated(*stored.shape[1:]) if exif and part[4:] == exif else part
             for part in self._kept
         ]
-        for marker, start, end in _segments(data)[0]:
-            if marker == 0xDA:  # The first scan. All that follows is pixels.
+        for marker, start, end in segments(data):
+            if marker == SCAN:  # All that follows is pixels.
                 parts.append(data[start:])
                 break
             if not _is_metadata(marker, data[start:end]):

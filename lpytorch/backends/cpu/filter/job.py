@@ -1,6 +1,5 @@
 """The words of a separable filter's job, and how its kernel reads them."""
 
-import enum
 from typing import Any, NamedTuple
 
 from lpytorch.backends.access import Operand
@@ -9,14 +8,6 @@ from lpytorch.backends.cpu.filter import lines
 from lpytorch.backends.cpu.filter.tap_tables import AxisJob, Taps
 from lpytorch.backends.cpu.native import Processor
 from lpytorch.backends.cpu.tiles import Tile, Tiling, claim_thread_index
-
-
-class Vertical(enum.IntEnum):
-    """How the vertical filter holds its rows. The last two are for strong reductions of finite values."""
-
-    RING = 0  # Each decoded row stays until its slot is taken.
-    SUMS = 1  # `before` is a function of `row_sums`, which adds rows up as it decodes them.
-    NEW_ROWS = 2  # The rows that are new to an output are decoded, and then added to the same two sums.
 
 
 class Scratch(NamedTuple):
@@ -55,7 +46,7 @@ class FilterJob(NamedTuple):
     before_numbers: Any = 0  # The places of their first numbers.
     after_numbers: Any = 0
     after_operands: Any = 0  # Bytes from the first operand to those of `after`.
-    vertical: Any = 0
+    sums_rows: Any = 0  # Whether `before` is a function of `row_sums`, which needs no ring.
     pairs: Any = 0  # The table that `row_sums` may decode by.
     bundles: Any = 0  # Whether `resample` is that of `permutes`, and not that of `lines`.
 

@@ -13,18 +13,16 @@ from lpytorch.backends.cpu import native
 from lpytorch.backends.cpu.emit import row_function
 from lpytorch.backends.cpu.filter import lines, permutes
 from lpytorch.backends.cpu.filter.code_tables import decoding_function
-from lpytorch.backends.cpu.filter.job import FilterJob, Scratch, Vertical
+from lpytorch.backends.cpu.filter.job import FilterJob, Scratch
 from lpytorch.backends.cpu.filter.loop import filter_tiles, spread_tiles
 from lpytorch.backends.cpu.filter.row_sums import looks_up, pair_table, row_sums_function
 from lpytorch.backends.cpu.filter.scratch import AxisShape, lay_out, tile_size
 from lpytorch.backends.cpu.filter.tap_tables import AxisJob
-from lpytorch.backends.cpu.filter.vertical import CHUNK
 from lpytorch.backends.cpu.jobs import LoopJob, Start, loop_address
 from lpytorch.backends.cpu.threads import thread_count, threads
 from lpytorch.backends.cpu.tiles import Tiling
 from lpytorch.backends.torch_state import CPU
 from lpytorch.compiler.channels import counterparts
-from lpytorch.compiler.program import Trace
 from lpytorch.plan.columns import Column, OneForEach, largest
 from lpytorch.plan.taps import Axis, swells
 from lpytorch.plan.work import LENGTH, TAPS, unbind
@@ -39,13 +37,6 @@ def _words(tiling: Tiling, header: FilterJob, buffers: Scratch, down: AxisShape,
         function = row_function(axis_trace(axis.kind), Access(("line", "line"), False, False))
         words += AxisJob(first, function, axis.taps, axis.mirrored, *room)
     return words
-
-
-def _vertical(before: Trace, taps: int) -> Vertical:
-    """For a strong reduction of finite values, with at most so many taps."""
-    if len(before.inputs) == 1 and not (before.is_placed or before.fetched):
-        return Vertical.SUMS
-    return Vertical.NEW_ROWS if taps <= CHUNK else Vertical.RING  # More rows could fill the memory.
 
 
 @functools.lru_cache(maxsize=1024)
@@ -63,8 +54,7 @@ def _job_start(
     count, images = len(before.inputs), spec.images
     channels = before.outputs[0].channels
     finite = not any(form.dtype.is_floating_point for form in before.inputs) and not before.parameters
-    vertical = _vertical(before, max(taps)) if reduces and finite else Vertical.RING
-    sums_rows = vertical == Vertical.SUMS
+    sums_rows = reduces and finite and count == 1 and not (before.is_placed or before.fetched)
     # Interleaved pixels stay so if decoding them needs no planes. Bundles need planes, and are worth making them unless
     # decoding is nearly all of the work.
     interleaved = layouts[:count] == ("interleaved",) and channels > 2 and counterparts(before) is not None
@@ -77,8 +67,8 @@ def _job_start(
     )
     reader = (row_sums_function if sums_rows else decoding_function)(before, reading)
     writer = row_function(after, writing)
-    tile_rows, tile_width = tile_size(down, across, channels, vertical, images, threads)
-    buffers, slots, columns = lay_out(down, across, channels, tile_rows, tile_width, vertical, bundles)
+    tile_rows, tile_width = tile_size(down, across, channels, sums_rows, images, threads)
+    buffers, slots, columns = lay_out(down, across, channels, tile_rows, tile_width, sums_rows, bundles)
     if bundles:
         resample = loop_address(permutes.resample, channels, finite)
     else:
@@ -89,7 +79,7 @@ def _job_start(
     places = first, first + before.parameters, 8 * OPERAND_WORDS * count
     pairs = pair_table(before).ctypes.data if sums_rows and looks_up(before, reading, native.HOST) else 0
     step = channels if interleaved else 1
-    header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, vertical, pairs, bundles)
+    header = FilterJob(channels, columns, step, slots, reader, writer, resample, *places, sums_rows, pairs, bundles)
     return loop_address(filter_tiles), array("q", _words(tiling, header, buffers, down, across)), threads, buffers.end
 
 

@@ -11,7 +11,6 @@ from lpytorch.backends.cpu.operands import write_in_quads
 
 BLOCK = 4 * LANES  # Floats that `mix` handles at a time.
 GROUP = 4  # Taps that `resample` handles at a time.
-_FEW_LINES = 4
 _BLOCK, _QUAD = ir.VectorType(F32, BLOCK), ir.VectorType(F32, GROUP)
 
 
@@ -30,36 +29,6 @@ def mix(f: Function, lines: Array, weights: Array, used: Number, shift: Any, tar
         with f.loop(used) as tap:
             total.set(f.multiply_add(Array(lines[tap], _BLOCK)[x + shift], weights[tap].spread(BLOCK), total.get()))
         Array(target, _BLOCK)[x] = total.get()
-
-
-def mix_few(f: Function, lines: Array, weights: Array, used: Number, target: Number, count: Any) -> None:
-    """As `mix`, with no shift. For as few lines as a resize mostly has, their places and weights stay in registers."""
-    for few in range(1, _FEW_LINES + 1):
-        with f.when(used == few):
-            taps = [(Array(lines[tap], _BLOCK), weights[tap].spread(BLOCK)) for tap in range(few)]
-            with f.loop(0, count, BLOCK) as x:
-                total = _BLOCK(None)
-                for line, weight in taps:
-                    total = f.multiply_add(line[x], weight, total)
-                Array(target, _BLOCK)[x] = total
-    with f.when((used < 1) | (used > _FEW_LINES)):
-        mix(f, lines, weights, used, 0, target, count)
-
-
-def mix_twice(f: Function, lines: Array, weights: Array, used: Number, sums: Sequence[Number], count: Any) -> None:
-    """Two weighted sums of the same lines, each of which is read once. Each line has two `weights` in turn.
-
-    `sums` are the line that the first sum starts from, and the targets of the first and of the second.
-    """
-    half = ir.VectorType(F32, BLOCK // 2)
-    with f.loop(0, count, half.count) as x:
-        totals = Variable(f, Array(sums[0], half)[x]), Variable(f, half(None))
-        with f.loop(used) as tap:
-            values = Array(lines[tap], half)[x]
-            for side, total in enumerate(totals):
-                total.set(f.multiply_add(values, weights[2 * tap + side].spread(half.count), total.get()))
-        for target, total in zip(sums[1:], totals, strict=True):
-            Array(target, half)[x] = total.get()
 
 
 def blur_twice(f: Function, lines: Array, weights: Array, used: Number, targets: Sequence[Number], count: Any) -> None:

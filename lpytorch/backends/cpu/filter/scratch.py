@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lpytorch.backends.cpu.builder import LANES
 from lpytorch.backends.cpu.filter import lines, permutes
-from lpytorch.backends.cpu.filter.job import Scratch, Vertical
+from lpytorch.backends.cpu.filter.job import Scratch
 from lpytorch.backends.cpu.filter.tap_tables import table_bytes
 from lpytorch.backends.cpu.filter.vertical import CHUNK
 from lpytorch.plan.work import AxisKind
@@ -39,15 +39,12 @@ def _round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-def _rows_held(down: AxisShape, vertical: Vertical) -> int:
-    return {Vertical.RING: min(down.taps, down.source), Vertical.SUMS: 2, Vertical.NEW_ROWS: 2 + down.taps}[vertical]
-
-
 def tile_size(
-    down: AxisShape, across: AxisShape, channels: int, vertical: Vertical, images: int, threads: int
+    down: AxisShape, across: AxisShape, channels: int, sums_rows: bool, images: int, threads: int
 ) -> tuple[int, int]:
     """The rows and the width of a tile."""
-    widest = max(_RING_BYTES // (4 * channels * _rows_held(down, vertical)), 8 * across.span)
+    held = 2 if sums_rows else min(down.taps, down.source)
+    widest = max(_RING_BYTES // (4 * channels * held), 8 * across.span)
     width = min(across.size, _round_up(-(-across.size // max(1, across.source // widest)), LANES))
     strips = -(-across.size // width)
     # A band decodes a few rows that its neighbour decodes too, so there are only as many as the threads need.
@@ -61,7 +58,7 @@ def lay_out(
     channels: int,
     rows: int,
     width: int,
-    vertical: Vertical = Vertical.RING,
+    sums_rows: bool = False,
     bundles: bool = False,
 ) -> tuple[Scratch, int, int]:
     """Where the buffers for tiles of this size start, the slots of the ring, and the most columns that a tile reads."""
@@ -72,10 +69,9 @@ def lay_out(
         advance = min(advance, width * max(across.taps, -(-room // across.size)))
     columns = advance + across.span
     line = 4 * _round_up(channels * _round_up(columns + 1, LANES), lines.BLOCK)
-    slots, sums_rows = 1 << (min(down.taps, down.source) - 1).bit_length(), vertical != Vertical.RING
+    slots = 2 if sums_rows else 1 << (min(down.taps, down.source) - 1).bit_length()
     while slots > 2 and slots * line > _MOST_RING_BYTES:
         slots //= 2
-    slots = _rows_held(down, vertical) if sums_rows else slots
     outputs, finished = _round_up(width, LANES), 4 * channels * _round_up(width + LANES, lines.BLOCK)
     packed, shifts = (4 * across.span, 8 * across.span) if across.mirrored else (4 * across.span * outputs, 8 * outputs)
     if bundles:

@@ -3,7 +3,7 @@
 from lpytorch.backends.cpu.builder import F32, I64, Array, Number, Variable
 from lpytorch.backends.cpu.emit import Row
 from lpytorch.backends.cpu.filter import lines
-from lpytorch.backends.cpu.filter.job import JobInKernel, Strip, Vertical
+from lpytorch.backends.cpu.filter.job import JobInKernel, Strip
 from lpytorch.backends.cpu.filter.row_sums import Rows
 from lpytorch.backends.cpu.filter.tap_tables import Taps
 
@@ -20,7 +20,7 @@ class VerticalFilter:
         numbers = job.tiling.numbers_of(image) + 4 * job.job.before_numbers
         columns = across.offset + strip.low, strip.high - strip.low
         self.source = Row(job.operands, numbers, image, 0, *columns, pitch=strip.pitch)
-        self.has_ring, self.slots = job.job.vertical == int(Vertical.RING), self._slots()
+        self.has_ring, self.slots = job.job.sums_rows == 0, self._slots()
         self.first_shared, self.shared = self._shared_taps()
         self.done = Variable(f, _NOTHING)  # The rows before it are in the sums that were carried over.
         # What is left in the margins is never used, but subnormal numbers there would be slow.
@@ -75,7 +75,7 @@ class VerticalFilter:
             with f.loop(begin, (begin + chunk).at_most(down.taps)) as tap, f.when(weights[tap] != 0.0):
                 chosen[used.get()], factors[used.get()] = self._in_ring(down.starts[output] + tap), weights[tap]
                 used.set(used.get() + 1)
-            lines.mix_few(f, chosen, factors, used.get(), buffers.line, self.strip.size)
+            lines.mix(f, chosen, factors, used.get(), 0, buffers.line, self.strip.size)
 
     def _shared_taps(self) -> tuple[Number, Number]:
         """The first of a blur's taps that weighs anything, and how many do: 0 unless `_blur_two_rows` can take them."""
@@ -115,14 +115,7 @@ class VerticalFilter:
             weights[2 * used.get()] = down.weights(output)[row - first]
             weights[2 * used.get() + 1] = inside.choose(down.weights(later)[tap.clamp(0, down.taps - 1)], F32(0.0))
             used.set(used.get() + 1)
-        with f.if_else((self.job.vertical == int(Vertical.SUMS)).value) as (in_registers, in_lines):
-            with in_registers:
-                place = self.source._replace(line_in=so_far + strip.skipped, line_out=buffers.line + strip.skipped)
-                rows = Rows(used.get(), buffers.chosen, buffers.factors, carried + strip.skipped, self.job.pairs)
-                f.invoke_at(self.job.before, *place, *rows)
-            with in_lines:
-                with f.loop(used.get()) as i:
-                    self._decode(numbers[i], self._slot(2 + i))
-                    numbers[i] = self._slot(2 + i)
-                lines.mix_twice(f, numbers, weights, used.get(), (so_far, buffers.line, carried), strip.size)
+        place = self.source._replace(line_in=so_far + strip.skipped, line_out=buffers.line + strip.skipped)
+        rows = Rows(used.get(), buffers.chosen, buffers.factors, carried + strip.skipped, self.job.pairs)
+        f.invoke_at(self.job.before, *place, *rows)
         done.set((next_first >= start).choose(end.get(), _NOTHING))
