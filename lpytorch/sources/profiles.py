@@ -97,7 +97,7 @@ def matching_space(profile: bytes) -> SpaceLike | None:
             return name
     if matrix is not None:
         corners = np.column_stack([found.to_xyz, found.to_xyz.sum(1)])
-        *primaries, white = (corners[:2] / corners.sum(0)).T.tolist()  # type: ignore[assignment]
+        *primaries, white = (corners[:2] / corners.sum(0)).T.tolist()
     curves: list[Any] = ["srgb", "linear", round(math.log(middle, 0.5), 2), "bt709"]
     own = [rgb_space("profile", primaries, white, curve) for curve in curves]
     return next((space for space in own if _is_like(space, light, matrix, _EDITABLE._replace(matrix=0.015))), None)

@@ -76,7 +76,7 @@ class _Printer(RowPrinter):
             order = [place * source.channels + channel for place in _ORDER]
         return f.shuffle(block, block, order)
 
-    def _loops(self, start: Any, stop: Any, widths: list[int]) -> None:
+    def _loops(self, start: Any, stop: Any, lanes: int) -> None:
         """Rows that are shorter than a register take the formula."""
         f, (source, line), end = self.f, self.images, (stop < _RUN).choose(start, stop)
         with f.loop(start, end, _RUN) as index:
@@ -87,7 +87,7 @@ class _Printer(RowPrinter):
                 lows, highs = _zipped(f, found[:2], _WORDS), _zipped(f, found[2:], _WORDS)
                 vectors = [vector for pair in zip(lows, highs, strict=True) for vector in _zipped(f, pair, FLOATS)]
                 f.write(line.vector_at(pixel, channel, _RUN), f.join(vectors))
-        super()._loops(end, stop, widths)
+        super()._loops(end, stop, lanes)
 
 
 def table_row_source(trace: Trace, access: Access, table: bytes, processor: native.Processor) -> str:
