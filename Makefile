@@ -27,7 +27,7 @@ lint: setup
 	$(BIN)/mypy
 
 # It leaves out Triton's interpreter, fresh processes and the sweeps, and keeps its compiled kernels for the next run.
-QUICK_TESTS := adjust annotations batches contract cpu_filters draws filters groups nearest own_steps plans recipes release spaces warps
+QUICK_TESTS := adjust annotations batches contract cpu_filters draws filters groups nearest optional_steps own_steps plans recipes release silent_faults spaces warps
 quick: setup
 	$(MAKE) --jobs 2 lint pytest PYTEST_ADDOPTS="--kernel-cache build/kernels -m 'not sweep' -k 'not triton' $(QUICK_TESTS:%=tests/test_%.py)"
 

@@ -219,7 +219,7 @@ def gray_balance(codes: torch.Tensor) -> Job:
         x = torch.where(linear <= 0.0031308, linear * 12.92, 1.055 * linear ** (1 / 2.4) - 0.055)
         return (x * 255).round().to(torch.uint8)
 
-    return Job(layouts(lp.GrayBalance(), codes), [Peer("eager torch", layouts(eager, codes), 0.05)])
+    return Job(layouts(lp.GrayBalance("lpy"), codes), [Peer("eager torch", layouts(eager, codes), 0.05)])
 
 
 JOBS: dict[str, Callable[[torch.Tensor], Job]] = {

@@ -24,7 +24,7 @@ CALLS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
     "9×9 blur": lambda x: LF.gaussian_blur(x, 9),
     "adjust_hue": lambda x: LF.adjust_hue(x, 0.1),
     "ColorJitter": lp.ColorJitter(0.3, 0.3, 0.3, 0.05),
-    "GrayBalance": lp.GrayBalance(),
+    "GrayBalance": lp.GrayBalance("lpy"),
     "rotate": lambda x: LF.rotate(x, 20),
     "adjust_sharpness": lambda x: LF.adjust_sharpness(x, 1.5),
 }

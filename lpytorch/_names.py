@@ -25,6 +25,7 @@ def choose(name: object, options: Collection[str], what: str) -> str:
         return name
     if name.lower() in options:
         return name.lower()
-    nearest = difflib.get_close_matches(name.lower(), options, n=1, cutoff=0.5)
+    meant, cutoff = ("box", 1.0) if name.lower() == "area" else (name.lower(), 0.5)  # torch's and OpenCV's name.
+    nearest = difflib.get_close_matches(meant, options, n=1, cutoff=cutoff)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(options)}.")

@@ -34,10 +34,8 @@ from torchvision.transforms.v2 import (
     SetClampingMode,
     TenCrop,
     ToDtype,
-    ToImage,
     ToPILImage,
     ToPureTensor,
-    ToTensor,
     Transform,
     UniformTemporalSubsample,
     check_type,
@@ -91,6 +89,7 @@ from lpytorch.transforms._lut import LUT3D
 from lpytorch.transforms._moves import RandomCrop, RandomErasing, RandomHorizontalFlip, RandomVerticalFlip
 from lpytorch.transforms._pixel_transform import PixelTransform
 from lpytorch.transforms._resize import RandomResize, RandomResizedCrop, RandomShortestSize, Resize, ScaleJitter
+from lpytorch.transforms._to_tensor import ToImage, ToTensor
 from lpytorch.transforms._video import NV12ToRGB, ToneMap
 from lpytorch.transforms._warp import ElasticTransform, RandomAffine, RandomPerspective, RandomRotation
 

@@ -25,10 +25,10 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_once(key: Hashable, message: str) -> None:
+def warn_once(key: Hashable, message: str, category: type[Warning] = InputWarning) -> None:
     """Once for each key. `warnings.catch_warnings` starts afresh, as it does for Python's own "once"."""
     if _Given.filters is not warnings.filters:
         _Given.filters, _Given.keys = warnings.filters, set()
     if key not in _Given.keys:
-        warn(message)
+        warn(message, category)
         _Given.keys.add(key)

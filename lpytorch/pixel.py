@@ -263,13 +263,20 @@ def angle(y: Channel, x: Channel) -> Channel:
 
 
 def signed_power(x: Channel, exponent: float) -> Channel:
-    """A power law mirrored for negative values.
+    """A power law mirrored for negative values. The exponent may also be a setting, and then has a gradient.
 
     Its true slope at 0 is zero or infinite, and a black pixel could not learn. So the value is exact, but the slope
     stays constant below the first 8-bit code: under 1e-3 for an exponent above 1, and under 1e-4 for a root.
     """
     size = abs(x)
-    toe = 1e-3 if exponent > 1 else 1e-4
     value = where(size == 0, 0.0, copysign(power(size, exponent), x))
+    if isinstance(exponent, (Traced, torch.Tensor)):
+        toe: Any = where(exponent > 1, exponent * 0.0 + 1e-3, 1e-4)
+        held_x, held = with_gradient(x, x * 0.0), with_gradient(exponent, exponent * 0.0)
+        by_exponent = copysign(power(where(size == 0, 1.0, abs(held_x)), exponent), held_x)
+        in_toe = x * (held * power(toe, held - 1)) + by_exponent
+    else:
+        toe = 1e-3 if exponent > 1 else 1e-4
+        in_toe = x * (exponent * toe ** (exponent - 1))
     above_toe = copysign(power(maximum(size, toe), exponent), x)
-    return with_gradient(value, where(size < toe, x * (exponent * toe ** (exponent - 1)), above_toe))
+    return with_gradient(value, where(size < toe, in_toe, above_toe))

@@ -209,7 +209,7 @@ def rgb_transforms():
     """One of each transform that gives an RGB picture for a single one."""
     return [
         lp.Resize(10),
-        lp.GrayBalance(),
+        lp.GrayBalance("lpy"),
         lp.ClipToGamut(),
         lp.Grayscale(3),
         lp.RandomAdjustSharpness(1.5, p=1.0),

@@ -101,7 +101,7 @@ def test_new_sizes_and_draws_compile_nothing(monkeypatch):
         lp.RandomResizedCrop(20),
         lp.GaussianBlur(3),
         lp.ColorJitter(0.3, 0.3, 0.3, 0.1),
-        lp.GrayBalance(),
+        lp.GrayBalance("lpy"),
         lp.RGBToLpy(),
     )
     chain(picture(3, 40, 50, dtype=torch.uint8))

@@ -24,6 +24,9 @@ def names():
     return {"torch": torch, "lp": lp, "LF": lp.functional}
 
 
+pytestmark = pytest.mark.filterwarnings('error:.* uses "lpy" by default')
+
+
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: f"{path.parent.name}.{path.stem}")
 def test_docstring_examples(path):
     """Read from the source, since public classes name `lpytorch` as their module and doctest would pass them over."""

@@ -277,7 +277,13 @@ def test_what_cannot_be_a_picture_is_refused_at_once():
 
 def test_every_kind_of_step_takes_a_file():
     file, pixels = lp.ImageFile(JPEG), tv_tensors.Image(J.by_pillow(JPEG))
-    steps = [lp.Resize(9), lp.ColorJitter(0.3, 0.3), lp.RandAugment(), lp.GrayBalance(), lp.RandomHorizontalFlip(0)]
+    steps = [
+        lp.Resize(9),
+        lp.ColorJitter(0.3, 0.3),
+        lp.RandAugment(),
+        lp.GrayBalance("lpy"),
+        lp.RandomHorizontalFlip(0),
+    ]
     steps += [v2.Resize(9), lp.RandomPosterize(3, p=1), lp.LinearLight(v2.Resize(9)), lp.Identity()]
     for step in steps:
         for call in (step, lp.Compose([step]), v2.Compose([step])):

@@ -20,7 +20,7 @@ class Samples(torch.utils.data.Dataset):
             v2.RandomHorizontalFlip(),
             lp.RandomAffine(10, (0.1, 0.1)),
             lp.GaussianBlur(5),
-            lp.GrayBalance(),
+            lp.GrayBalance("lpy"),
             lp.ColorJitter(0.3, 0.3, 0.3, 0.05, per_sample=True),
             lp.RandomColorTemperature(),
             lp.RGBToLpy(),

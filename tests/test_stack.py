@@ -47,7 +47,7 @@ DETERMINISTIC = [
     lp.YCbCrToRGB(),
     lp.Resize(6),
     lp.GaussianBlur(3, 1.0),
-    lp.GrayBalance(),
+    lp.GrayBalance("lpy"),
     lp.ClipToGamut(),
     lp.Grayscale(),
     lp.LinearLight(torch.nn.AvgPool2d(3, 1)),
@@ -166,7 +166,7 @@ def test_fake_cuda_tensors():
             torch.empty(2, device="cuda")[:1]
         except RuntimeError:
             pytest.skip("this torch needs a driver to index a fake CUDA tensor")
-        result = lp.RGBToLab()(lp.GrayBalance()(torch.empty(2, 3, 8, 8, dtype=torch.uint8, device="cuda")))
+        result = lp.RGBToLab()(lp.GrayBalance("lpy")(torch.empty(2, 3, 8, 8, dtype=torch.uint8, device="cuda")))
     assert (result.device.type, result.dtype) == ("cuda", torch.float32)
 
 

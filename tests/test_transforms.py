@@ -60,7 +60,11 @@ def test_pickle_copy_and_repr(transform):
         assert torch.equal(seeded(clone)(image), seeded(transform)(image))
         assert repr(clone) == repr(transform)
     assert repr(transform).startswith(type_name(transform))
-    setting = "'tetrahedral'" if isinstance(transform, lp.LUT3D) else "'srgb'"  # A table has no space.
+    settings = {
+        lp.LUT3D: "'tetrahedral'",
+        **dict.fromkeys(map(type, CONVERSIONS[1:]), "dtype=None"),
+    }  # No space is set.
+    setting = settings.get(type(transform), "'srgb'")
     assert setting in repr(transform)
 
 
@@ -144,7 +148,7 @@ def test_ycbcr_options():
     [
         lp.ColorJitter(0.3),
         lp.RandomColorTemperature(),
-        lp.GrayBalance(),
+        lp.GrayBalance("lpy"),
         lp.ClipToGamut(),
         lp.Grayscale(),
         lp.GaussianBlur(3),

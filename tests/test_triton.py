@@ -227,7 +227,7 @@ def test_cpu_tensors_need_the_interpreter():
 def test_a_cuda_graph_captures_a_chain_on_a_side_stream(device):
     if not device.startswith("cuda"):
         pytest.skip("needs --device cuda")
-    chain = v2.Compose([lp.Resize(16), lp.GaussianBlur(3, 1.0), lp.GrayBalance(), lp.RGBToLpy()])
+    chain = v2.Compose([lp.Resize(16), lp.GaussianBlur(3, 1.0), lp.GrayBalance("lpy"), lp.RGBToLpy()])
     image, stream, graph = picture(4, 3, 32, 32, device=device), torch.cuda.Stream(), torch.cuda.CUDAGraph()
     stream.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(stream):

@@ -26,7 +26,7 @@ def exercise(height, width, amount):
     value_and_gradient(lambda x: LOSSES["delta_ciede2000"](x, image, image[:, 0] > 0.5), image)
     value_and_gradient(lambda x: LF.gaussian_blur(LF.resize(x, 4, "lanczos"), 5, amount), image)
     value_and_gradient(lambda x: LF.rotate(x, amount), image)
-    lp.GrayBalance()(codes)
+    lp.GrayBalance("lpy")(codes)
     lp.RandomPerspective(per_sample=True)(codes)
     lp.Compose([lp.NV12ToRGB(), lp.Resize(4)])(codes[0, 0, : height // 3 * 3, : width // 2 * 2])
     lp.Compose(steps(lp, "affine")).batch([codes[0], codes[1, :, 1:, 2:]])

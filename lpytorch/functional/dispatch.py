@@ -26,7 +26,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # torchvision offers no public way to add a function. Without its registry, only `_call_kernel` is lost.
 _REGISTRY = getattr(getattr(tv_functional, "_utils", None), "_KERNEL_REGISTRY", {})
 _BUILT_IN = (*TENSOR_PICTURES, tv_tensors.Mask, tv_tensors.BoundingBoxes, tv_tensors.KeyPoints, tv_tensors.TVTensor)
-_OUR_OPTIONS = ("image", "space", "alpha", "peak")
+_OUR_OPTIONS = ("image", "space", "alpha", "peak", "hue_space")
 _THEIRS: dict[Callable[..., Any], Callable[..., Any] | None] = {}  # For each of our functions.
 
 
@@ -98,12 +98,17 @@ def _check_input(
 
 
 def takes_samples(
-    theirs: Callable[..., Any] | None = None, *, moves: bool = False, on_codes: bool = False
+    theirs: Callable[..., Any] | None = None,
+    *,
+    moves: bool = False,
+    on_codes: bool = False,
+    mend: Callable[..., Any] | None = None,
 ) -> Callable[[_Function], _Function]:
     """Hand annotations to torchvision's function, and let `Transform._call_kernel` take ours.
 
     A function that `moves` pixels takes masks itself, so that they are sampled as pictures are.
     With `on_codes`, torchvision's also does the work for ``space="data"``, in which there is no colour to adjust.
+    ``mend(result, *arguments)`` corrects what torchvision's gives.
     """
 
     def decorate(function: _Function) -> _Function:
@@ -123,7 +128,8 @@ def takes_samples(
             if other is not None or (on_codes and kwargs.get("space") == "data"):
                 kept = {name: value for name, value in kwargs.items() if name not in _OUR_OPTIONS}
                 image = image.read() if isinstance(image, ImageFile) else image
-                return cast(Callable[..., Any], other or theirs)(image, *args[1:], **kept)
+                result = cast(Callable[..., Any], other or theirs)(image, *args[1:], **kept)
+                return result if mend is None else mend(result, image, *args[1:], **kept)
             result = function(*args, **kwargs)
             is_ordinary = type(image) is torch.Tensor and image.dtype == torch.uint8 and image.shape[-3] > 1
             if not (is_ordinary or isinstance(image, ImageFile) or torch.compiler.is_compiling()):

@@ -115,5 +115,5 @@ def open_file(file: ImageFile) -> Picture:
         curves, matrix = source.conversion
         space = curves if isinstance(curves, ColorSpace) else None
         picture.add(_plan_profile, (space,), matrix if space else (*matrix, curves))
-    picture.opening_ops, picture.given = len(picture.ops), file
+    picture.opening_ops, picture.given, picture.from_file = len(picture.ops), file, True
     return picture

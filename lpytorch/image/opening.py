@@ -11,7 +11,7 @@ from lpytorch.compiler.storage import IMAGE_DTYPES
 from lpytorch.image.checks import check_dtype, check_tensor, plain, wrap_like
 from lpytorch.image.files import ImageFile, open_file
 from lpytorch.image.labels import LABEL_WORDS, Labels, MustBlend
-from lpytorch.image.picture import Picture
+from lpytorch.image.picture import Picture, is_from_file
 from lpytorch.pixel import Color
 from lpytorch.plan.planner import Planner
 from lpytorch.sources.pil import STORED_CHANNELS, PilSource, color_mode, from_pil, to_pil
@@ -33,9 +33,15 @@ def can_open(pixels: torch.Tensor) -> bool:
 def plain_picture(item: Any) -> Picture | None:
     """Open what every step can take as it is, and nothing else."""
     kind = type(item)
+    if kind not in TENSOR_PICTURES and torch.compiler.is_exporting() and isinstance(item, torch.Tensor):
+        kind = kind if isinstance(item, tv_tensors.TVTensor) else torch.Tensor  # An export's stand-in for one.
     if kind in TENSOR_PICTURES:
         pixels = item if kind is torch.Tensor else plain(item)
-        return Picture(TensorSource(pixels), kind) if can_open(pixels) else None
+        if not can_open(pixels):
+            return None
+        picture = Picture(TensorSource(pixels), kind)
+        picture.from_file = is_from_file(item)
+        return picture
     if isinstance(item, ImageFile):
         return open_file(item)
     if not isinstance(item, PIL.Image.Image) or item.mode not in STORED_CHANNELS:

@@ -11,6 +11,7 @@ import torch
 from torch.compiler import is_dynamo_compiling
 from torchvision import tv_tensors
 
+from lpytorch.backends.reference import LONGEST_SIDE
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.image.checks import check_dtype, check_fill, check_shape
 from lpytorch.passes.run import run_plan
@@ -71,11 +72,24 @@ def check_size(height: int, width: int) -> None:
         limit = float(given)
     except ValueError:
         raise ValueError(f"Expected a number of pixels in LPYTORCH_MAX_PIXELS, got {given!r}.") from None
-    if int(height) * int(width) > limit:  # The pictures of a group part here.
+    if max(int(height), int(width)) > LONGEST_SIDE:  # The pictures of a group part here.
+        limit /= 32  # No kernel takes it, and the reference needs several times the result's memory.
+    if int(height) * int(width) > limit:
         raise ValueError(
             f"Expected a result of at most {limit:.0f} pixels, got a size of {height}x{width}. "
             "If that is meant, set LPYTORCH_MAX_PIXELS higher."
         )
+
+
+def is_from_file(item: Any) -> bool:
+    return isinstance(item, torch.Tensor) and hasattr(item, "_from_file")
+
+
+def as_from_file(item: Any) -> Any:
+    """Mark a result, so that a later pass or recipe still knows."""
+    if isinstance(item, torch.Tensor):
+        item._from_file = True  # type: ignore[attr-defined]
+    return item
 
 
 class Picture:
@@ -85,6 +99,7 @@ class Picture:
     """
 
     is_mask = False
+    from_file = False  # Whether it still stands for a PIL image, which `ToTensor` would turn into floats.
     count = 1  # How many samples it stands for. In a group, sizes and the ops' numbers may be columns.
     target: torch.device | None = None  # Where a group's passes will run, if that is not where it lies.
 
@@ -110,6 +125,11 @@ class Picture:
     @property
     def is_unchanged(self) -> bool:
         return len(self.ops) == self.opening_ops + self.idle_ops
+
+    @property
+    def is_as_given(self) -> bool:
+        """Whether the very object that came in can be its result."""
+        return self.is_unchanged and self.kind is type(self.given) and self.from_file == is_from_file(self.given)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -207,6 +227,8 @@ class Picture:
 
     def wrap(self, pixels: torch.Tensor) -> Any:
         """A `result` as the picture's kind. Nobody else may hold that tensor."""
+        if self.from_file:
+            return as_from_file(pixels.as_subclass(self.kind))
         if self.kind is torch.Tensor:
             return pixels
         if self.is_pil:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import torch
 from torch.compiler import is_dynamo_compiling
 
-from lpytorch.plan.columns import Column, larger
+from lpytorch.plan.columns import Column, larger, smaller
 
 # A tensor's dimensions, from outermost in memory to innermost.
 Order: TypeAlias = tuple[int, ...]
@@ -62,6 +62,15 @@ def larger_size(a: Any, b: Any) -> Any:
     if isinstance(a, int) and isinstance(b, int):
         return max(a, b)
     return larger(a, b) if type(a) is Column or type(b) is Column else torch.sym_max(a, b)
+
+
+def smaller_size(a: Any, b: Any) -> Any:
+    return torch.sym_min(a, b) if is_symbolic(a, b) else smaller(a, b)
+
+
+def is_symbolic(*sizes: Any) -> bool:
+    """Whether they stand for any size, as in an export. A branch on them would hold for the example alone."""
+    return torch.SymInt in map(type, sizes)
 
 
 def is_transposed(order: Order) -> bool:

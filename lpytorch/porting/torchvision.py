@@ -15,7 +15,7 @@ from torchvision.transforms import v2
 from lpytorch._warnings import warn
 from lpytorch.backends.torch_state import is_plain
 from lpytorch.spaces.catalog import DATA, SpaceLike, space_or_data
-from lpytorch.transforms import _auto_augment, _color, _filter, _moves
+from lpytorch.transforms import _auto_augment, _color, _filter, _moves, _to_tensor
 from lpytorch.transforms._compose import Compose, RandomApply
 from lpytorch.transforms._counterparts import RESAMPLERS, by_their_class, counterpart
 from lpytorch.transforms._port import _channels_before_frames
@@ -24,6 +24,7 @@ _COLORS = by_their_class(_color.ColorJitter, _color.Grayscale, _color.RandomGray
 _OTHERS = RESAMPLERS | by_their_class(
     *(_auto_augment.RandAugment, _auto_augment.TrivialAugmentWide, _auto_augment.AutoAugment, _auto_augment.AugMix),
     *(_moves.RandomHorizontalFlip, _moves.RandomVerticalFlip, _moves.RandomCrop, _moves.RandomErasing, _filter.MixUp),
+    *(_to_tensor.ToImage, _to_tensor.ToTensor),
 )
 # What a recipe can join with its neighbours once it is v2's.
 _JOINABLE = (v2.CenterCrop, v2.Pad, v2.Normalize, v2.ToTensor, v2.PILToTensor, v2.ConvertImageDtype)
@@ -132,7 +133,7 @@ class _Conversion:
             return RandomApply(members, found.p, per_sample=per_sample)
         if kind is v2.RandomChoice:
             return v2.RandomChoice(members, found.p)
-        if kind is torch.nn.Sequential:  # It registers its members, which Compose does not.
+        if kind is torch.nn.Sequential:  # Its members keep their names in a state dict.
             return torch.nn.Sequential(collections.OrderedDict(zip(found._modules, members, strict=True)))
         chain = v2.RandomOrder(members) if kind is v2.RandomOrder else Compose(members, per_sample=per_sample)
         for name, value in vars(transform).items():  # Such as a preset's `mean` and `crop_size`.

@@ -17,7 +17,7 @@ from lpytorch.recipe.items import Batch, check_masks, is_picture, like
 from lpytorch.recipe.step import Params, Step, When
 
 _ONLY_SOME = "only some pictures take these steps"
-_HOLDERS = (v2.Compose, v2.RandomApply, v2.RandomChoice, v2.RandomOrder)
+HOLDERS = (v2.Compose, v2.RandomApply, v2.RandomChoice, v2.RandomOrder)
 _ANY_ORDER = "steps in a random order have passes of their own, so that few kernels are ever compiled"
 
 
@@ -25,7 +25,7 @@ def mixes_pictures(member: Any) -> bool:
     """Whether this is `CutMix` or `MixUp`, or a container with one. Those need the whole batch."""
     if isinstance(member, (v2.CutMix, v2.MixUp)):
         return True
-    return isinstance(member, _HOLDERS) and any([mixes_pictures(part) for part in member.transforms])  # noqa: C419
+    return isinstance(member, HOLDERS) and any([mixes_pictures(part) for part in member.transforms])  # noqa: C419
 
 
 def _both(first: When, second: When) -> When:
@@ -34,7 +34,7 @@ def _both(first: When, second: When) -> When:
 
 class InTurn(Step):
     def _walk(self: Any, walk: Any, when: When, per_sample: bool) -> None:
-        per_sample = per_sample or getattr(self, "per_sample", False)
+        per_sample, walk.recipe = per_sample or getattr(self, "per_sample", False), walk.recipe or [self]
         for member in self.transforms:
             walk.visit(member, when, per_sample)
 

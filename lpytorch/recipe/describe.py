@@ -39,7 +39,7 @@ def _with_annotations(
     first, follows, is_batch = pictures[0], not step._edits_annotations(member), "batch" in params
     masks, points, others = [], [], []
     for place in sample.roles()[1]:
-        found = sample.open_annotation(place, first) if follows else None
+        found = sample.open_annotation(place, first, step, member) if follows else None
         if is_batch and step._moves:
             check_masks(sample.items[place], params["batch"].count)
         if type(found) is Masks and step._fuses(member, found):

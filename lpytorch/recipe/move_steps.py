@@ -11,6 +11,7 @@ from lpytorch.functional.geometry.moves import add_crop, add_erase, add_flip, ad
 from lpytorch.image.checks import numbers_in
 from lpytorch.image.picture import Fill, Picture
 from lpytorch.plan.columns import each_of, for_any, larger, smallest
+from lpytorch.plan.layout import larger_size
 from lpytorch.recipe.dice import Dice
 from lpytorch.recipe.dice.per_item import PerItem, with_chance
 from lpytorch.recipe.items import blank
@@ -45,7 +46,7 @@ def _pads_plainly(picture: Picture, margins: Sequence[int], fills: Any, mode: st
 
 
 class _Flip(Step):
-    _moves = _has_coin = _skips = True
+    _moves = _may_scale = _has_coin = _skips = True
 
 
 class HorizontalFlip(_Flip):
@@ -58,6 +59,12 @@ class VerticalFlip(_Flip):
         add_flip(picture, -2, params.get("sign"))
 
 
+def _centered(spare: Any) -> Any:
+    """Half of it, with ties to even; toward 0 if it pads. No branch, and ONNX divides only positive numbers rightly."""
+    over, under = larger_size(spare, 0), larger_size(-spare, 0)
+    return (over + over // 2 % 2) // 2 - under // 2
+
+
 class CenterCrop(Step):
     _moves = True
 
@@ -68,7 +75,7 @@ class CenterCrop(Step):
     def _describe(self: Any, picture: Picture, params: Params) -> None:
         height, width = CenterCrop._size_after(self, (), params)
         spares = picture.height - height, picture.width - width
-        top, left = [round(spare / 2) if spare >= 0 else -(-spare // 2) for spare in spares]
+        top, left = _centered(spares[0]), _centered(spares[1])
         add_crop(picture, top, left, height, width, picture.moves is not None and [round(s / 2) for s in spares])
 
 

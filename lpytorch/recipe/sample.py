@@ -13,9 +13,10 @@ from lpytorch.image.checks import plain
 from lpytorch.image.files import ImageFile, open_file
 from lpytorch.image.labels import Masks, open_masks
 from lpytorch.image.opening import TENSOR_PICTURES, open_colors, plain_picture
-from lpytorch.image.picture import Move, Picture
+from lpytorch.image.picture import Move, Picture, as_from_file, is_from_file
 from lpytorch.recipe.coordinates import Points, open_coordinates
 from lpytorch.recipe.describe import describe
+from lpytorch.recipe.doubts import check_arrays, check_canvas, check_first_tensor
 from lpytorch.recipe.items import Batch, batch_of, check_masks, is_picture, kind_of, refuse_arrays, roles_of
 from lpytorch.recipe.nesting import put_together, take_apart
 from lpytorch.recipe.step import Params, Path, Step, When, add_step, name_of, shape_after
@@ -85,7 +86,9 @@ class Sample:
     def roles(self) -> tuple[Sequence[int], Sequence[int]]:
         """The places of the pictures among the items, and those of the annotations."""
         if self._roles is None:
-            self._roles = roles_of(tuple(map(kind_of, self.items)))
+            places, _ = self._roles = roles_of(tuple(map(kind_of, items := self.items)))
+            if places and type(items[places[0]]) is torch.Tensor:
+                check_first_tensor(items, places[0])
         return self._roles
 
     def rebuild(self, items: list[Any]) -> Any:
@@ -163,7 +166,15 @@ class Sample:
     def call(self, member: Any, per_sample: bool) -> None:
         """Run a member by itself, on just what it would get in `v2.Compose`."""
         whole = self.whole(f"{name_of(member)} is not a step that can join a pass")
+        files = [] if isinstance(whole, _LEAVES) and not is_from_file(whole) else [*map(is_from_file, self.items)]
         self.keep(member(*whole) if self.many else member(whole))
+        self._mark_files(files)
+
+    def _mark_files(self, files: list[bool]) -> None:
+        """What a step makes of a file stands for a PIL image too. `files` says which of its items did."""
+        for place in self.roles()[0] if any(files) else ():
+            if len(files) != len(self.items) or files[place]:
+                as_from_file(self.items[place])
 
     def perform(self, member: Any, per_sample: bool, work: Callable[[], None], is_in_turn: bool = False) -> None:
         """Let a member work on the sample in a way of its own."""
@@ -206,6 +217,8 @@ class Sample:
         if "batch" in params and not is_picture(item):
             self.items[place] = move_masks(item, step, member, params, when) if step._moves else item
         elif v2.check_type(item, member._transformed_types):
+            if isinstance(item, np.ndarray) and min(item.strides, default=0) < 0:  # torch refuses it.
+                item = item.copy()
             self.items[place] = member.transform(item, {**params, "chosen": when} if "batch" in params else params)
 
     def hand_over_all(self, step: type[Step], member: Any, params: Params, when: When) -> None:
@@ -213,11 +226,14 @@ class Sample:
         reason = f"{name_of(member)} cannot join a pass here"
         self.whole(reason)
         member.check_inputs(self.items)
-        pictures = self.roles()[0]
+        pictures, files = self.roles()[0], [is_from_file(item) and not step._changes_types for item in self.items]
+        if step._changes_types:
+            check_arrays(self.items, name_of(member))
         for place, item in enumerate(self.items):
             if place in pictures or not isinstance(item, torch.Tensor) or isinstance(item, tv_tensors.TVTensor):
                 self.hand_over(place, step, member, params, when, reason)
         self.keep(self.rebuild(self.items))
+        self._mark_files(files)
 
     # Opening
 
@@ -252,12 +268,16 @@ class Sample:
     def converted(self, item: Any) -> Picture:
         return open_colors(item)
 
-    def open_annotation(self, place: int, beside: Picture, size: Any = None) -> Masks | Points | None:
+    def open_annotation(
+        self, place: int, beside: Picture, step: type[Step], member: Any, size: Any = None
+    ) -> Masks | Points | None:
         """Open masks, boxes or keypoints, if they can follow this picture. That of a group has a `size` for each."""
         items, size = self._items or self.items, size or (beside.height, beside.width)
         found = item = items[place]
         if not isinstance(item, (Masks, Points)):
             found = open_masks(item) or open_coordinates(item)
+        if (own := _size_of(found or item)) != size and not torch.compiler.is_compiling():
+            check_canvas(type(getattr(item, "given", item)), own, size, name_of(member), step._may_scale)
         if isinstance(found, Points):
             if found.size != size:
                 return None
@@ -274,7 +294,7 @@ class Sample:
 
     def finish(self, picture: Picture, reason: str) -> Any:
         """Run a picture's plan. One that no step has changed is the very object that came in."""
-        if picture.is_unchanged and picture.kind is type(picture.given):
+        if picture.is_as_given:
             return picture.given
         if picture.ops:
             return picture.finish()

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import torch
+from torchvision.transforms import v2
+
 from lpytorch.backends.torch_state import OVERRIDABLE, is_plain
 from lpytorch.image.optional import make_optional
 from lpytorch.image.picture import Picture
@@ -33,6 +36,7 @@ class Step:
     per_sample = False
     _has_coin = False  # Whether it applies with probability `p`.
     _moves = False  # Whether masks, boxes and keypoints follow the picture.
+    _may_scale = False  # Whether they stay aligned even if they are only in proportion to the picture.
     _skips = False  # Whether a kernel can skip it. Then it is on the path, with a flag, whether or not it applies.
     _changes_types = False  # Whether the rule for what counts as a picture may give another answer afterwards.
     _as_written = True  # False for a user's subclass that overrides one of torchvision's hooks.
@@ -111,6 +115,21 @@ def step_for(member: Any) -> type[Step] | None:
     """How a recipe joins this member, or None if it has to call it."""
     step = STEPS.get(type(member))
     return step if step is not None and is_plain(member) else None
+
+
+def is_library_transform(member: Any) -> bool:
+    """Whether it is torchvision's or ours, as it was written."""
+    is_ours_or_theirs = type(member).__module__.startswith(("torchvision.transforms.v2", "lpytorch"))
+    return is_ours_or_theirs and isinstance(member, v2.Transform) and is_plain(member)
+
+
+def check_member(member: Any) -> None:
+    """Calling a transform's class would build one from the sample, or print all its pixels in an error."""
+    if isinstance(member, type) and (
+        issubclass(member, torch.nn.Module) or member.__module__.startswith("torchvision.transforms")
+    ):
+        name = member.__name__
+        raise TypeError(f"Expected an instance of {name} in the recipe, got the class itself. Write {name}(...).")
 
 
 def name_of(member: Any) -> str:

@@ -9,7 +9,6 @@ from torchvision.transforms import v2
 
 from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.functional.color.dtypes import add_dtype, add_normalize, add_planar_layout
-from lpytorch.image.files import is_file
 from lpytorch.image.picture import Picture
 from lpytorch.recipe import containers, move_steps
 from lpytorch.recipe.iou_crop import IoUCrop
@@ -57,6 +56,7 @@ class _ToImage(Step):
     def _describe(self, picture: Picture, params: Params) -> None:
         if not issubclass(picture.kind, tv_tensors.TVTensor):
             picture.kind = tv_tensors.Image
+        picture.from_file = False
 
 
 class _ToPureTensor(_ToImage):
@@ -75,6 +75,7 @@ class _PILToTensor(_ToImage):
     def _describe(self, picture: Picture, params: Params) -> None:
         if picture.is_pil:
             picture.kind = torch.Tensor
+        picture.from_file = False
 
 
 class _ToTensor(_ToImage):
@@ -82,8 +83,8 @@ class _ToTensor(_ToImage):
         return not picture.is_pil or (picture.dtype == torch.uint8 and torch.get_default_dtype() in _FLOATS)
 
     def _describe(self, picture: Picture, params: Params) -> None:
-        if picture.is_pil or (is_file(picture.given) and picture.dtype == torch.uint8):  # It stands for a PIL image.
-            picture.kind = torch.Tensor
+        if picture.is_pil or (picture.from_file and picture.dtype == torch.uint8):
+            picture.kind, picture.from_file = torch.Tensor, False
             add_dtype(picture, torch.get_default_dtype(), scale=True)
             add_planar_layout(picture)
 

@@ -3,7 +3,7 @@
 No picture is touched until the path ends, at a step that we do not know or with the recipe.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,8 +15,9 @@ from lpytorch.plan.columns import SplitGroup
 from lpytorch.recipe.dice.per_item import PerItem
 from lpytorch.recipe.dice.stream import Stream
 from lpytorch.recipe.items import Batch, check_masks, like
+from lpytorch.recipe.mixing import normalizing_around
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import STEPS, Params, Step, When, name_of
+from lpytorch.recipe.step import STEPS, Params, Step, When, check_member, name_of
 from lpytorch.recipe.torchvision_steps import TORCHVISION_STEPS, is_random
 
 STEPS.update(TORCHVISION_STEPS)
@@ -25,6 +26,7 @@ NOTHING: Params = {}
 
 class Walk:
     substitute: Callable[[Any], Any] | None = None  # What to take in place of a member, as inside `LinearLight`.
+    recipe: Sequence[Any] = ()  # The outermost one, once it is known.
 
     def __init__(self, sample: Any, dice: Any = None) -> None:
         """A `Sample` with its `Stream`, or a `SampleList` with dice that draw for all."""
@@ -37,12 +39,22 @@ class Walk:
         if step is not None and is_plain(member):
             self.take(step, member, when, per_sample)
             return
+        check_member(member)
         for walk in self.for_each(when):
             is_asked = per_sample and not getattr(member, "per_sample", False) and is_random(member)
             if is_asked and (batch := walk.sample.batch()):
                 walk.one_by_one(member, batch)
+            elif self.recipe and getattr(member, "_mixes_light", False):
+                walk._mix(member, per_sample, *normalizing_around(member, self.recipe[0]))
             else:
                 walk.sample.call(member, per_sample)
+
+    def _mix(self, member: Any, per_sample: bool, before: list[Any], after: list[Any]) -> None:
+        for step in before:
+            self.visit(step)
+        self.sample.call(member, per_sample)
+        for step in after:
+            self.visit(step)
 
     def take(self, step: type[Step], member: Any, when: When = None, per_sample: bool = False) -> None:
         if step._walk is not None:

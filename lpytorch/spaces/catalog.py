@@ -37,7 +37,7 @@ def space_or_data(space: SpaceLike) -> ColorSpace:
     return color_space(space)
 
 
-def _reduce(space: ColorSpace) -> tuple[Any, ...]:
+def made_by(space: ColorSpace) -> tuple[Any, ...]:
     """Store a space as the public call that makes it, so that pickles outlive the internals."""
     if _BY_NAME.get(space.name) is space:
         return color_space, (space.name,)
@@ -50,4 +50,4 @@ def _reduce(space: ColorSpace) -> tuple[Any, ...]:
 
 
 for _kind in (ColorSpace, rgb.RGBSpace, rgb.LinearRGBSpace):
-    copyreg.pickle(_kind, _reduce)
+    copyreg.pickle(_kind, made_by)

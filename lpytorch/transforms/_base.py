@@ -1,6 +1,5 @@
 """What all transforms share. It uses only `v2.Transform`'s public hooks."""
 
-import enum
 import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -27,9 +26,10 @@ from lpytorch.recipe.step import Params, Step, add_step
 from lpytorch.recipe.walk import draw_for_items, run
 from lpytorch.sources.source import TensorSource
 from lpytorch.spaces.catalog import DATA, SpaceLike, color_space, space_or_data
+from lpytorch.transforms._printing import Printed
 
 
-class Transform(Step, v2.Transform):
+class Transform(Step, Printed, v2.Transform):
     """A `Step` that can also be called alone, as a recipe of one member.
 
     Listed before a torchvision transform among the bases, it keeps that transform's arguments, draws and geometry.
@@ -146,10 +146,6 @@ class PictureTransform(Transform):
 
     def check_inputs(self, flat_inputs: list[Any]) -> None:
         refuse_arrays(flat_inputs)
-
-    def extra_repr(self) -> str:
-        shown = {name: value for name, value in vars(self).items() if name[0] != "_" and name != "training"}
-        return ", ".join(f"{name}={(v.value if isinstance(v, enum.Enum) else v)!r}" for name, v in shown.items())
 
     def __prepare_scriptable__(self) -> NoReturn:
         # torchvision's version would script its own gamma-encoded transform in place of this one.

@@ -2,13 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torchvision.transforms import v2
 
 from lpytorch._names import choose
-from lpytorch.functional.balance.correction import Method, add_balance, check_method, known_light
+from lpytorch.functional.balance.correction import (
+    UNNAMED,
+    Method,
+    add_balance,
+    check_method,
+    known_light,
+    warn_of_default,
+)
 from lpytorch.functional.color.adjust import (
+    HUE_SPACES,
     add_adjustments,
     add_gamut_clip,
     add_grayscale,
@@ -46,13 +55,14 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
     """Random brightness, contrast, saturation and hue in one pass, with torchvision's arguments and draws.
 
     A brightness factor f multiplies the light by ``f ** 2.2``. The others go to `LF.adjust_contrast`,
-    `LF.adjust_saturation` and `LF.adjust_hue` as they are.
+    `LF.adjust_saturation` and `LF.adjust_hue` as they are, and so does `hue_space`.
 
     >>> lp.ColorJitter(brightness=(0.5, 0.5))(torch.full((1, 1, 1), 200, dtype=torch.uint8))
     tensor([[[99]]], dtype=torch.uint8)
     """
 
     _functions = _JITTER_FUNCTIONS
+    hue_space = "lpy"
     draws: Mapping[str, Uniform] = {f"{name}_factor": Uniform(attribute=name) for name in _JITTERS}
 
     def __init__(
@@ -65,8 +75,10 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
         per_sample: bool = False,
         space: SpaceLike = "srgb",
         peak: float = 1.0,
+        hue_space: str = "lpy",
     ) -> None:
         super().__init__(brightness, contrast, saturation, hue)
+        self.hue_space = choose(hue_space, HUE_SPACES, "hue_space")
         self.per_sample = per_sample
         self._set_gamut(space, peak)
 
@@ -77,7 +89,9 @@ class ColorJitter(_InGamut, ColorTransform, v2.ColorJitter):
         return {"fn_idx": dice.permutation(4) if needs_order else None, **super()._draw(dice)}
 
     def _add(self, picture: Picture, params: Params) -> None:
-        add_adjustments(picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS})
+        add_adjustments(
+            picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS}, self.hue_space
+        )
 
 
 class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDistort):
@@ -89,6 +103,7 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
     """
 
     _functions = _JITTER_FUNCTIONS
+    hue_space = "lpy"
     _has_ranges = True
 
     def __init__(
@@ -101,8 +116,10 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
         *,
         space: SpaceLike = "srgb",
         peak: float = 1.0,
+        hue_space: str = "lpy",
     ) -> None:
         super().__init__(brightness, contrast, saturation, hue, p)
+        self.hue_space = choose(hue_space, HUE_SPACES, "hue_space")
         self._set_gamut(space, peak)
 
     def _draw(self, dice: Dice) -> Params:
@@ -117,7 +134,9 @@ class RandomPhotometricDistort(_InGamut, ColorTransform, v2.RandomPhotometricDis
     def _add(self, picture: Picture, params: Params) -> None:
         params, order = _with_neutral_factors(params), params["channel_permutation"]
         if params["hue_factor"] is not None:
-            add_adjustments(picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS})
+            add_adjustments(
+                picture, self.space, self.peak, {name: params[f"{name}_factor"] for name in _JITTERS}, self.hue_space
+            )
         if order is not None and picture.channels > 2:
             picture.color_space(self.space)
             add_permutation(picture, [channel for channel in numbers_in(order) if channel < 3])
@@ -233,16 +252,17 @@ class GrayBalance(_InGamut):
 
     A tensor given as `mask` or `illuminant` is a buffer, which ``.to()`` moves and ``state_dict()`` holds.
 
-    >>> lp.GrayBalance()(torch.tensor([150, 128, 90], dtype=torch.uint8).view(3, 1, 1)).flatten()
+    >>> lp.GrayBalance("lpy")(torch.tensor([150, 128, 90], dtype=torch.uint8).view(3, 1, 1)).flatten()
     tensor([131, 131, 131], dtype=torch.uint8)
     """
 
+    _is_unnamed = False
     mask: torch.Tensor | None
     illuminant: Sequence[float] | torch.Tensor | None
 
     def __init__(
         self,
-        method: Method = "lpy",
+        method: Method = UNNAMED,
         strength: float | torch.Tensor = 1.0,
         *,
         mask: torch.Tensor | None = None,
@@ -251,7 +271,7 @@ class GrayBalance(_InGamut):
         peak: float = 1.0,
     ) -> None:
         super().__init__()
-        self.method = check_method(method)
+        self.method, self._is_unnamed = check_method(method), method is UNNAMED
         self.strength = strength if isinstance(strength, torch.Tensor) else check_number(strength, "strength", low=0)
         if illuminant is not None:
             known_light(illuminant)
@@ -259,5 +279,16 @@ class GrayBalance(_InGamut):
         self._keep("illuminant", illuminant)
         self._set_gamut(space, peak)
 
+    @property
+    def _has_default(self) -> bool:
+        return self._is_unnamed and self.method == "lpy"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in super()._arguments().items() if name != "method" or not self._has_default
+        }
+
     def _add(self, picture: Picture, params: Params) -> None:
+        if self._has_default:
+            warn_of_default("GrayBalance", self.mask, self.illuminant, self.space)
         add_balance(picture, self.method, self.strength, self.mask, self.illuminant, self.space, self.peak)

@@ -74,6 +74,9 @@ class ColorStep(PictureTransform):
             return super().make_params(flat_inputs)
         return {"chosen": bool(torch.rand(1) < self.p), **super().make_params(flat_inputs)}
 
+    def _arguments(self) -> dict[str, Any]:
+        return {**(self._ranges() if type(self).__init__ is _from_ranges else {}), **super()._arguments()}
+
     def _add(self, picture: Picture, params: Params) -> None:
         add_formula(picture, self.formula, {name: params[name] for name in self.draws}, self.space, self.works_in)
 

@@ -13,11 +13,14 @@ from lpytorch.recipe.containers import InTurn, Sometimes, mixes_pictures
 from lpytorch.recipe.inspect.explain import explain
 from lpytorch.recipe.inspect.preview import preview
 from lpytorch.recipe.inspect.record import record
-from lpytorch.recipe.walk import run
+from lpytorch.recipe.sample import Sample
+from lpytorch.recipe.walk import Walk, run
 from lpytorch.transforms._draw import Draw
+from lpytorch.transforms._members import Container
+from lpytorch.transforms._printing import Printed
 
 
-class Compose(InTurn, v2.Compose):
+class Compose(InTurn, Printed, Container, v2.Compose):
     """torchvision's `Compose`, which joins the steps that it knows into as few passes over the pixels as it can.
 
     A seed gives the same random parameters as in torchvision. Only the rounding between steps is left out. With
@@ -31,6 +34,7 @@ class Compose(InTurn, v2.Compose):
     def __init__(self, transforms: Sequence[Callable[..., Any]], *, per_sample: bool = False) -> None:
         super().__init__(transforms)
         self.per_sample = per_sample
+        self._check_members()
 
     def forward(self, *inputs: Any) -> Any:
         return run(type(self), self, inputs)
@@ -69,7 +73,13 @@ class Compose(InTurn, v2.Compose):
         batch = run_batch(
             samples, members[:split], self.per_sample, device=device, together=together, stack_targets=stack_targets
         )
-        return Compose(members[split:], per_sample=self.per_sample)(batch) if members[split:] else batch
+        if not mixing:
+            return batch
+        walk = Walk(Sample([batch]))
+        walk.recipe = [self]
+        for member in members[split:]:
+            walk.visit(member, None, self.per_sample)
+        return walk.sample.whole()
 
     def record(self, *inputs: Any) -> tuple[Any, Draw]:
         """The outputs of a call, and a `Draw` that can repeat the call on other inputs, or undo its geometry.
@@ -104,11 +114,8 @@ class Compose(InTurn, v2.Compose):
         """
         return explain(self, inputs)
 
-    def extra_repr(self) -> str:
-        return str(super().extra_repr()) + "\n    per_sample=True" * self.per_sample
 
-
-class RandomApply(Sometimes, v2.RandomApply):
+class RandomApply(Sometimes, Printed, Container, v2.RandomApply):
     """torchvision's `RandomApply`. With `per_sample`, `p` applies to each item of a batch.
 
     Its steps then run on all items, so they must keep shape and dtype. Each has its own `per_sample` option.
@@ -120,6 +127,7 @@ class RandomApply(Sometimes, v2.RandomApply):
     def __init__(self, transforms: Sequence[Callable[..., Any]], p: float = 0.5, *, per_sample: bool = False) -> None:
         super().__init__(transforms, p)
         self.per_sample = per_sample
+        self._check_members()
 
     def forward(self, *inputs: Any) -> Any:
         return run(type(self), self, inputs)

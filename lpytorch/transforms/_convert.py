@@ -1,5 +1,7 @@
 """Conversions between colour spaces, as transforms."""
 
+from typing import Any
+
 import torch
 
 from lpytorch._names import choose
@@ -44,6 +46,12 @@ class ConvertColor(PictureTransform):
 
 def _ycbcr(standard: str, full_range: bool) -> str:
     return ycbcr_name(ycbcr_standard(standard), is_full_range(full_range))
+
+
+class _OfYCbCr(ConvertColor):
+    def _arguments(self) -> dict[str, Any]:
+        name = color_space(self.target if self.source == "srgb" else self.source).name.removeprefix("ycbcr")
+        return {"standard": f"bt{name.removesuffix('_full')}", "full_range": "_full" in name, "dtype": self.dtype}
 
 
 class RGBToLpy(ConvertColor):
@@ -116,14 +124,14 @@ class LabToRGB(ConvertColor):
         super().__init__("lab", "srgb", dtype=dtype)
 
 
-class RGBToYCbCr(ConvertColor):
+class RGBToYCbCr(_OfYCbCr):
     """sRGB to YCbCr under ``"bt601"``, ``"bt709"`` or ``"bt2020"``. Floats hold 8-bit values / 255."""
 
     def __init__(self, standard: str = "bt601", full_range: bool = True, *, dtype: torch.dtype | None = None) -> None:
         super().__init__("srgb", _ycbcr(standard, full_range), dtype=dtype)
 
 
-class YCbCrToRGB(ConvertColor):
+class YCbCrToRGB(_OfYCbCr):
     """The inverse of `RGBToYCbCr`."""
 
     def __init__(self, standard: str = "bt601", full_range: bool = True, *, dtype: torch.dtype | None = None) -> None:

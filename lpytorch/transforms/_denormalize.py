@@ -16,7 +16,7 @@ class Denormalize(PictureTransform):
     tensor([[[0.0000, 0.5000, 1.0000]]])
     """
 
-    _skips = True
+    _skips = _undoes_normalize = True
 
     def __init__(self, mean: Sequence[float], std: Sequence[float]) -> None:
         super().__init__()

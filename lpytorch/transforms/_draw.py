@@ -11,11 +11,11 @@ from torchvision.transforms import v2
 from lpytorch.image.picture import Irreversible, Move, Picture
 from lpytorch.plan.columns import column, pick_all
 from lpytorch.recipe.inspect.random_state import random_state_kept
-from lpytorch.recipe.inspect.record import Taken, is_library_transform, replay, upgraded
+from lpytorch.recipe.inspect.record import Taken, replay, upgraded
 from lpytorch.recipe.inspect.undo import undo_item
 from lpytorch.recipe.items import blank
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import name_of, step_for
+from lpytorch.recipe.step import is_library_transform, name_of, step_for
 from lpytorch.recipe.walk import Walk
 from lpytorch.sources.source import TensorSource
 from lpytorch.transforms._counterparts import RESAMPLERS, counterpart

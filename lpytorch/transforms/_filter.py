@@ -9,12 +9,12 @@ from torchvision.transforms import v2
 
 from lpytorch.functional.color.mix import mix_with_previous
 from lpytorch.functional.geometry.blur import add_blur, add_sharpness
-from lpytorch.image.checks import numbers_in
+from lpytorch.image.checks import check_number, numbers_in
 from lpytorch.image.opening import open_colors
 from lpytorch.image.picture import Picture
 from lpytorch.recipe.dice import Dice
 from lpytorch.recipe.step import Params, their_draw
-from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.spaces.catalog import DATA, SpaceLike, space_or_data
 from lpytorch.transforms._base import Transform
 from lpytorch.transforms._spatial import SpatialTransform
 
@@ -37,7 +37,7 @@ class GaussianBlur(SpatialTransform, v2.GaussianBlur):
         space: SpaceLike = "srgb",
         alpha: str = "straight",
     ) -> None:
-        super().__init__(tuple(numbers_in(kernel_size)), numbers_in(sigma))
+        super().__init__(tuple(numbers_in(kernel_size)), [check_number(value, "sigma") for value in numbers_in(sigma)])
         self.per_sample = per_sample
         self._set_light(space, alpha)
 
@@ -84,7 +84,8 @@ class RandomAdjustSharpness(SpatialTransform, v2.RandomAdjustSharpness):
 class MixUp(SpatialTransform, v2.MixUp):
     """torchvision's `MixUp` in linear light, so that a label's share is its picture's share of the light.
 
-    `alpha` is the Beta distribution's parameter, as in torchvision. `alpha_mode` says what a fourth channel is.
+    `alpha` is the Beta distribution's parameter, as in torchvision. `alpha_mode` says what a fourth channel is. In a
+    recipe it may follow `Normalize`, which is then undone for it.
 
     >>> images, labels = lp.MixUp(num_classes=10)(torch.rand(4, 3, 8, 8), torch.tensor([1, 4, 2, 7]))
     >>> labels.shape
@@ -104,6 +105,10 @@ class MixUp(SpatialTransform, v2.MixUp):
     ) -> None:
         super().__init__(alpha=alpha, num_classes=num_classes, labels_getter=labels_getter)
         self._set_light(space, alpha_mode)
+
+    @property
+    def _mixes_light(self) -> bool:
+        return space_or_data(self.space) is not DATA
 
     def forward(self, *inputs: Any) -> Any:
         return super(Transform, self).forward(*inputs)

@@ -69,9 +69,6 @@ class LUT3D(PictureTransform):
             add_shaper(picture, self._shaper, self._shaper_domain)
         add_lut(picture, self.table, self.interpolation, self._domain)
 
-    def extra_repr(self) -> str:
-        return f"{self.table.shape[-2]} points, interpolation={self.interpolation!r}"
-
 
 def _as_array(values: torch.Tensor | None) -> Any:
     return None if values is None else values.detach().to("cpu", torch.float32).numpy()

@@ -85,6 +85,5 @@ class PixelTransform(ColorStep):
         settings = {name: drawn[name] if name in drawn else getattr(self, name) for name in self._settings}
         add_formula(picture, self.formula, settings, self.space, self.works_in)
 
-    def extra_repr(self) -> str:
-        options = [f"{name}={getattr(self, name)!r}" for name in ("works_in", "space", "per_sample", *self._settings)]
-        return ", ".join([getattr(self.formula, "__name__", repr(self.formula)), *options])
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("formula", "works_in", "space", "per_sample", *self._settings)}

@@ -20,8 +20,16 @@ from lpytorch.transforms._spatial import SpatialTransform, as_mode
 
 class _Resizing(SpatialTransform):
     _moves = True
-    _draw: Any = their_draw
     _functions: tuple[Any, ...] = (v2.functional.resize,)
+
+    def _draw(self, dice: Dice) -> Params:
+        params = their_draw(self, dice)
+        if min(params["size"]) < 1:
+            raise ValueError(
+                f"{type(self).__name__} drew a size of {list(params['size'])} for a picture of {list(dice.size())}. "
+                "Pad pictures that are so thin first, or leave them out."
+            )
+        return params
 
     def _options(self) -> tuple[Any, ...]:
         return self.interpolation, self.antialias, self.space, self.alpha_mode
@@ -40,7 +48,8 @@ class Resize(_Resizing, v2.Resize):
     tensor([[[188]]], dtype=torch.uint8)
     """
 
-    _draw = None
+    _draw: Any = None
+    _may_scale = True
 
     def __init__(
         self,

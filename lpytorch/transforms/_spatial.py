@@ -57,6 +57,14 @@ class SpatialTransform(PictureTransform):
             ._replace(takes_data=True, guesses_alpha=guesses_alpha, blends_by_default=blends_by_default)
         )
 
+    def _arguments(self) -> dict[str, Any]:
+        """A default that was not named stays so, or printing would silence its warning."""
+        found, defaults = {**super()._arguments(), self._alpha_option: self.alpha_mode}, inspect.signature(type(self))
+        for name in {"interpolation", self._alpha_option} & found.keys() - self._named:
+            if found[name] == defaults.parameters[name].default:
+                del found[name]
+        return found
+
     def _set_light(self, space: SpaceLike, alpha: str) -> None:
         self._set_space(space)
         weights_by_alpha(alpha)

@@ -22,9 +22,10 @@ from lpytorch.sources.planes import Coding, siting_of
 from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.rgb import SRGB
 from lpytorch.transforms._base import PictureTransform
+from lpytorch.transforms._printing import Printed
 
 
-class NV12ToRGB(Step, v2.Transform):
+class NV12ToRGB(Step, Printed, v2.Transform):
     """[..., H·3/2, W] frames in NV12, or in P010 if they are uint16, to [..., 3, H, W]; see `LF.from_planes`.
 
     At the head of a `Compose`, the steps that follow read the planes themselves, so no full-size RGB frame is made.

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torchvision.transforms import InterpolationMode, v2
@@ -11,7 +12,14 @@ from lpytorch.backends.choice import on_host
 from lpytorch.functional.geometry.blur import gaussian_blur
 from lpytorch.functional.geometry.interpolation import WARP_MODES, Interpolation
 from lpytorch.functional.geometry.sampling import Sampling
-from lpytorch.functional.geometry.warp import add_affine, add_elastic, add_perspective, add_rotation, expanded_size
+from lpytorch.functional.geometry.warp import (
+    add_affine,
+    add_elastic,
+    add_perspective,
+    add_rotation,
+    expanded_size,
+    on_rotated_canvas,
+)
 from lpytorch.image.checks import numbers_in
 from lpytorch.image.picture import Picture
 from lpytorch.recipe.dice import Dice
@@ -68,6 +76,9 @@ class RandomRotation(_Warp, v2.RandomRotation):
 
     def _size_after(self, size: Size, params: Params) -> Size:
         return expanded_size(size, params["angle"], self.center) if self.expand else size
+
+    def _theirs(self, inpt: Any, params: Params) -> Any:
+        return on_rotated_canvas(super()._theirs(inpt, params), inpt, params["angle"], None, self.expand, self.center)
 
     def _add(self, picture: Picture, params: Params) -> None:
         add_rotation(picture, params["angle"], self.expand, self.center, self._options(picture))

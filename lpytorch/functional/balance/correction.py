@@ -12,6 +12,7 @@ import torch
 
 from lpytorch._memo import memoize
 from lpytorch._names import choose
+from lpytorch._warnings import warn_once
 from lpytorch.compiler.program import Formula
 from lpytorch.functional.balance import estimators
 from lpytorch.functional.balance.auto import auto
@@ -29,7 +30,7 @@ from lpytorch.plan.light import in_linear_light, to_linear
 from lpytorch.plan.ops import COSTLY, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.slots import Slot
-from lpytorch.spaces.catalog import SpaceLike
+from lpytorch.spaces.catalog import SpaceLike, color_space
 from lpytorch.spaces.cie import LAB
 from lpytorch.spaces.lpy import clip_color, fit_gamut, split_luminance
 from lpytorch.spaces.rgb import LinearRGBSpace, working_space
@@ -71,7 +72,27 @@ METHODS: dict[str, Callable[[Scene], torch.Tensor]] = {
 Method: TypeAlias = str | LightModel
 
 
+class _Default(str):
+    """It tells the default from the same name, given on purpose."""
+
+
+UNNAMED = _Default("lpy")
+
+
+def warn_of_default(name: str, mask: Any, illuminant: Any, space: SpaceLike) -> None:
+    is_guess = mask is None and illuminant is None and not isinstance(color_space(space), LinearRGBSpace)
+    if is_guess and not torch.compiler.is_compiling():
+        warn_once(
+            name,
+            f'{name} uses "lpy" by default, which makes the mean colour gray, and so tints a picture with a colourful '
+            'subject. For photographs pass method="auto". To keep these pixels, pass method="lpy".',
+            UserWarning,
+        )
+
+
 def check_method(method: Any) -> Method:
+    if method is UNNAMED:
+        return "lpy"
     return method if isinstance(method, LightModel) else choose(method, METHODS, "method")
 
 
@@ -201,7 +222,7 @@ def add_balance(
 @takes_samples()
 def gray_balance(
     image: torch.Tensor,
-    method: Method = "lpy",
+    method: Method = UNNAMED,
     strength: Value = 1.0,
     *,
     mask: torch.Tensor | None = None,
@@ -214,14 +235,19 @@ def gray_balance(
     ``"lpy"`` and ``"lab"`` move the mean chroma to 0 and keep each pixel's L. The others estimate the light and divide
     linear RGB by it: ``"gray_world"``, ``"shades_of_gray"``, ``"white_patch"``, ``"gray_edge"``, ``"gray_pixel"``,
     ``"auto"`` for finished photographs, and ``"camera"`` for raw frames, with ``space="linear_srgb"``.
+    Name the method: the default suits few photographs, and warns.
     A `LightModel` may stand for a name. A `Video` gets one estimate for all its frames.
 
     Args:
         strength: 0 changes nothing, and 1 removes the whole cast.
         mask: Weights [..., H, W] for the pixels to estimate from, such as those of a gray card.
-        illuminant: A known light in linear RGB, to divide by in place of any estimate.
+        illuminant: A known light in linear RGB, in place of any estimate. Each channel is multiplied by the mean of the
+            light's three, over its own.
 
-    >>> LF.gray_balance(torch.tensor([150, 128, 90], dtype=torch.uint8).view(3, 1, 1)).flatten()
+    >>> LF.gray_balance(torch.tensor([150, 128, 90], dtype=torch.uint8).view(3, 1, 1), "lpy").flatten()
     tensor([131, 131, 131], dtype=torch.uint8)
     """
-    return run_step(image, add_balance, method, strength, mask, illuminant, space, peak)
+    balanced = run_step(image, add_balance, method, strength, mask, illuminant, space, peak)
+    if method is UNNAMED:
+        warn_of_default("gray_balance", mask, illuminant, space)
+    return balanced

@@ -14,7 +14,7 @@ from lpytorch.functional.measure.statistics import CLIPPED, Features, Weighing, 
 from lpytorch.passes.bands import ALL_ROWS, bands
 from lpytorch.passes.pixelwise import map_pixels, sum_pixels
 from lpytorch.pixel import Channel, Color, exp, log, maximum, minimum, ratio, sqrt, where
-from lpytorch.plan.layout import larger_size
+from lpytorch.plan.layout import is_symbolic, larger_size
 from lpytorch.plan.light import to_linear
 from lpytorch.spaces.rgb import LinearRGBSpace, working_space
 from lpytorch.spaces.space import ColorSpace
@@ -74,7 +74,7 @@ class Scene(NamedTuple):
 
     def thinned(self) -> "Scene":
         height, width = self.pixels.shape[-2:]
-        if height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
+        if not is_symbolic(height, width) and height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
             return self
         step = (larger_size(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
         return self.part(slice(None, None, step), slice(None, None, step))

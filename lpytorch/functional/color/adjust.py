@@ -22,6 +22,7 @@ from lpytorch.plan.slots import Slot
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.curves import SRGB_CURVE
 from lpytorch.spaces.lpy import clip_color, fit_gamut, lpy_matrix
+from lpytorch.spaces.oklab import OKLAB
 from lpytorch.spaces.rgb import SRGB, LinearRGBSpace, RGBSpace, working_space
 from lpytorch.spaces.space import XYZ, ColorSpace
 from lpytorch.spaces.steps import Chain, dot
@@ -32,6 +33,8 @@ from lpytorch.spaces.white import BRADFORD, D65_KELVIN, LOCUS_RANGES, light_xyz
 _DISPLAY_GAMMA = 2.2
 # Darker pixels are scaled like this luminance, so that contrast has a finite slope at black.
 _DARKEST = 1e-6
+# For each plane in which a hue can be turned, the name of that setting in the formula.
+HUE_SPACES = {"lpy": "hue", "oklab": "oklab_hue"}
 
 
 def _luma(color: Color, space: ColorSpace) -> Color:
@@ -43,6 +46,11 @@ def _luma_in_range(light: Color, space: ColorSpace) -> Color:
     return (dot(working_space(space).luminance, tuple([in_range(through_curve(SRGB_CURVE.encode, c)) for c in light])),)
 
 
+def _turned(x: Channel, y: Channel, turns: Channel) -> Color:
+    radians = turns * (2 * math.pi)
+    return x * cos(radians) - y * sin(radians), x * sin(radians) + y * cos(radians)
+
+
 @memoize
 def _adjuster(space: LinearRGBSpace, names: tuple[str, ...], peak: float) -> Formula:
     to_lpy = lpy_matrix(space)
@@ -50,14 +58,16 @@ def _adjuster(space: LinearRGBSpace, names: tuple[str, ...], peak: float) -> For
 
     def adjust(color: Color, *values: Channel) -> Color:
         given = dict(zip(names, values, strict=True))
+        if "oklab_hue" in given:
+            lightness, a, b = route(space, OKLAB)(*color)
+            color = route(OKLAB, space)(lightness, *_turned(a, b, given["oklab_hue"]))
         luminance, p, y = to_lpy(*color)
         scale = given.get("gain", 1.0)
         if "contrast" in given:
             pivot = maximum(SRGB_CURVE.decode(ratio(given["luma"], given["weight"])), _DARKEST)
             scale = scale * power(maximum(luminance, _DARKEST) * (1 / pivot), given["contrast"] - 1)
         if "hue" in given:
-            radians = given["hue"] * (2 * math.pi)
-            p, y = p * cos(radians) - y * sin(radians), p * sin(radians) + y * cos(radians)
+            p, y = _turned(p, y, given["hue"])
         chroma = scale * given.get("saturation", 1.0)
         p, y = p * chroma, y * chroma
         return fit_gamut(luminance * scale, tuple([p * row[1] + y * row[2] for row in to_rgb.rows]), peak)
@@ -77,7 +87,9 @@ def _plan_adjustments(
     planner.in_light(space, _adjuster(working_space(space), names, peak), *settings)
 
 
-def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: dict[str, Any]) -> None:
+def add_adjustments(
+    picture: Picture, space: SpaceLike, peak: float, settings: dict[str, Any], hue_space: str = "lpy"
+) -> None:
     """Any of `brightness` or `stops`, `contrast`, `saturation` and `hue`, as one formula.
 
     They commute, and the gamut is applied once at the end, so there is no order to choose.
@@ -87,6 +99,8 @@ def add_adjustments(picture: Picture, space: SpaceLike, peak: float, settings: d
         if value is not None:
             bounds = {"hue": (-math.inf, math.inf), "stops": (-100, 100)}.get(name, (0, math.inf))
             given[name] = per_image(value, name, picture, *bounds)
+    if hue_space != "lpy" and "hue" in given:
+        given[HUE_SPACES[choose(hue_space, HUE_SPACES, "hue_space")]] = given.pop("hue")
     if "stops" in given:
         given["gain"] = 2.0 ** given.pop("stops")
     if "brightness" in given:
@@ -145,13 +159,18 @@ def adjust_saturation(
 
 
 @takes_samples(tv_functional.adjust_hue, on_codes=True)
-def adjust_hue(image: torch.Tensor, hue_factor: Value, *, space: SpaceLike = "srgb", peak: float = 1.0) -> torch.Tensor:
+def adjust_hue(
+    image: torch.Tensor, hue_factor: Value, *, space: SpaceLike = "srgb", peak: float = 1.0, hue_space: str = "lpy"
+) -> torch.Tensor:
     """Rotate the p-y plane by `hue_factor` turns, keeping luminance. Positive turns red toward yellow.
+
+    That can make a colour look far more vivid, or duller. ``hue_space="oklab"`` turns Oklab's plane instead, which
+    keeps how light and how vivid it looks.
 
     >>> LF.adjust_hue(torch.tensor([200, 100, 100], dtype=torch.uint8).view(3, 1, 1), 0.5).flatten()
     tensor([  0, 145, 145], dtype=torch.uint8)
     """
-    return run_step(image, add_adjustments, space, peak, {"hue": hue_factor})
+    return run_step(image, add_adjustments, space, peak, {"hue": hue_factor}, hue_space)
 
 
 @memoize

@@ -23,6 +23,7 @@ from lpytorch.passes.lazy import later
 from lpytorch.pixel import Channel, Color, Traced, clamp, rounded
 from lpytorch.plan.builder import Output
 from lpytorch.plan.columns import Column, for_any
+from lpytorch.plan.layout import is_symbolic, larger_size, smaller_size
 from lpytorch.plan.light import Blend, has_weights
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.samplers import picked
@@ -54,19 +55,19 @@ def output_size(height: int, width: int, size: int | Sequence[int] | None, max_s
         if max_size is not None:
             raise ValueError(f"Expected max_size only with a single size, the shorter side; got size={size}. Drop one.")
         return sides[0], sides[1]
-    short, long = (width, height) if width <= height else (height, width)
-    if sides is None:
-        if max_size is None:
-            raise ValueError("Expected size, max_size or both; got neither.")
-        short, long = max_size * short // long, whole_numbers(max_size, "max_size")[0]
-    else:
-        short, long = sides[0], sides[0] * long // short
-        if max_size is not None and max_size <= short:
-            raise ValueError(f"Expected max_size to be greater than size={short}, got {max_size}.")
-        if max_size is not None and long > max_size:
-            short, long = max_size * short // long, max_size
-    short = short if short > 0 else 1
-    return (long, short) if width <= height else (short, long)
+    # No branch on the sides, so that an export holds for every aspect ratio.
+    if sides is None and max_size is None:
+        raise ValueError("Expected size, max_size or both; got neither.")
+    if sides is not None:
+        short = smaller_size(height, width)
+        height, width = sides[0] * height // short, sides[0] * width // short
+    if max_size is None:
+        return height, width
+    if sides is not None and max_size <= sides[0]:
+        raise ValueError(f"Expected max_size to be greater than size={sides[0]}, got {max_size}.")
+    limit, long = whole_numbers(max_size, "max_size")[0], larger_size(height, width)
+    long = long if sides is None else larger_size(long, limit)
+    return larger_size(limit * height // long, 1), larger_size(limit * width // long, 1)
 
 
 def _plan_filter(
@@ -119,7 +120,11 @@ def _add_resampling(
     weighted = has_weights(picture.channels, space, alpha)
     if mode == "lanczos" and not antialias:
         raise ValueError("Expected antialias=True with Lanczos interpolation. Set it, or choose bicubic.")
-    if not box and for_any(same_height := height == rows) and same_height & (width == columns):
+    if (
+        not (box or is_symbolic(rows, columns))
+        and for_any(same_height := height == rows)
+        and same_height & (width == columns)
+    ):
         return
     check_size(height, width)
     picture.note_move(Scaling, (height, width))

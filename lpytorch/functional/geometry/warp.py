@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torchvision import tv_tensors
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2 import functional as tv_functional
 
@@ -27,6 +28,7 @@ from lpytorch.image.opening import run_step
 from lpytorch.image.picture import Fill, Irreversible, Move, Picture
 from lpytorch.pixel import Traced, Value
 from lpytorch.plan.columns import Column, SplitGroup
+from lpytorch.plan.layout import is_symbolic
 from lpytorch.plan.planner import Planner
 from lpytorch.spaces.catalog import SpaceLike
 from lpytorch.spaces.steps import cofactors
@@ -150,7 +152,9 @@ def expanded_size(size: Sequence[int], angle: Any, center: Any, device: Any = "c
         raise ValueError("Expected numbers for angle and center with expand=True, since they set the output's size.")
     if Column in map(type, (angle, *size)):
         raise SplitGroup
-    # Asking torchvision keeps the size equal to the canvas of the boxes which it rotates.
+    if is_symbolic(*size):
+        raise ValueError("Expected fixed sizes to export rotate with expand=True. Resize to (height, width) before it.")
+    # Asking torchvision keeps the size equal to that of the masks which it rotates.
     nothing = torch.empty(0, 1, *size, device=device, dtype=torch.float32)
     height, width = tv_functional.rotate(nothing, angle, expand=True, center=center).shape[-2:]
     return height, width
@@ -167,13 +171,30 @@ def add_rotation(picture: Picture, angle: Any, expand: bool, center: Any, option
     if quarters == 2:
         picture.add(Planner.flip, (-2,))
         picture.add(Planner.flip, (-1,))
-    elif quarters and (expand or picture.height == picture.width):
+    elif quarters and (expand or (not is_symbolic(*picture.size) and picture.height == picture.width)):
         add_warp(picture, quarter_turn_mapping(picture, 2.0 - quarters), options._replace(interpolation="nearest"))
     elif quarters != 0:
         add_warp(picture, mapping, options)
 
 
-@takes_samples(tv_functional.rotate, moves=True)
+def on_rotated_canvas(
+    rotated: Any,
+    given: Any,
+    angle: Any,
+    interpolation: Any = None,
+    expand: bool = False,
+    center: Any = None,
+    *_: Any,
+    **__: Any,
+) -> Any:
+    """torchvision works out the canvas of boxes and keypoints by another formula, which is often a pixel off."""
+    if not (expand and hasattr(given, "canvas_size")):
+        return rotated
+    rotated = tv_tensors.wrap(rotated, like=rotated, canvas_size=expanded_size(given.canvas_size, float(angle), center))
+    return tv_functional.clamp_bounding_boxes(rotated) if isinstance(rotated, tv_tensors.BoundingBoxes) else rotated
+
+
+@takes_samples(tv_functional.rotate, moves=True, mend=on_rotated_canvas)
 def rotate(
     image: torch.Tensor,
     angle: Value,

@@ -7,6 +7,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torchvision.transforms import v2
 
+from lpytorch.image.picture import as_from_file, is_from_file
 from lpytorch.plan.columns import Column, SplitGroup, among, columns_of, in_parts, merged, pick_all, the_same
 from lpytorch.recipe.batch.groups import one_draw, pick_path
 from lpytorch.recipe.dice.together import Each, Together, rows_where
@@ -28,7 +29,7 @@ class Deferred(Sample):
         super().call(member, per_sample)
         for place, item in enumerate(self.items):
             if isinstance(item, torch.Tensor) and not any(item is other for other in given):
-                self.items[place] = item.clone()
+                self.items[place] = as_from_file(item.clone()) if is_from_file(item) else item.clone()
 
 
 def _deferred(given: Iterable[Any]) -> Iterator[Deferred]:

@@ -12,7 +12,7 @@ from lpytorch.backends.torch_state import why_unreadable
 from lpytorch.image.checks import plain
 from lpytorch.image.labels import Masks
 from lpytorch.image.opening import TENSOR_PICTURES, can_open
-from lpytorch.image.picture import Move, Picture
+from lpytorch.image.picture import Move, Picture, is_from_file
 from lpytorch.passes.jobs import Job, run_jobs, sent_jobs
 from lpytorch.plan.columns import LEAST_ROWS, Column, SplitGroup, among, in_parts, merged, pick, pick_all, the_same
 from lpytorch.recipe.describe import describe
@@ -23,7 +23,9 @@ from lpytorch.recipe.step import Params, Path, Step, When
 from lpytorch.sources.source import SourceList, TensorSource
 
 _tensor_traits = operator.attrgetter("dtype", "device", "layout", "is_nested", "requires_grad")
-_picture_traits = operator.attrgetter("kind", "form", "device", "leading", "dtype", "channels", "is_rgb", "in_range")
+_picture_traits = operator.attrgetter(
+    "kind", "form", "device", "leading", "dtype", "channels", "is_rgb", "in_range", "from_file"
+)
 # What a picture of a group keeps to itself.
 _OWN = ("given", "values", "like", "image")
 
@@ -39,6 +41,7 @@ def _from_tensors(given: list[Any]) -> Picture:
     if not all(map(torch.Tensor.numel, tensors)):
         raise SplitGroup
     picture.given, picture.count = given[0], len(given)
+    picture.from_file = the_same([*map(is_from_file, given)])
     return picture
 
 
@@ -174,11 +177,14 @@ class Group:
                 raise SplitGroup
         return pictures
 
-    def open_annotation(self, place: int, beside: Picture) -> Any:
+    def open_annotation(self, place: int, beside: Picture, step: type[Step], member: Any) -> Any:
         if place in self._own:
             return self.items[place]
         sizes = [pick_all(beside.size, [row]) for row in range(len(self.samples))]
-        found = [sample.open_annotation(place, beside, size) for sample, size in zip(self.samples, sizes, strict=True)]
+        found = [
+            sample.open_annotation(place, beside, step, member, size)
+            for sample, size in zip(self.samples, sizes, strict=True)
+        ]
         if the_same([*map(type, found)]) is not Masks:
             return found[0]
         self._share(place, masks := _from_pictures(found), found)

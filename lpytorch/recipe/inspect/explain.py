@@ -121,7 +121,7 @@ class _Explanation(Sample):
             self._as_member(member, functools.partial(super().perform, member, per_sample, work))
 
     def finish(self, picture: Picture, reason: str) -> Any:
-        if picture.is_unchanged and picture.kind is type(picture.given):
+        if picture.is_as_given:
             return picture.given
         if picture.ops:
             self._name_new_ops()
@@ -129,7 +129,7 @@ class _Explanation(Sample):
         pixels = torch.empty(picture.shape, dtype=getattr(picture, "values", picture).dtype, device=_META)
         if isinstance(picture, Masks):
             return pixels.squeeze(-3).as_subclass(picture.kind)
-        return pixels.as_subclass(tv_tensors.Image if picture.is_pil else picture.kind)
+        return pixels.as_subclass(tv_tensors.Image) if picture.is_pil else picture.wrap(pixels)
 
     def _describe(self, picture: Picture, reason: str) -> None:
         plan, values = picture.look_up()

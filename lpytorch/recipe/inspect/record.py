@@ -14,7 +14,7 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lpytorch.backends.torch_state import CPU, is_plain
+from lpytorch.backends.torch_state import CPU
 from lpytorch.passes.lazy import evaluated
 from lpytorch.recipe.containers import EndOfTurn, mixes_pictures
 from lpytorch.recipe.coordinates import Points
@@ -22,7 +22,7 @@ from lpytorch.recipe.describe import describe
 from lpytorch.recipe.inspect.random_state import random_state, set_random_state, used_since
 from lpytorch.recipe.items import Batch
 from lpytorch.recipe.sample import Sample
-from lpytorch.recipe.step import Params, Path, When, name_of, step_for
+from lpytorch.recipe.step import Params, Path, When, is_library_transform, name_of, step_for
 from lpytorch.recipe.walk import Walk
 
 _FOLLOW_THE_SIZE = (v2.RandomErasing, v2.CutMix)
@@ -56,12 +56,6 @@ def _copied(value: Any) -> Any:
         entries.update({key: _copied(part) for key, part in value.items()})
         return entries
     return value
-
-
-def is_library_transform(member: Any) -> bool:
-    """Whether it is torchvision's or ours, as it was written."""
-    is_ours_or_theirs = type(member).__module__.startswith(("torchvision.transforms.v2", "lpytorch"))
-    return is_ours_or_theirs and isinstance(member, v2.Transform) and is_plain(member)
 
 
 def _shape(sample: Sample) -> tuple[int, ...] | None:
