@@ -34,7 +34,7 @@ DYNAMIC = (dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC),)
 
 
 def model_of(name):
-    recipe = lp.Compose([lp.ToImage(), *STEPS[name], TO_FLOAT, lp.Normalize(MEAN, STD), lp.ToPureTensor()])
+    recipe = lp.Compose([lp.ToImage(), *STEPS[name], TO_FLOAT, lp.Normalize(MEAN, STD)])
     return torch.nn.Sequential(recipe, torch.nn.Conv2d(3, 2, 1)).eval().requires_grad_(False)
 
 

@@ -69,7 +69,7 @@ class Window(lp.RandomCrop):
         super().__init__(1)
         self.box = box
 
-    def _draw_once(self, inputs):
+    def _draw(self, dice):
         return {**self.box, "padding": [0] * 4, "needs_crop": True}
 
 

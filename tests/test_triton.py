@@ -109,10 +109,11 @@ def test_launch_counts(launches, device):
         (lambda: LF.rotate(image.to(torch.uint8), 20), 1),
         (lambda: value_and_gradient(lambda x: LF.rotate(x, 20, space="data"), image), 2),
         (lambda: value_and_gradient(lambda x: LF.resize(x, 4, space="data"), image), 1 + 2),
-        (lambda: LF.gray_balance(image), 2 + 1),
+        (lambda: LF.gray_balance(image, "lpy"), 2 + 1),
         (lambda: LF.resize(image, 4, "lanczos"), 2),
         (lambda: LF.resize(image.to(torch.uint8), 4), 1),
         (lambda: lp.GaussianBlur(3, per_sample=True)(image), 2),
+        (lambda: LF.adjust_sharpness(image, 2.0), 1),
         (lambda: lp.RandomResizedCrop(4, per_sample=True)(image), 1 + 2),  # The first turns the draws into settings.
         (lambda: lp.ColorJitter(0.3, 0.3, 0.3, 0.1, per_sample=True)(image), 1 + 2 + 1),
     ]:

@@ -229,7 +229,7 @@ class Picture:
         """A `result` as the picture's kind. Nobody else may hold that tensor."""
         if self.from_file:
             return as_from_file(pixels.as_subclass(self.kind))
-        if self.kind is torch.Tensor:
+        if self.kind is torch.Tensor or torch.compiler.is_exporting():  # An export holds only plain tensors.
             return pixels
         if self.is_pil:
             return to_pil(pixels) if self.is_rgb else tv_tensors.Image(pixels)

@@ -28,7 +28,7 @@ END = "the recipe ends"
 
 def _plain_shape(item: Any) -> tuple[Any, ...] | None:
     """That of a picture whose shape the steps can work out without seeing it."""
-    if isinstance(item, Picture) or type(item) in TENSOR_PICTURES:
+    if isinstance(item, Picture) or (type(item) in TENSOR_PICTURES and not item.is_nested):
         shape = item.shape
         return shape if len(shape) >= 3 else None
     is_plain = isinstance(item, PIL.Image.Image) and item.mode in ("L", "RGB")
@@ -66,7 +66,9 @@ class Sample:
         self._pictures: list[Picture] | None = None
         is_lone = type(whole) in TENSOR_PICTURES  # It needs no taking apart.
         # The pictures' shape, after the first `_shape_turns` steps of the path.
-        self._shape: Any = whole.shape if type(whole) is torch.Tensor and whole.ndim > 2 else None
+        self._shape: Any = (
+            whole.shape if type(whole) is torch.Tensor and whole.ndim > 2 and not whole.is_nested else None
+        )
         self._shape_turns = 0
         self._items: list[Any] | None = [whole] if is_lone else None
         self._roles: tuple[Sequence[int], Sequence[int]] | None = _LONE_PICTURE if is_lone else None

@@ -38,7 +38,7 @@ from lpytorch.plan.work import LENGTH, OFFSET, SIZE, TAPS, AxisKind, Work, unbin
 __all__ = ["adds_in_order", "launch", "launch_all", "remap_codes", "spread", "start"]
 
 # A resampling is one launch if decoding a pixel takes at most this many operations, and it has at most this many taps.
-# Otherwise, and in all but the smallest blur, decoding each pixel several times costs more than a picture in between.
+# Otherwise, and in a blur, decoding each pixel several times costs more than a picture in between.
 _SHORT_DECODE, _FEW_TAPS = 24, 32
 _verdicts: dict[torch.device, str | None] = {}
 
@@ -151,7 +151,8 @@ def _filter_rows(
     across, across_values = _axis(filtering.across, numbers[split:end], width, device)
     taps = numbers[TAPS], numbers[split + TAPS]
     if filtering.across.mirrored:
-        is_one_launch = max(map(largest, taps)) <= kernels.GROUP
+        # Only sharpening, which reads the pixel itself too. A blur's taps follow its draw, which must pick no kernel.
+        is_one_launch = len(after.inputs) > 1 and max(map(largest, taps)) <= kernels.GROUP
     else:
         is_one_launch = len(before.nodes) <= _SHORT_DECODE and taps[0] <= _FEW_TAPS >= taps[1]
     if is_one_launch:

@@ -77,7 +77,14 @@ class Scene(NamedTuple):
         if not is_symbolic(height, width) and height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
             return self
         step = (larger_size(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
-        return self.part(slice(None, None, step), slice(None, None, step))
+        if not is_symbolic(step):
+            return self.part(slice(None, None, step), slice(None, None, step))
+        # A slice would tie an export to the example's step.
+        rows, columns = [
+            torch.arange((side + step - 1) // step, device=self.pixels.device) * step for side in (height, width)
+        ]
+        image, *masks = [image.index_select(-2, rows).index_select(-1, columns) for image in self.images]
+        return self._replace(pixels=image, masks=masks)
 
     def exposed(self) -> "Scene":
         """In linear light with its highest value at 1, and with black, as of masked pixels, left out."""
