@@ -62,7 +62,8 @@ def test_annotations_come_out_as_from_torchvision(seed, format):
     # torchvision may expand the canvas of boxes otherwise than the picture, and then refuses its own result.
     makers = [*draw.choices(MOVES[:12] + MOVES[13:], k=3), draw.choice(MOVES)]
     sample = random_sample(draw, format, may_be_empty=True)
-    expected = seeded(v2.Compose([make(v2) for make in makers]), seed)(*sample)[1]
+    image, expected = seeded(v2.Compose([make(v2) for make in makers]), seed)(*sample)
+    expected["boxes"].canvas_size = expected["points"].canvas_size = tuple(image.shape[-2:])
     for kind in (lp.Compose, v2.Compose):
         found = seeded(kind([make(lp) for make in makers]), seed)(*sample)[1]
         assert_close(found, expected, rtol=0, atol=1e-12, equal_nan=True)

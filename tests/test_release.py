@@ -249,7 +249,7 @@ def record(label):
             lp.Compose([lp.RandomResizedCrop(8), lp.ColorJitter(0.3), lp.Normalize([0.5], [0.2])], per_sample=True),
             lp.GrayBalance("gray_world", 0.5, mask=torch.rand(11, 11) > 0.5),
             lp.GrayBalance(illuminant=torch.tensor([1.2, 1.0, 0.8])),
-            lp.Denormalize([0.1], [0.5]),
+            *[lp.Denormalize([0.1], [0.5]), lp.ToImage(), lp.ToTensor(), lp.ColorJitter(hue=0.2, hue_space="oklab")],
             lp.LightModel.fit(picture(8, 3, 11, 11), torch.rand(8, 3) + 1, progress=False),
         ]
         batch = picture(2, 3, 11, 11)  # Square, since torchvision's releases differ on other elastic fields.
@@ -258,10 +258,10 @@ def record(label):
         )
 
 
-if __name__ == "__main__":
-    record(sys.argv[1] if sys.argv[1:] else lp.__version__)
-
-
 @pytest.mark.parametrize(("module", "name"), [("_resize", "resize"), ("_adjust", "adjust_hue"), ("_warp", "rotate")])
 def test_a_function_that_was_pickled_by_its_old_module_opens(module, name):
     assert pickle.loads(f"clpytorch.functional.{module}\n{name}\n.".encode()) is getattr(lp.functional, name)
+
+
+if __name__ == "__main__":
+    record(sys.argv[1] if sys.argv[1:] else lp.__version__)

@@ -109,7 +109,7 @@ def test_colour_functions_warn_as_their_classes_do():
     for call in (
         lambda x: LF.adjust_hue(x, 0.1),
         lambda x: LF.convert(x, "srgb", "lab"),
-        LF.gray_balance,
+        lambda x: LF.gray_balance(x, "lpy"),
         LF.estimate_illuminant,
         LF.to_planes,
     ):

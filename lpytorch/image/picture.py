@@ -27,6 +27,7 @@ from lpytorch.spaces.space import ColorSpace
 
 Fill = float | Sequence[float] | None
 _MOST_PIXELS = 2**32
+_MOST_WITHOUT_KERNEL = 2**27  # The reference needs several times the result's memory.
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,12 @@ def check_size(height: int, width: int) -> None:
     pixels = largest(height) * largest(width)
     if is_dynamo_compiling() or isinstance(pixels, torch.SymInt) or pixels <= 2**20:
         return
-    given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_PIXELS)
+    is_long = max(int(height), int(width)) > LONGEST_SIDE  # The pictures of a group part here.
+    given = os.environ.get("LPYTORCH_MAX_PIXELS") or str(_MOST_WITHOUT_KERNEL if is_long else _MOST_PIXELS)
     try:
         limit = float(given)
     except ValueError:
         raise ValueError(f"Expected a number of pixels in LPYTORCH_MAX_PIXELS, got {given!r}.") from None
-    if max(int(height), int(width)) > LONGEST_SIDE:  # The pictures of a group part here.
-        limit /= 32  # No kernel takes it, and the reference needs several times the result's memory.
     if int(height) * int(width) > limit:
         raise ValueError(
             f"Expected a result of at most {limit:.0f} pixels, got a size of {height}x{width}. "

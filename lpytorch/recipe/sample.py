@@ -9,7 +9,7 @@ import torch
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lpytorch.image.checks import plain
+from lpytorch.image.checks import check_tensor, plain
 from lpytorch.image.files import ImageFile, open_file
 from lpytorch.image.labels import Masks, open_masks
 from lpytorch.image.opening import TENSOR_PICTURES, open_colors, plain_picture
@@ -148,6 +148,9 @@ class Sample:
         refuse_arrays(self.items)
         places, annotations = self.roles()
         pictures = self.pictures() or [self.items[place] for place in places]
+        for picture in pictures:
+            if getattr(picture, "is_nested", False):  # It has no size to draw for.
+                check_tensor(picture)
         return [*pictures, *[self.close(place, "a draw looks at it") for place in annotations]]
 
     def has_batch(self) -> bool:

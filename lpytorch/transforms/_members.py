@@ -30,7 +30,7 @@ class Container(torch.nn.Module):
             check_member(member)
 
     @property
-    def _modules(self) -> dict[str, Any]:  # type: ignore[override]
+    def _modules(self) -> dict[str, Any]:
         """`transforms` is a plain list, which may be edited at any time. So it is read whenever torch asks."""
         modules: dict[str, Any] = self.__dict__["_modules"]
         if "transforms" in self.__dict__ and not torch.compiler.is_dynamo_compiling():
@@ -44,7 +44,7 @@ class Container(torch.nn.Module):
     def _modules(self, modules: dict[str, Any]) -> None:
         self.__dict__["_modules"] = modules
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:
         """A member that an earlier release did not save keeps what it has."""
         for name, member in self._modules.items() if metadata.get("version", 1) < 2 else ():
             if name[0].isdigit() and not any(key.startswith(f"{prefix}{name}.") for key in state):

@@ -89,7 +89,7 @@ def as_python(value: Any) -> str:
         )
     if isinstance(value, type) or inspect.isroutine(value):
         return _name(value)
-    return _call(value) or (torch.nn.Module.__repr__(value) if isinstance(value, Printed) else repr(value))
+    return _call(value) or (super(Printed, value).__repr__() if isinstance(value, Printed) else repr(value))
 
 
 class Printed:

@@ -190,8 +190,10 @@ def on_rotated_canvas(
     """torchvision works out the canvas of boxes and keypoints by another formula, which is often a pixel off."""
     if not (expand and hasattr(given, "canvas_size")):
         return rotated
-    rotated = tv_tensors.wrap(rotated, like=rotated, canvas_size=expanded_size(given.canvas_size, float(angle), center))
-    return tv_functional.clamp_bounding_boxes(rotated) if isinstance(rotated, tv_tensors.BoundingBoxes) else rotated
+    size = expanded_size(given.canvas_size, float(angle), center)
+    shrinks = size[0] < rotated.canvas_size[0] or size[1] < rotated.canvas_size[1]
+    rotated = tv_tensors.wrap(rotated, like=rotated, canvas_size=size)
+    return tv_functional.clamp_bounding_boxes(rotated) if shrinks and hasattr(rotated, "format") else rotated
 
 
 @takes_samples(tv_functional.rotate, moves=True, mend=on_rotated_canvas)
