@@ -65,7 +65,7 @@ class Irreversible(Move):
 
 
 def check_size(height: int, width: int) -> None:
-    pixels = largest(height) * largest(width)
+    pixels = height * width if type(height) is type(width) is int else largest(height) * largest(width)
     if is_dynamo_compiling() or isinstance(pixels, torch.SymInt) or pixels <= 2**20:
         return
     is_long = max(int(height), int(width)) > LONGEST_SIDE  # The pictures of a group part here.
@@ -82,7 +82,7 @@ def check_size(height: int, width: int) -> None:
 
 
 def is_from_file(item: Any) -> bool:
-    return isinstance(item, torch.Tensor) and hasattr(item, "_from_file")
+    return hasattr(item, "_from_file")
 
 
 def as_from_file(item: Any) -> Any:
@@ -108,6 +108,7 @@ class Picture:
         shape = source.shape
         self.leading, self.source_size = shape[:-3], shape[-2:]
         self.channels, self.height, self.width = shape[-3:]
+        self.has_any_size = torch.SymInt in (type(self.height), type(self.width))  # As in an export.
         self.dtype = self.form.dtype
         self.in_range = not self.dtype.is_floating_point  # Whether its values are known to be those of integer codes.
         self.is_rgb = True  # A PIL image can hold nothing else.

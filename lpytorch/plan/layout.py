@@ -65,7 +65,9 @@ def larger_size(a: Any, b: Any) -> Any:
 
 
 def smaller_size(a: Any, b: Any) -> Any:
-    return torch.sym_min(a, b) if is_symbolic(a, b) else smaller(a, b)
+    if isinstance(a, int) and isinstance(b, int):
+        return min(a, b)
+    return smaller(a, b) if type(a) is Column or type(b) is Column else torch.sym_min(a, b)
 
 
 def is_symbolic(*sizes: Any) -> bool:

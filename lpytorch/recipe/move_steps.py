@@ -61,8 +61,8 @@ class VerticalFlip(_Flip):
 
 def _centered(spare: Any) -> Any:
     """Half of it, with ties to even; toward 0 if it pads. No branch, and ONNX divides only positive numbers rightly."""
-    over, under = larger_size(spare, 0), larger_size(-spare, 0)
-    return (over + over // 2 % 2) // 2 - under // 2
+    over = larger_size(spare, 0)
+    return (over + over // 2 % 2) // 2 - (over - spare) // 2
 
 
 class CenterCrop(Step):

@@ -28,7 +28,9 @@ END = "the recipe ends"
 
 def _plain_shape(item: Any) -> tuple[Any, ...] | None:
     """That of a picture whose shape the steps can work out without seeing it."""
-    if isinstance(item, Picture) or (type(item) in TENSOR_PICTURES and not item.is_nested):
+    if isinstance(item, Picture) or (
+        not item.is_nested if type(item) is torch.Tensor else type(item) in TENSOR_PICTURES
+    ):
         shape = item.shape
         return shape if len(shape) >= 3 else None
     is_plain = isinstance(item, PIL.Image.Image) and item.mode in ("L", "RGB")
@@ -281,7 +283,7 @@ class Sample:
         found = item = items[place]
         if not isinstance(item, (Masks, Points)):
             found = open_masks(item) or open_coordinates(item)
-        if (own := _size_of(found or item)) != size and not torch.compiler.is_compiling():
+        if (own := found.size if found else _size_of(item)) != size and not torch.compiler.is_compiling():
             check_canvas(type(getattr(item, "given", item)), own, size, name_of(member), step._may_scale)
         if isinstance(found, Points):
             if found.size != size:
@@ -299,6 +301,8 @@ class Sample:
 
     def finish(self, picture: Picture, reason: str) -> Any:
         """Run a picture's plan. One that no step has changed is the very object that came in."""
+        if not picture.is_unchanged:
+            return picture.finish()
         if picture.is_as_given:
             return picture.given
         if picture.ops:

@@ -133,4 +133,5 @@ def check_member(member: Any) -> None:
 
 
 def name_of(member: Any) -> str:
-    return getattr(member, "__name__", type(member).__name__)
+    own = type(member).__name__
+    return own if isinstance(member, torch.nn.Module) else getattr(member, "__name__", own)

@@ -44,7 +44,7 @@ class Walk:
             is_asked = per_sample and not getattr(member, "per_sample", False) and is_random(member)
             if is_asked and (batch := walk.sample.batch()):
                 walk.one_by_one(member, batch)
-            elif self.recipe and getattr(member, "_mixes_light", False):
+            elif self.recipe and hasattr(type(member), "_mixes_light") and member._mixes_light:
                 walk._mix(member, per_sample, *normalizing_around(member, self.recipe[0]))
             else:
                 walk.sample.call(member, per_sample)

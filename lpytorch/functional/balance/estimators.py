@@ -41,6 +41,7 @@ class Scene(NamedTuple):
     is_clip: bool
     peak: float
     finite: bool = False  # Whether the pixels are known to hold no NaN, though they may be floats.
+    is_thinned: bool = False
 
     @property
     def images(self) -> list[torch.Tensor]:
@@ -74,7 +75,7 @@ class Scene(NamedTuple):
 
     def thinned(self) -> "Scene":
         height, width = self.pixels.shape[-2:]
-        if not is_symbolic(height, width) and height <= _LONGEST_SIDE and width <= _LONGEST_SIDE:
+        if self.is_thinned or (not is_symbolic(height, width) and height <= _LONGEST_SIDE >= width):
             return self
         step = (larger_size(height, width) + _LONGEST_SIDE - 1) // _LONGEST_SIDE
         if not is_symbolic(step):
@@ -84,7 +85,7 @@ class Scene(NamedTuple):
             torch.arange((side + step - 1) // step, device=self.pixels.device) * step for side in (height, width)
         ]
         image, *masks = [image.index_select(-2, rows).index_select(-1, columns) for image in self.images]
-        return self._replace(pixels=image, masks=masks)
+        return self._replace(pixels=image, masks=masks, is_thinned=True)
 
     def exposed(self) -> "Scene":
         """In linear light with its highest value at 1, and with black, as of masked pixels, left out."""
@@ -94,7 +95,7 @@ class Scene(NamedTuple):
         linear = map_pixels(
             _weighed(_scaled, weighing, len(images)), images, [gain if self.is_clip else gain[..., 0]], dtype
         )
-        return Scene(linear, [], working_space(self.space), self.is_clip, 1.0)
+        return Scene(linear, [], working_space(self.space), self.is_clip, 1.0, is_thinned=self.is_thinned)
 
     def total(self, finish: Callable[..., Color], settings: Sequence[torch.Tensor]) -> torch.Tensor:
         """The sums of ``finish(linear colour, weight, *settings)``, in which clipped pixels weigh 0."""

@@ -12,7 +12,6 @@ from lpytorch.image.picture import Fill, Move, Picture, check_size
 from lpytorch.pixel import Channel, Color, Traced, where
 from lpytorch.plan.builder import Output
 from lpytorch.plan.columns import for_any
-from lpytorch.plan.layout import is_symbolic
 from lpytorch.plan.ops import COSTLY, SKIPPABLE
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.samplers import padded
@@ -97,13 +96,7 @@ def add_crop(picture: Picture, top: Any, left: Any, height: int, width: int, ori
     picture.note_move(Shift, (height, width), (top, left), origin or (top, left))
     if type(top) is not int and isinstance(top, (torch.Tensor, Traced)):
         picture.add(Planner.crop, (False,), (top, left, height, width))
-    elif (
-        is_symbolic(*picture.size)
-        or top < 0
-        or left < 0
-        or top + height > picture.height
-        or left + width > picture.width
-    ):
+    elif picture.has_any_size or top < 0 or left < 0 or top + height > picture.height or left + width > picture.width:
         _add_margins(picture, -left, -top, height, width, 0, "constant")
     elif for_any(height != picture.height) or for_any(width != picture.width):
         picture.add(Planner.crop, (True,), (top, left, height, width))

@@ -23,7 +23,7 @@ from lpytorch.passes.lazy import later
 from lpytorch.pixel import Channel, Color, Traced, clamp, rounded
 from lpytorch.plan.builder import Output
 from lpytorch.plan.columns import Column, for_any
-from lpytorch.plan.layout import is_symbolic, larger_size, smaller_size
+from lpytorch.plan.layout import larger_size, smaller_size
 from lpytorch.plan.light import Blend, has_weights
 from lpytorch.plan.planner import Planner
 from lpytorch.plan.samplers import picked
@@ -121,7 +121,7 @@ def _add_resampling(
     if mode == "lanczos" and not antialias:
         raise ValueError("Expected antialias=True with Lanczos interpolation. Set it, or choose bicubic.")
     if (
-        not (box or is_symbolic(rows, columns))
+        not (box or picture.has_any_size)
         and for_any(same_height := height == rows)
         and same_height & (width == columns)
     ):

@@ -171,7 +171,7 @@ def add_rotation(picture: Picture, angle: Any, expand: bool, center: Any, option
     if quarters == 2:
         picture.add(Planner.flip, (-2,))
         picture.add(Planner.flip, (-1,))
-    elif quarters and (expand or (not is_symbolic(*picture.size) and picture.height == picture.width)):
+    elif quarters and (expand or (not picture.has_any_size and picture.height == picture.width)):
         add_warp(picture, quarter_turn_mapping(picture, 2.0 - quarters), options._replace(interpolation="nearest"))
     elif quarters != 0:
         add_warp(picture, mapping, options)
