@@ -108,7 +108,7 @@ class Picture:
         shape = source.shape
         self.leading, self.source_size = shape[:-3], shape[-2:]
         self.channels, self.height, self.width = shape[-3:]
-        self.has_any_size = torch.SymInt in (type(self.height), type(self.width))  # As in an export.
+        self.has_any_size = torch.SymInt in map(type, self.source_size)  # As in an export.
         self.dtype = self.form.dtype
         self.in_range = not self.dtype.is_floating_point  # Whether its values are known to be those of integer codes.
         self.is_rgb = True  # A PIL image can hold nothing else.
