@@ -36,7 +36,7 @@ def test_mean_chroma_goes_to_zero_and_lightness_stays(method, space, scale, back
 @pytest.mark.parametrize("name", SIX)
 def test_a_photograph_keeps_its_luminance_and_stays_in_gamut(name, device):
     image = photo(name).to(device) / 255
-    result = lp.GrayBalance()(image)
+    result = lp.GrayBalance("lpy")(image)
     assert 0 <= result.min() <= result.max() <= 1
     assert_close(LF.convert(result, "srgb", "lpy")[0], LF.convert(image, "srgb", "lpy")[0])
 

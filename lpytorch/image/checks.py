@@ -125,7 +125,7 @@ def check_number(value: Any, name: str, low: float = -math.inf, high: float = ma
     if not isinstance(value, _NUMBERS):
         raise TypeError(f"Expected a number for {name}, got {type(value).__name__}.")
     if not (low <= value <= high and -math.inf < value < math.inf):
-        bounds = f" from {low} to {high}" if high < math.inf else f" of at least {low}" if low > -math.inf else ""
+        bounds = f" from {low} to {high}" if high < math.inf else f" from {low} up" if low > -math.inf else ""
         raise ValueError(f"Expected {name} to be a finite number{bounds}, got {'NaN' if value != value else value}.")
     return float(value)
 
