@@ -215,6 +215,7 @@ def test_a_members_parameters_are_trained_saved_and_moved(around):
 
 
 def test_an_edit_of_the_members_changes_the_parameters():
+    assert lp.Compose([step := learned_table()]).get_parameter("0.table") is step.table
     recipe = lp.Compose([lp.Resize(4)])
     assert not recipe.state_dict()
     recipe.transforms += [lp.GrayBalance(illuminant=torch.ones(3)), learned_table()]

@@ -34,7 +34,7 @@ class Compose(InTurn, Printed, Container, v2.Compose):
     def __init__(self, transforms: Sequence[Callable[..., Any]], *, per_sample: bool = False) -> None:
         super().__init__(transforms)
         self.per_sample = per_sample
-        self._check_members()
+        self._register_members()
 
     def forward(self, *inputs: Any) -> Any:
         return run(type(self), self, inputs)
@@ -127,7 +127,7 @@ class RandomApply(Sometimes, Printed, Container, v2.RandomApply):
     def __init__(self, transforms: Sequence[Callable[..., Any]], p: float = 0.5, *, per_sample: bool = False) -> None:
         super().__init__(transforms, p)
         self.per_sample = per_sample
-        self._check_members()
+        self._register_members()
 
     def forward(self, *inputs: Any) -> Any:
         return run(type(self), self, inputs)

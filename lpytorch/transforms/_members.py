@@ -25,9 +25,10 @@ class Container(torch.nn.Module):
     transforms: Any
     _version = 2  # The state dicts of version 1 lack the members.
 
-    def _check_members(self) -> None:
+    def _register_members(self) -> None:
         for member in self.transforms:
             check_member(member)
+        self.__dict__["_modules"].update(_with_state(self.transforms) if "transforms" in self.__dict__ else ())
 
     @property
     def _modules(self) -> dict[str, Any]:
