@@ -112,7 +112,8 @@ def assert_same(found, expected, name="", tolerance=2e-3):
 
 def test_alone_in_a_recipe_and_by_torchvisions_hooks(name, backend, device):
     step, (sample,) = build(name), samples_for(name, 1, device)
-    by_hooks = step.forward if name.startswith("v2.") or step._walk or "Aug" in name else super(Transform, step).forward
+    has_hooks = isinstance(step, Transform) and not step._walk and "Aug" not in name
+    by_hooks = super(Transform, step).forward if has_hooks else step.forward
     for seed in range(3):
         expected = reference(seeded(by_hooks, seed), *sample)
         for call in (step, lp.Compose([step])):
