@@ -16,6 +16,7 @@ from lpytorch.compiler.storage import TOP_CODES
 from lpytorch.image.checks import check_dtype, check_fill, check_shape
 from lpytorch.passes.run import run_plan
 from lpytorch.plan.columns import largest, pick, pick_all
+from lpytorch.plan.layout import is_symbolic
 from lpytorch.plan.ops import FIXED, Op
 from lpytorch.plan.plan import SOURCE, Plan
 from lpytorch.plan.planner import plan_for
@@ -108,7 +109,7 @@ class Picture:
         shape = source.shape
         self.leading, self.source_size = shape[:-3], shape[-2:]
         self.channels, self.height, self.width = shape[-3:]
-        self.has_any_size = torch.SymInt in map(type, self.source_size)  # As in an export.
+        self.has_any_size = is_symbolic(self.height, self.width)  # As in an export.
         self.dtype = self.form.dtype
         self.in_range = not self.dtype.is_floating_point  # Whether its values are known to be those of integer codes.
         self.is_rgb = True  # A PIL image can hold nothing else.

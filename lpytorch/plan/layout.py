@@ -71,8 +71,8 @@ def smaller_size(a: Any, b: Any) -> Any:
 
 
 def is_symbolic(*sizes: Any) -> bool:
-    """Whether they stand for any size, as in an export. A branch on them would hold for the example alone."""
-    return torch.SymInt in map(type, sizes)
+    """Whether they stand for any size, as in an export. torch.compile guards a branch on them, and an export cannot."""
+    return not is_dynamo_compiling() and torch.SymInt in map(type, sizes)
 
 
 def is_transposed(order: Order) -> bool:
