@@ -60,7 +60,7 @@ def test_neutral_settings_return_every_uint8_color(device):
         *[lambda x, f=adjust, v=value: f(x, v) for adjust, (value, _) in ADJUSTMENTS.items()],
         lp.ColorJitter(),
         lp.ClipToGamut(),
-        lp.GrayBalance(strength=0),
+        lp.GrayBalance("lpy", strength=0),
         lp.GrayBalance("gray_world", strength=0),
         lp.GrayBalance("lab", strength=0),
         lp.GaussianBlur(1),

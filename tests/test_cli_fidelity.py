@@ -114,7 +114,7 @@ def test_adobe_rgb_that_only_exif_declares(run):
     data = saved("JPEG", exif=exif, quality=100, subsampling=0)
     found = pixels_of(run(data, "balance", "--method", "lpy", "--quality", "100")[0]).float()
     errors = [
-        (found - LF.gray_balance(pixels_of(io.BytesIO(data)), space=space)).abs().mean()
+        (found - LF.gray_balance(pixels_of(io.BytesIO(data)), "lpy", space=space)).abs().mean()
         for space in ("adobe_rgb", "srgb")
     ]
     assert errors[0] < 0.6 < errors[1]

@@ -148,7 +148,7 @@ def test_display_p3_is_edited_in_its_own_gamut(suffix, edit, tmp_path):
         assert after.info["icc_profile"] == profile
         assert_close(
             TF.pil_to_tensor(after),
-            LF.gray_balance(pixels_of(path), space="display_p3"),
+            LF.gray_balance(pixels_of(path), "lpy", space="display_p3"),
             rtol=0,
             atol=4 if suffix == "jpg" else 1,
         )

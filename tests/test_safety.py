@@ -119,7 +119,7 @@ SAVED = {
     "angle": LF.rotate,
     "sharpness": LF.adjust_sharpness,
     "box": lambda x, v: LF.resized_crop(x, v, v, 4, 4, (5, 5)),
-    "strength": lambda x, v: LF.gray_balance(x, strength=v),
+    "strength": lambda x, v: LF.gray_balance(x, "lpy", v),
     "field": lambda x, v: LF.elastic(x, v.view(2, 1, 1, 1).expand(2, 7, 8, 2)),
 }
 

@@ -48,6 +48,7 @@ ARGUMENTS = {
     "ConvertColor": ("srgb", "oklab"),
     "ConvertBoundingBoxFormat": ("CXCYWH",),
     "GaussianBlur": (5,),
+    "GrayBalance": ("lpy",),
     "LUT3D": (lp.LUT3D.identity(3).table.sqrt(),),
     "LinearLight": (v2.RandomResizedCrop(12),),
     "Pad": (2,),

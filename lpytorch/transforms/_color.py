@@ -252,6 +252,8 @@ class GrayBalance(_InGamut):
 
     A tensor given as `mask` or `illuminant` is a buffer, which ``.to()`` moves and ``state_dict()`` holds.
 
+    >>> lp.GrayBalance("auto")(torch.rand(3, 32, 32)).shape
+    torch.Size([3, 32, 32])
     >>> lp.GrayBalance("lpy")(torch.tensor([150, 128, 90], dtype=torch.uint8).view(3, 1, 1)).flatten()
     tensor([131, 131, 131], dtype=torch.uint8)
     """
