@@ -28,10 +28,9 @@ class Container(torch.nn.Module):
     def _register_members(self) -> None:
         for member in self.transforms:
             check_member(member)
-        self.__dict__["_modules"].update(_with_state(self.transforms) if "transforms" in self.__dict__ else ())
+        self._current_modules()
 
-    @property
-    def _modules(self) -> dict[str, Any]:
+    def _current_modules(self) -> dict[str, Any]:
         """`transforms` is a plain list, which may be edited at any time. So it is read whenever torch asks."""
         modules: dict[str, Any] = self.__dict__["_modules"]
         if "transforms" in self.__dict__ and not torch.compiler.is_dynamo_compiling():
@@ -40,6 +39,10 @@ class Container(torch.nn.Module):
                 del modules[name]
             modules.update(found)
         return modules
+
+    @property
+    def _modules(self) -> dict[str, Any]:
+        return self._current_modules()
 
     @_modules.setter
     def _modules(self, modules: dict[str, Any]) -> None:
