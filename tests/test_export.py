@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import lpytorch as lp
 from benchmarks.recipes import MEAN, STD
 from lpytorch import functional as LF
-from tests.helpers import METHODS, picture, sampled
+from tests.helpers import METHODS, picture
 from tests.test_stack import Call
 
 TO_FLOAT = lp.ToDtype(torch.float32, scale=True)
@@ -38,7 +38,7 @@ def model_of(name):
     return torch.nn.Sequential(recipe, torch.nn.Conv2d(3, 2, 1)).eval().requires_grad_(False)
 
 
-@pytest.mark.parametrize("name", sampled(STEPS, ["eval", "a crop that may pad", "the example's own size"]))
+@pytest.mark.parametrize("name", STEPS)
 def test_every_size_in_torch_and_in_onnxruntime(name):
     model, example = model_of(name), picture(2, 3, 37, 50, dtype=torch.uint8)
     program = torch.export.export(model, (example,), dynamic_shapes=DYNAMIC)
